@@ -1,0 +1,103 @@
+"""One way in and one way out for every format."""
+
+import re
+from pathlib import Path
+
+from switchopt.instances.bundled import b4, rbts4
+from switchopt.instances.csv_folder import read_csv_folder, write_csv_folder
+from switchopt.instances.errors import InputError
+from switchopt.instances.files import PathLike
+from switchopt.instances.generator import generate_network
+from switchopt.instances.network import Network
+from switchopt.instances.pandapower_import import Assumptions, read_pandapower_json
+from switchopt.instances.plausibility import warn_if_implausible
+from switchopt.instances.reds import r6, read_reds
+from switchopt.instances.usberti import read_usberti
+from switchopt.instances.workbook import read_workbook, write_workbook
+
+NetworkLike = Network | PathLike
+
+_NAMED = {"b4": b4, "rbts4": rbts4, "r6": r6}
+_GENERATED = re.compile(r"generated:([0-9]{1,12})(?::([0-9]{1,12}))?")
+_FORMATS = "a folder of CSV files, or a .xlsx, .json (pandapower), .pos or .switch file"
+
+
+def load_network(
+    source: NetworkLike, *, encoding: str | None = None, assumptions: Assumptions = Assumptions()
+) -> Network:
+    """A network by name or from a path.
+
+    Parameters
+    ----------
+    source
+        ``b4``, ``rbts4``, ``r6``, ``generated:BUSES[:SEED]``, a folder of CSV files, or a ``.xlsx``,
+        ``.json`` (pandapower), ``.pos`` or ``.switch`` file. A name wins over a path: write ``./b4``.
+    encoding
+        For CSV files in a legacy code page other than Windows-1252.
+    assumptions
+        The reliability data that a pandapower file lacks.
+
+    Raises
+    ------
+    InputError
+        Naming the file, row, column and cause of every error found.
+
+    Examples
+    --------
+    >>> load_network("b4")
+    <Network 'b4': 70 buses, 7 feeders, 5 ties, 24,580 kW>
+    """
+    if isinstance(source, Network):
+        return source
+    if isinstance(source, str):
+        if source in _NAMED or (source.casefold() in _NAMED and not Path(source).exists()):
+            return _NAMED[source.casefold()]()
+        if generated := _GENERATED.fullmatch(source):
+            return generate_network(int(generated[1]), seed=int(generated[2] or 0))
+    try:
+        network = _read(Path(source), encoding, assumptions)
+    except OSError as error:
+        raise InputError(f"{source}: cannot read it: {error.strerror}") from error
+    warn_if_implausible(network, str(source))
+    return network
+
+
+def _read(path: Path, encoding: str | None, assumptions: Assumptions) -> Network:
+    if path.is_dir():
+        return read_csv_folder(path, encoding)
+    if not path.exists():
+        raise InputError(f"{path}: no such file or folder, and not one of {', '.join(_NAMED)} or generated:N")
+    match path.suffix.casefold():
+        case ".xlsx" | ".xlsm":
+            return read_workbook(path)
+        case ".json":
+            return read_pandapower_json(path, assumptions)
+        case ".pos":
+            return read_reds(path)
+        case ".switch":
+            return read_usberti(path)
+        case ".csv":
+            raise InputError(f"{path}: give the folder that holds buses.csv and lines.csv, not one file")
+    raise InputError(f"{path}: a network is {_FORMATS}")
+
+
+def save_network(network: Network, path: PathLike, *, overwrite: bool = False) -> None:
+    """Write a workbook if the path ends in ``.xlsx``, else a folder of CSV files.
+
+    Raises
+    ------
+    InputError
+        If a network is there already and `overwrite` is not set.
+    """
+    target = Path(path)
+    suffix = target.suffix.casefold()
+    if suffix in (".csv", ".json", ".pos", ".switch", ".xls", ".xlsm", ".ods"):
+        raise InputError(f"{target}: a network is written as a .xlsx workbook or a folder of CSV files")
+    tables = ("buses", "lines", "devices")
+    written = [target] if suffix == ".xlsx" else [target / f"{table}.csv" for table in tables]
+    if not overwrite and (existing := [file for file in written if file.exists()]):
+        raise InputError(f"{existing[0]} exists already; give --overwrite to replace it")
+    if suffix == ".xlsx":
+        write_workbook(network, target)
+    else:
+        write_csv_folder(network, target)
