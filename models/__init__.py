@@ -1,0 +1,1 @@
+"""Two independent models of the problem: the restoration simulator and the MILP."""

@@ -1,0 +1,201 @@
+"""The restoration model in its plainest form: the yardstick for the compiled simulator.
+
+It enumerates every restoration and runs a complex load flow over the whole network, so it suits
+small cases only. It shares no evaluation code with the compiled simulator or the MILP.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+from switchopt.instances.network import Line, Network
+from switchopt.instances.problem import Problem
+from switchopt.instances.study import Study
+
+SLACK = 1e-9  # relative: a limit that is met exactly is not broken
+
+State = frozenset[str]  # the lines that carry power
+Place = tuple[str, str | None]  # a line, and the bus at that end or None for the middle
+
+
+@dataclass(frozen=True)
+class Flow:
+    voltage_pu: dict[str, float]  # of the live buses
+    current_a: dict[str, float]
+    supply_kva: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Indices:
+    eens_kwh: float
+    customer_interruptions: float
+    customer_hours: float
+
+
+class PlainSimulator:
+    def __init__(self, network: Network, study: Study = Study()) -> None:
+        self.network, self.study = network, study
+        self.bus = {bus.id: bus for bus in network.buses}
+        self.line = {line.id: line for line in network.lines}
+        self.sources = [bus.id for bus in network.buses if bus.source]
+        self.closed = frozenset(line.id for line in network.lines if not line.normally_open)
+        self.touching: dict[str, list[tuple[Line, str]]] = defaultdict(list)
+        for line in network.lines:
+            self.touching[line.from_bus].append((line, line.to_bus))
+            self.touching[line.to_bus].append((line, line.from_bus))
+
+    def evaluate(self, switches: Sequence[str], *, greedy: bool = False) -> Indices:
+        ready_h = self._devices(switches)
+        starts_h = sorted({0.0, *ready_h.values()})
+        solved: dict[tuple, set[str]] = {}  # the faults of one sector share their restoration
+        eens_kwh = interruptions = customer_hours = 0.0
+        for failed_line, seeds, rate, repair_h in self._faults():
+            outage_h: dict[str, float] = defaultdict(float)
+            for start_h, end_h in pairwise([*(h for h in starts_h if h < repair_h), repair_h]):
+                devices = {place for place, h in ready_h.items() if h <= start_h}
+                cuts = {line for line, _ in devices}
+                black = self._reach(
+                    [bus for bus in seeds if (failed_line, bus) not in devices], self.closed - cuts
+                )
+                dead = {failed_line, *(line.id for bus in black for line, _ in self.touching[bus])} - {None}
+                key = (start_h, frozenset(dead))
+                if key not in solved:
+                    solved[key] = self.bus.keys() - self._restore(self.closed - dead, cuts - dead, greedy)
+                for bus in solved[key]:
+                    outage_h[bus] += end_h - start_h
+            for bus, hours in outage_h.items():
+                eens_kwh += rate * hours * self.bus[bus].p_kw * self.study.load_scale
+                customer_hours += rate * hours * self.bus[bus].customers
+                interruptions += (
+                    rate * (hours * 60 > self.study.momentary_min + SLACK) * self.bus[bus].customers
+                )
+        return Indices(eens_kwh, interruptions, customer_hours)
+
+    def _faults(self) -> Iterator[tuple[str | None, list[str], float, float]]:
+        for line in self.network.lines:
+            if line.failure_rate and not line.normally_open:
+                yield line.id, [line.from_bus, line.to_bus], line.failure_rate, line.repair_h
+        for bus in self.network.buses:
+            if bus.failure_rate:
+                yield None, [bus.id], bus.failure_rate, bus.repair_h
+
+    def _devices(self, switches: Sequence[str]) -> dict[Place, float]:
+        """The hours after a fault from which each device can be used."""
+        ready_h = {
+            (device.line, device.at): device.ready_h(self.line[device.line].normally_open)
+            for device in self.network.devices
+        }
+        for switch in self._places.find(switches):
+            place = (self.network.lines[switch.line].id, switch.at)
+            ready_h[place] = min(ready_h.get(place, math.inf), self.study.new_switch_h)
+        for source in self.sources:
+            ready_h |= {(line.id, source): 0.0 for line, _ in self.touching[source] if line.id in self.closed}
+        return {place: h for place, h in ready_h.items() if self.study.use_ties or place[0] in self.closed}
+
+    @cached_property
+    def _places(self) -> Problem:
+        return Problem(self.network, self.study)
+
+    def _reach(self, seeds: Sequence[str], lines: State) -> dict[str, tuple[Line, str] | None]:
+        """The buses reached over these lines, nearest first, each with the line and bus before it."""
+        reached: dict[str, tuple[Line, str] | None] = dict.fromkeys(seeds)
+        queue = list(seeds)
+        for bus in queue:
+            for line, other in self.touching[bus]:
+                if line.id in lines and other not in reached:
+                    reached[other] = (line, bus)
+                    queue.append(other)
+        return reached
+
+    def _restore(self, healthy: State, switchable: set[str], greedy: bool) -> set[str]:
+        """The buses that are served in the end."""
+        rigid = healthy - switchable
+
+        def growths(state: State) -> Iterator[tuple[int, State]]:
+            """Each way to feed one more sector, with the position of the line that does it."""
+            live = self._reach(self.sources, state)
+            for name in switchable:
+                dark = [bus for bus in (self.line[name].from_bus, self.line[name].to_bus) if bus not in live]
+                if len(dark) == 1:
+                    inside = {step[0].id for step in self._reach(dark, rigid).values() if step}
+                    yield self.network.topology.line_index[name], state | {name} | inside
+
+        isolated = frozenset(step[0].id for step in self._reach(self.sources, healthy).values() if step)
+        if greedy:
+            state, tried = isolated, set()
+            while options := [growth for growth in growths(state) if growth[0] not in tried]:
+                position, grown = min(options)
+                tried.add(position)
+                state = grown if self.is_admissible(grown) else state
+            return set(self._reach(self.sources, state))
+
+        states, pending = {isolated}, [isolated]
+        while pending:
+            fresh = {grown for _, grown in growths(pending.pop())} - states
+            states |= fresh
+            pending += fresh
+        ranked = sorted(states, key=self._served, reverse=True)
+        best = next(state for state in ranked if state == isolated or self.is_admissible(state))
+        return set(self._reach(self.sources, best))
+
+    def _served(self, state: State) -> tuple[float, int]:
+        live = [self.bus[bus] for bus in self._reach(self.sources, state)]
+        return round(math.fsum(bus.p_kw for bus in live), 7), sum(bus.customers for bus in live)
+
+    def is_admissible(self, state: State) -> bool:
+        flow, normal = self.load_flow(state), self._normal_flow
+        return flow is not None and (
+            all(
+                v >= min(self.study.v_min_pu, normal.voltage_pu[bus]) * (1 - SLACK)
+                for bus, v in flow.voltage_pu.items()
+            )
+            and all(
+                amps
+                <= max(self.line[line].ampacity_a or math.inf, normal.current_a.get(line, 0)) * (1 + SLACK)
+                for line, amps in flow.current_a.items()
+            )
+            and all(
+                kva <= max(self.bus[source].capacity_kva or math.inf, normal.supply_kva[source]) * (1 + SLACK)
+                for source, kva in flow.supply_kva.items()
+            )
+        )
+
+    @cached_property
+    def _normal_flow(self) -> Flow:
+        flow = self.load_flow(self.closed)
+        if flow is None:
+            raise ValueError("the load flow of the normal state does not converge")
+        return flow
+
+    def load_flow(self, state: State) -> Flow | None:
+        """A backward/forward sweep in line-to-line kV and amperes, or None if it does not converge."""
+        tree = self._reach(self.sources, state)
+        kv: dict[str, complex] = {}
+        for bus, step in tree.items():
+            kv[bus] = kv[step[1]] if step else self.bus[bus].kv * self.bus[bus].v_set_pu
+        kva = {bus: complex(self.bus[bus].p_kw, self.bus[bus].q_kvar) * self.study.load_scale for bus in tree}
+        for _ in range(500):
+            amps = {bus: (kva[bus] / (math.sqrt(3) * kv[bus])).conjugate() for bus in tree}
+            for bus, step in reversed(tree.items()):
+                if step:
+                    amps[step[1]] += amps[bus]
+            change_pu = 0.0
+            for bus, step in tree.items():
+                if step:
+                    updated = (
+                        kv[step[1]] - math.sqrt(3) * complex(step[0].r_ohm, step[0].x_ohm) * amps[bus] / 1000
+                    )
+                    change_pu = max(change_pu, abs(updated - kv[bus]) / self.bus[bus].kv)
+                    kv[bus] = updated
+            if change_pu < 1e-12:
+                return Flow(
+                    voltage_pu={bus: abs(kv[bus]) / self.bus[bus].kv for bus in tree},
+                    current_a={step[0].id: abs(amps[bus]) for bus, step in tree.items() if step},
+                    supply_kva={bus: math.sqrt(3) * abs(kv[bus] * amps[bus]) for bus in self.sources},
+                )
+            if not all(kv.values()):
+                break
+        return None

@@ -1,0 +1,128 @@
+"""The value of one feeder: its sectors in each stage, and what the faults of each leave unserved."""
+
+import numpy as np
+
+from switchopt.instances.problem import DOWNSTREAM, UPSTREAM
+from switchopt.models.simulator.admissibility import mix
+from switchopt.models.simulator.arrays import Sim
+from switchopt.models.simulator.jit import call_at, inline_kernel, kernel
+from switchopt.models.simulator.restoration import restore
+
+
+@kernel
+def split_into_sectors(sim: Sim, feeder: int, stage_index: int) -> int:
+    """Fill `sectors`, in depth-first order, and `usable`. Returns the number of sectors.
+
+    A fault on a line between two sectors counts as `inside` one of them if a device shields the
+    other, as `spanning` if nothing shields either, and as `isolated` if both are shielded.
+    """
+    span, stage, sectors = sim.grid.feeders[feeder], sim.grid.stages[stage_index], sim.sectors
+    count = 0
+    for index in range(span.start, span.end):
+        bus, row = sim.grid.buses[index], sim.grid.stage_rows[stage.offset + index]
+        places = row.standing | (sim.placed[index] if stage.new_switches_ready else 0)
+        above = sim.sector_of[bus.parent] if bus.parent >= 0 else -1
+        own = count if places else above
+        sector = sectors[own]
+        if places:
+            count += 1
+            sector.top, sector.parent, sector.end, sector.has_entry, sector.key = index, above, count, 0, 0
+            sector.kw = sector.kva = sector.customers = sector.subtree_kw = sector.subtree_customers = 0.0
+            sector.inside_h = sector.spanning_h = sector.isolated_h = 0.0
+            if places & UPSTREAM and places & DOWNSTREAM:
+                sector.isolated_h = row.line_h
+            elif places & UPSTREAM:
+                sector.inside_h = row.line_h
+            elif places & DOWNSTREAM:
+                sectors[above].inside_h += row.line_h
+            else:
+                sector.spanning_h = row.line_h
+            sector.inside_h += row.bus_h
+        else:
+            sector.inside_h += row.line_h + row.bus_h
+        sim.sector_of[index] = own
+        sector.kw += bus.kw
+        sector.kva += bus.kva
+        sector.customers += bus.customers
+        sector.key += bus.key
+
+    usable = 0
+    for index in range(span.entry_start, span.entry_end):
+        entry = sim.grid.entries[index]
+        if entry.standing_h <= stage.start_h or (stage.new_switches_ready and sim.placed[entry.site]):
+            sim.usable[usable] = index
+            usable += 1
+            sectors[sim.sector_of[entry.bus]].has_entry = 1
+    sim.tally[0].usable_count = usable
+
+    for index in range(count - 1, -1, -1):
+        sector = sectors[index]
+        sector.subtree_kw += sector.kw
+        sector.subtree_customers += sector.customers
+        if index:
+            parent = sectors[sector.parent]
+            parent.subtree_kw += sector.subtree_kw
+            parent.subtree_customers += sector.subtree_customers
+            parent.end = max(parent.end, sector.end)
+            parent.has_entry |= sector.has_entry
+    return count
+
+
+@inline_kernel
+def _unserved(sim: Sim, feeder: int, top: int, black: int, also_black: int) -> float:
+    sector = sim.sectors[top]
+    kw = customers = 0.0
+    if sector.has_entry and (black < 0 or sector.end > top + 1):
+        kw, customers = restore(sim, feeder, top, black, also_black)
+    if sim.settings[0].by_customers:
+        return sector.subtree_customers - customers
+    return max(sector.subtree_kw - kw, 0.0)
+
+
+@kernel
+def feeder_value(sim: Sim, feeder: int) -> float:
+    """What the faults of this feeder add to the objective, with the switches in `placed`."""
+    total = 0.0
+    for stage in range(sim.grid.feeders[feeder].stage_start, sim.grid.feeders[feeder].stage_end):
+        for index in range(split_into_sectors(sim, feeder, stage)):
+            sector = sim.sectors[index]
+            if sector.inside_h > 0:
+                total += sector.inside_h * _unserved(sim, feeder, index, index, -1)
+            if sector.spanning_h > 0:
+                total += sector.spanning_h * _unserved(sim, feeder, sector.parent, sector.parent, index)
+            if sector.isolated_h > 0:
+                total += sector.isolated_h * _unserved(sim, feeder, index, -1, -1)
+    sim.tally[0].feeders += 1
+    return total * sim.settings[0].scale
+
+
+@inline_kernel
+def uncached_feeder_value(sim: Sim, feeder: int) -> float:
+    """How other kernels call `feeder_value`."""
+    return call_at(sim.settings[0].feeder_value_address, sim, feeder)
+
+
+@inline_kernel
+def cached_feeder_value(sim: Sim, feeder: int, switches_key: np.uint64) -> float:
+    """`switches_key` is the exclusive or of the keys of the new switches that touch the feeder."""
+    if len(sim.cached_values) == 0:
+        return uncached_feeder_value(sim, feeder)
+    key = mix(switches_key + sim.grid.buses[sim.grid.feeders[feeder].start].key)
+    slot = sim.cached_values[key & np.uint64(len(sim.cached_values) - 1)]
+    if slot.key != key:
+        slot.value, slot.key = uncached_feeder_value(sim, feeder), key
+    return slot.value
+
+
+@kernel
+def plan_value(sim: Sim, plan: np.ndarray) -> float:
+    """A whole plan from scratch: every feeder, and the charges for its switches."""
+    sim.placed[:] = 0
+    total = 0.0
+    for index in plan:
+        candidate = sim.grid.candidates[index]
+        sim.placed[candidate.site] |= candidate.place
+        total += candidate.charge
+    for feeder in range(len(sim.grid.feeders)):
+        total += uncached_feeder_value(sim, feeder)
+    return total

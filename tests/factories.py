@@ -1,0 +1,106 @@
+"""Seeded random small networks, and brute force over the plain simulator."""
+
+import math
+import random
+from dataclasses import replace
+from itertools import combinations
+
+from switchopt.instances.network import Bus, Device, Line, Network
+from switchopt.instances.problem import Problem
+from switchopt.instances.study import Study
+from switchopt.models.plain import PlainSimulator
+
+B4_OPTIMUM_15 = "S7 S10 S11 S17 S23 S26 S36 S39 S46 S54 S60 S63 T1 T3 T5".split()  # noqa: SIM905
+
+
+def random_network(seed, *, size=8, ties=3, limits=True, devices=False, capacitors=False):
+    """Long, thin feeders whose limits sit a little above the normal state, so that they bind."""
+    rng = random.Random(seed)
+    sources = [f"S{n}" for n in range(rng.randint(1, 2))]
+    buses = [Bus(name, 11, True, rng.choice([0, 150]), v_set_pu=rng.choice([1, 1.03])) for name in sources]
+    heads, lines = rng.randint(1, 3), []
+    for n in range(size):
+        fed = [bus.id for bus in buses[len(sources) :]]
+        upstream = sources[n % len(sources)] if n < heads else rng.choice(fed[-heads - 1 :])
+        p_kw = 0 if rng.random() < 0.12 else round(rng.uniform(100, 700), 3)
+        kvar = p_kw * rng.uniform(0, 0.7) if not capacitors or rng.random() < 0.7 else -rng.uniform(100, 600)
+        failing = {"failure_rate": 0.02, "repair_h": 10} if devices and rng.random() < 0.3 else {}
+        buses.append(Bus(f"B{n}", 11, p_kw=p_kw, q_kvar=kvar, customers=rng.randint(0, 200), **failing))
+        lines.append(_random_line(rng, f"L{n}", upstream, f"B{n}", limits))
+    for n in range(ties):
+        ends = rng.sample([bus.id for bus in buses[rng.choice([0, 2, len(buses) // 2]) :]], 2)
+        lines.append(replace(_random_line(rng, f"T{n}", *ends, limits), normally_open=True))
+    rng.shuffle(lines)
+    network = Network(buses, lines, _random_devices(rng, lines) if devices else (), f"random-{seed}")
+    return _with_tight_limits(rng, network) if limits else network
+
+
+def _random_line(rng, name, start, end, limits):
+    ends = rng.sample([start, end], 2)
+    r_ohm, x_ohm = (rng.uniform(0.1, 1.6), rng.uniform(0.1, 1.0)) if limits else (0, 0)
+    return Line(
+        name, *ends, rng.uniform(0.01, 0.2), rng.choice([0.8, 2, 5]), r_ohm, x_ohm, cost=rng.randint(2, 9)
+    )
+
+
+def _random_devices(rng, lines):
+    devices = []
+    for line in lines:
+        for at in (line.from_bus, None, line.to_bus):
+            if rng.random() < (0.25 if line.normally_open else 0.17):
+                kind = rng.choice(["manual", "manual", "manual", "remote", "fuse", "breaker"])
+                hours = {"manual": rng.choice([1, 1.5]), "remote": rng.choice([0, 0.05])}.get(kind)
+                devices.append(Device(line.id, kind, at, hours))
+    return devices
+
+
+def _with_tight_limits(rng, network):
+    plain = PlainSimulator(network)
+    flow = plain.load_flow(plain.closed)
+    lines = [
+        replace(line, ampacity_a=flow.current_a.get(line.id, 20) * 0.95 + rng.uniform(2, 90))
+        if rng.random() < 0.6
+        else line
+        for line in network.lines
+    ]
+    buses = [
+        replace(bus, capacity_kva=flow.supply_kva[bus.id] + rng.uniform(1, 1200))
+        if bus.source and rng.random() < 0.5
+        else bus
+        for bus in network.buses
+    ]
+    return replace(network, buses=buses, lines=lines)
+
+
+def random_study(seed, *, devices=False, **settings):
+    rng = random.Random(f"study {seed}")
+    chosen = {
+        "placement": rng.choice(["middle", "middle", "upstream"]),
+        "v_min_pu": rng.choice([0.9, 0.93, 0.96]),
+    }
+    if devices:
+        chosen |= {"switching_h": rng.choice([None, 0.05, 0.5]), "use_ties": rng.random() < 0.9}
+        chosen |= {"switch_kind": rng.choice(["remote"] * 4 + ["manual"]), "load_scale": rng.choice([1, 1.1])}
+    if settings.get("objective") == "cost":
+        chosen |= {"value_of_lost_load": rng.choice([0.01, 0.05]), "annuity": 0.5}
+    return Study(**chosen | settings)
+
+
+def plain_objective(plain, problem, plan):
+    switches = problem.switches_of(plan)
+    indices, study = plain.evaluate([switch.id for switch in switches]), problem.study
+    if study.objective == "saidi":
+        return indices.customer_hours / problem.network.customers
+    if study.objective == "cost":
+        return study.value_of_lost_load * indices.eens_kwh + study.annuity * sum(s.cost for s in switches)
+    return indices.eens_kwh
+
+
+def brute_force(network, study, k=None, budget=None):
+    """The best objective over every plan that the budget allows."""
+    problem, plain = Problem(network, study, k, budget), PlainSimulator(network, study)
+    count = len(problem.candidates)
+    sizes = [int(problem.allowance)] if problem.exact_count else range(count + 1)
+    plans = (plan for size in sizes for plan in combinations(range(count), size))
+    affordable = (plan for plan in plans if problem.spent(plan) <= problem.allowance)
+    return min((plain_objective(plain, problem, plan) for plan in affordable), default=math.inf)
