@@ -1,0 +1,1 @@
+"""Constructions, local searches, multi-start and path relinking."""

@@ -1,0 +1,91 @@
+"""Time limits and interruption, as a flag that compiled loops can read."""
+
+import math
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from types import TracebackType
+from typing import Self, TypeVar
+
+import numpy as np
+
+from switchopt.models.simulator.jit import working_seconds
+
+T = TypeVar("T")
+
+
+class Clock:
+    """Within a ``with`` block, `flag` is raised once the limit has passed. Compilation does not count."""
+
+    def __init__(self, limit_s: float | None = None) -> None:
+        self.limit_s = math.inf if limit_s is None else limit_s
+        self.flag = np.zeros(1, np.uint8)
+        self.interrupted = False
+        self._started = working_seconds()
+        self._portions: list[Clock] = []
+        self._ended = threading.Event()
+
+    def __enter__(self) -> Self:
+        if self.limit_s <= 0:
+            self.stop()
+        elif self.limit_s < math.inf:
+            threading.Thread(target=self._watch, daemon=True).start()
+        return self
+
+    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+        self._ended.set()
+
+    def _watch(self) -> None:
+        while not self._ended.wait(min(max(self.remaining_s, 0.002), 3600)):
+            if self.remaining_s <= 0:
+                self.stop()
+                return
+
+    @property
+    def elapsed_s(self) -> float:
+        return working_seconds() - self._started
+
+    @property
+    def remaining_s(self) -> float:
+        return 0.0 if self.expired else max(self.limit_s - self.elapsed_s, 0.0)
+
+    @property
+    def expired(self) -> bool:
+        return bool(self.flag[0])
+
+    def stop(self) -> None:
+        self.flag[0] = 1
+        for portion in self._portions:
+            portion.stop()
+
+    def portion(self, share: float) -> "Clock":
+        """A clock for this share of the remaining time, which also stops when this one does."""
+        portion = Clock(share * self.remaining_s)
+        self._portions.append(portion)
+        if self.expired:
+            portion.stop()
+        return portion
+
+    def run(self, job: Callable[[], T]) -> T:
+        """Run a job so that Ctrl-C stops the clock and lets it return its best. A second Ctrl-C aborts.
+
+        Python handles signals only between statements of the main thread, so the job gets another.
+        """
+        outcome: Future[T] = Future()
+
+        def work() -> None:
+            try:
+                outcome.set_result(job())
+            except BaseException as error:
+                outcome.set_exception(error)
+
+        threading.Thread(target=work, daemon=True).start()
+        while not outcome.done():
+            try:
+                wait([outcome], timeout=0.2)
+            except KeyboardInterrupt:
+                if self.interrupted:
+                    raise
+                self.interrupted = True
+                self.stop()
+        return outcome.result()

@@ -1,0 +1,193 @@
+"""A plan under change: what a move would be worth, and making it. Only touched feeders are evaluated."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from switchopt.models.simulator.admissibility import mix
+from switchopt.models.simulator.arrays import Records, Sim, record
+from switchopt.models.simulator.jit import inline_kernel, kernel
+from switchopt.models.simulator.sectors import cached_feeder_value
+
+NONE = -1
+
+STATUS = record(
+    ints="count evaluations exact_count journal_length",
+    floats="value spent allowance tolerance",
+    keys="random",
+)
+# `version` rises with each change, which outdates the `change` of the feeder's candidates.
+FEEDER_STATE = record(ints="version unsettled", floats="value", keys="key")
+SLOT = record(ints="on position version", floats="change")
+
+
+class State(NamedTuple):
+    sim: Sim
+    status: Records
+    feeders: Records
+    slots: Records  # by candidate
+    order: np.ndarray  # the candidates, with the `count` installed ones first
+    at_site: np.ndarray  # by site and place: the candidate, or NONE
+    shortlist: np.ndarray
+    scores: np.ndarray
+    journal: np.ndarray  # the candidates flipped, while `journal_length` is not negative
+    stop: np.ndarray
+
+
+@inline_kernel
+def random_below(state: State, bound: int) -> int:
+    state.status[0].random += np.uint64(0x9E3779B97F4A7C15)
+    return int(np.int64(mix(state.status[0].random) >> np.uint64(1)) % bound)
+
+
+@inline_kernel
+def exchange_positions(state: State, one: int, other: int) -> None:
+    order = state.order
+    order[one], order[other] = order[other], order[one]
+    state.slots[order[one]].position, state.slots[order[other]].position = one, other
+
+
+@inline_kernel
+def draw_sample(state: State, start: int, end: int, share: float) -> int:
+    """Shuffle a random share of order[start:end] to its front. Sizes round down, to at least one."""
+    size = portion(end - start, share)
+    if size < end - start:
+        for position in range(start, start + size):
+            exchange_positions(state, position, position + random_below(state, end - position))
+    return size
+
+
+@inline_kernel
+def portion(count: int, share: float) -> int:
+    return min(count, max(1, int(share * count + 1e-9)))
+
+
+@inline_kernel
+def weight_of(state: State, candidate: int) -> float:
+    return 0.0 if candidate == NONE else state.sim.grid.candidates[candidate].weight
+
+
+@inline_kernel
+def fits(state: State, removed: int, added: int) -> bool:
+    status = state.status[0]
+    return status.spent - weight_of(state, removed) + weight_of(state, added) <= status.allowance
+
+
+@inline_kernel
+def _toggle(state: State, index: int) -> float:
+    """Flip the switch without evaluating. Returns the change in charges."""
+    candidate = state.sim.grid.candidates[index]
+    state.sim.placed[candidate.site] ^= candidate.place
+    if candidate.feeder >= 0:
+        state.feeders[candidate.feeder].key ^= candidate.key
+    if candidate.other >= 0:
+        state.feeders[candidate.other].key ^= candidate.key
+    return -candidate.charge if state.slots[index].on else candidate.charge
+
+
+@inline_kernel
+def _feeder_change(state: State, feeder: int) -> float:
+    if feeder < 0:
+        return 0.0
+    return cached_feeder_value(state.sim, feeder, state.feeders[feeder].key) - state.feeders[feeder].value
+
+
+@inline_kernel
+def _touches(candidate: Records, feeder: int) -> bool:
+    return feeder >= 0 and (feeder == candidate.feeder or feeder == candidate.other)  # noqa: SIM109
+
+
+@kernel
+def _joint_change(state: State, first: int, second: int) -> float:
+    one = state.sim.grid.candidates[first]
+    change = _toggle(state, first)
+    also, another = NONE, NONE
+    if second != NONE:
+        two = state.sim.grid.candidates[second]
+        change += _toggle(state, second)
+        also = NONE if _touches(one, two.feeder) else two.feeder
+        another = NONE if _touches(one, two.other) else two.other
+    for feeder in (one.feeder, one.other, also, another):
+        change += _feeder_change(state, feeder)
+    _toggle(state, first)
+    if second != NONE:
+        _toggle(state, second)
+    return change
+
+
+@inline_kernel
+def flip_change(state: State, index: int) -> float:
+    """The change in the objective from adding this switch, or from removing it if it is there."""
+    candidate, slot = state.sim.grid.candidates[index], state.slots[index]
+    version = state.feeders[candidate.feeder].version + state.feeders[candidate.other].version
+    if slot.version != version or candidate.feeder < 0:
+        slot.change, slot.version = _joint_change(state, index, NONE), version
+    return slot.change
+
+
+@inline_kernel
+def swap_change(state: State, removed: int, added: int) -> float:
+    """The change from a move, counted as one evaluation. Either half may be NONE."""
+    state.status[0].evaluations += 1
+    if removed == NONE or added == NONE:
+        return flip_change(state, max(removed, added))
+    one, two = state.sim.grid.candidates[removed], state.sim.grid.candidates[added]
+    if _touches(one, two.feeder) or _touches(one, two.other):
+        return _joint_change(state, removed, added)
+    return flip_change(state, removed) + flip_change(state, added)
+
+
+@kernel
+def try_move(state: State, removed: int, added: int) -> float:
+    """`swap_change`, for Python and for code that is not hot."""
+    return swap_change(state, removed, added)
+
+
+@inline_kernel
+def _record_flip(state: State, index: int) -> None:
+    status, slot = state.status[0], state.slots[index]
+    status.value += _toggle(state, index)
+    status.spent += -weight_of(state, index) if slot.on else weight_of(state, index)
+    exchange_positions(state, slot.position, status.count - slot.on)
+    status.count += 1 - 2 * slot.on
+    slot.on = 1 - slot.on
+
+
+@kernel
+def _refresh(state: State, feeder: int) -> None:
+    if feeder >= 0:
+        entry = state.feeders[feeder]
+        value = cached_feeder_value(state.sim, feeder, entry.key)
+        state.status[0].value += value - entry.value
+        entry.value, entry.unsettled = value, 1
+        entry.version += 1
+
+
+@kernel
+def flip(state: State, index: int) -> None:
+    """Add the switch, or remove it if it is there. NONE does nothing."""
+    if index == NONE:
+        return
+    _record_flip(state, index)
+    _refresh(state, state.sim.grid.candidates[index].feeder)
+    _refresh(state, state.sim.grid.candidates[index].other)
+    status = state.status[0]
+    if 0 <= status.journal_length < len(state.journal):
+        state.journal[status.journal_length] = index
+        status.journal_length += 1
+
+
+@kernel
+def load_plan(state: State, plan: np.ndarray) -> None:
+    """Start afresh from this plan, so that nothing depends on what this worker did before."""
+    status = state.status[0]
+    state.sim.placed[:] = 0
+    for index in range(len(state.slots)):
+        state.order[index], state.slots[index].position, state.slots[index].on = index, index, 0
+    for feeder in state.feeders:
+        feeder.key, feeder.value = 0, 0.0
+    status.count, status.spent, status.value, status.journal_length = 0, 0.0, 0.0, -1
+    for index in plan:
+        _record_flip(state, index)
+    for feeder in range(len(state.sim.grid.feeders)):
+        _refresh(state, feeder)

@@ -1,0 +1,105 @@
+"""Many independent starts of one heuristic, and what it takes to end them."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import count
+
+from switchopt.heuristics.clock import Clock
+from switchopt.heuristics.methods import Heuristic, run_start
+from switchopt.heuristics.search import Scored
+from switchopt.heuristics.workers import Workers
+from switchopt.instances.problem import Plan
+
+
+@dataclass(frozen=True)
+class Progress:
+    """How far a run has come. `best` and `lower_bound` are in the units of the objective."""
+
+    phase: str
+    seconds: float
+    starts: int
+    starts_since_improvement: int
+    evaluations: int
+    best: float | None
+    lower_bound: float | None
+
+
+class Tracker:
+    """The best plan and bound of a run so far. It tells a watcher of each, and asks the stopping rule."""
+
+    def __init__(
+        self,
+        clock: Clock,
+        watch: Callable[[Progress], object] | None = None,
+        stop: Callable[[Progress], bool] | None = None,
+        gap: float = 0.0,
+    ) -> None:
+        self.best: Scored | None = None
+        self.lower_bound: float | None = None
+        self.bound_source: str | None = None
+        self.starts = self.evaluations = 0
+        self._clock, self._watch, self._stop = clock, watch, stop
+        self._phase, self._improved_at, self._gap = "search", 0, max(gap, 1e-7)
+
+    def enter(self, phase: str) -> None:
+        self._phase = phase
+        self._report()
+
+    def offer(self, found: Scored, evaluations: int = 0, starts: int = 0) -> None:
+        self.starts += starts
+        self.evaluations += evaluations
+        if found.beats(self.best):
+            self.best, self._improved_at = found, self.starts
+        self._report()
+
+    def prove(self, lower_bound: float, source: str) -> None:
+        if self.lower_bound is None or lower_bound > self.lower_bound:
+            self.lower_bound, self.bound_source = lower_bound, source
+            self._report()
+
+    @property
+    def incumbent(self) -> Scored:
+        assert self.best is not None, "a plan comes before anything that needs one"
+        return self.best
+
+    @property
+    def is_closed(self) -> bool:
+        """Whether the gap is as small as was asked: by default, a tenth of what counts as optimal."""
+        return self.lower_bound is not None and self.lower_bound >= self.incumbent.value * (1 - self._gap)
+
+    def _progress(self) -> Progress:
+        best = self.best.value if self.best else None
+        stale = self.starts - self._improved_at
+        return Progress(
+            self._phase, self._clock.elapsed_s, self.starts, stale, self.evaluations, best, self.lower_bound
+        )
+
+    def _report(self) -> None:
+        if self._watch:
+            self._watch(self._progress())
+
+    def should_stop(self) -> bool:
+        return self._stop is not None and self._stop(self._progress())
+
+
+def numbered_starts(starts: int | None, clock: Clock) -> Iterator[int]:
+    """The first is always given, since even a run that is out of time must return a plan."""
+    for number in count():
+        if number == starts or (number and clock.expired):
+            return
+        yield number
+
+
+def multistart(
+    workers: Workers, tracker: Tracker, heuristic: Heuristic, seed: int, starts: int | None, warm: Plan = ()
+) -> None:
+    """The first start builds on `warm`."""
+    tasks = (
+        partial(run_start, heuristic=heuristic, seed=seed, number=number, begin_with=() if number else warm)
+        for number in numbered_starts(starts, workers.clock)
+    )
+    for start in workers.run(tasks):
+        tracker.offer(start.best, start.evaluations, starts=1)
+        if tracker.should_stop():
+            return

@@ -1,0 +1,135 @@
+"""One worker's plan under construction, as the built-in steps and users' own steps see it."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from switchopt.heuristics import moves
+from switchopt.heuristics.moves import NONE, State
+from switchopt.instances.errors import InputError
+from switchopt.instances.problem import Plan
+from switchopt.models.simulator.engine import Simulator
+
+
+@dataclass(frozen=True)
+class Scored:
+    value: float
+    plan: Plan
+
+    def beats(self, other: "Scored | None") -> bool:
+        """Better by more than rounding, so that the earlier of two equal plans stays."""
+        return other is None or self.value < other.value - 1e-10 * abs(other.value)
+
+
+class Search:
+    """What a construction or a local search works on. Switches go by id.
+
+    Examples
+    --------
+    >>> from switchopt import Heuristic, solve
+    >>> def first_that_help(search):
+    ...     for switch in search.free:
+    ...         if search.fits(add=switch) and search.change(add=switch) < 0:
+    ...             search.move(add=switch)
+    >>> solve("b4", k=2, method=Heuristic(first_that_help), starts=1).switches
+    ('S2', 'S3')
+    """
+
+    def __init__(self, simulator: Simulator, stop_flag: np.ndarray) -> None:
+        self._problem = problem = simulator.problem
+        sim, count = simulator.workspace(), len(problem.candidates)
+        self._state = State(
+            sim=sim,
+            status=np.zeros(1, moves.STATUS),
+            # The spare one at the end is what a feeder of -1 finds.
+            feeders=np.zeros(len(sim.grid.feeders) + 1, moves.FEEDER_STATE),
+            slots=np.zeros(count, moves.SLOT),
+            order=np.arange(count),
+            at_site=simulator.at_site,
+            shortlist=np.zeros(count + 1, np.int64),
+            scores=np.zeros(count),
+            journal=np.zeros(2 * count + 1000, np.int64),
+            stop=stop_flag,
+        )
+        self._status = self._state.status[0]
+        self._status["allowance"], self._status["exact_count"] = problem.allowance, problem.exact_count
+        self._restart(0, 0)
+        self._status["tolerance"] = 1e-11 * self._status["value"] + 1e-300
+
+    def _restart(self, seed: int, start: int, plan: Iterable[int] = ()) -> None:
+        self._seed = np.random.SeedSequence(seed, spawn_key=(start,))
+        self.__dict__.pop("rng", None)
+        self._status["random"], self._status["evaluations"] = self._seed.generate_state(1, np.uint64)[0], 0
+        self._load(plan)
+
+    def _load(self, plan: Iterable[int]) -> None:
+        moves.load_plan(self._state, np.fromiter(plan, np.int64))
+
+    def _plan(self) -> Plan:
+        return tuple(sorted(self._state.order[: self._status["count"]].tolist()))
+
+    def _scored(self) -> Scored:
+        return Scored(self.value, self._plan())
+
+    @cached_property
+    def _index(self) -> dict[str | None, int]:
+        return {None: NONE} | {
+            candidate.id: index for index, candidate in enumerate(self._problem.candidates)
+        }
+
+    @cached_property
+    def rng(self) -> np.random.Generator:
+        """Random numbers that depend on the seed and the number of the start alone."""
+        return np.random.default_rng(self._seed)
+
+    @property
+    def value(self) -> float:
+        """The objective of the plan as it stands."""
+        return float(self._status["value"]) + self._problem.base_charge
+
+    @property
+    def evaluations(self) -> int:
+        return int(self._status["evaluations"])
+
+    @property
+    def switches(self) -> list[str]:
+        """The switches placed so far, in file order. Forced ones are neither here nor in `free`."""
+        return [self._problem.candidates[index].id for index in self._plan()]
+
+    @property
+    def free(self) -> list[str]:
+        return [self._problem.candidates[index].id for index in np.flatnonzero(self._state.slots["on"] == 0)]
+
+    @property
+    def out_of_time(self) -> bool:
+        """A long step should return soon after this turns true."""
+        return bool(self._state.stop[0])
+
+    def fits(self, *, add: str | None = None, remove: str | None = None) -> bool:
+        """Whether the budget allows this move."""
+        removed, added = (
+            0.0 if index == NONE else self._problem.weights[index] for index in self._resolve(add, remove)
+        )
+        return bool(self._status["spent"] - removed + added <= self._problem.allowance)
+
+    def change(self, *, add: str | None = None, remove: str | None = None) -> float:
+        """What the move would add to `value`. It counts as one evaluation."""
+        return moves.try_move(self._state, *self._resolve(add, remove))
+
+    def move(self, *, add: str | None = None, remove: str | None = None) -> None:
+        if not self.fits(add=add, remove=remove):
+            raise InputError(f"adding {add!r} would exceed the budget")
+        for index in self._resolve(add, remove):
+            moves.flip(self._state, index)
+
+    def _resolve(self, add: str | None, remove: str | None) -> tuple[int, int]:
+        if add is None and remove is None:
+            raise InputError("a move needs a switch to add, one to remove, or both")
+        for name, installed in ((add, False), (remove, True)):
+            if name not in self._index:
+                raise InputError(f"{name!r} is not a candidate")
+            if name is not None and bool(self._state.slots["on"][self._index[name]]) != installed:
+                raise InputError(f"{name!r} is {'not' if installed else 'already'} in the plan")
+        return self._index[remove], self._index[add]
