@@ -1,0 +1,1 @@
+"""Lower bounds and proofs of optimality under the AC simulator. docs/mathematics.md has the arguments."""

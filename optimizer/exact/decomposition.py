@@ -1,0 +1,210 @@
+"""Bounds and proofs from the split by feeder: column generation, then enumeration of what is left.
+
+1. Prices for the budget and the shared ties make the feeders independent. The sum of their least
+   priced values, less what the prices pay out, is a lower bound. Column generation finds good prices,
+   first with the relaxation alone and then with ever more branch and bound.
+2. A plan that beats the incumbent can only use configurations whose priced value is within the gap of
+   their feeder's least. Once those are all listed, the master problem settles the matter.
+"""
+
+import math
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+import numpy as np
+
+from switchopt.exact.master import Duals, Master
+from switchopt.exact.pricing import Column, FeederLayout, Pricer, Pricing
+from switchopt.heuristics.clock import Clock
+from switchopt.heuristics.multistart import Tracker
+from switchopt.heuristics.search import Scored
+from switchopt.instances.problem import Plan, Problem
+from switchopt.models.simulator.engine import Simulator
+
+RELAXED = "Lagrangian bound over the feeders, with divisible restoration"
+SEARCHED = "Lagrangian bound over the feeders, with branch and bound under the AC simulator"
+ENUMERATED = "enumeration of every feeder configuration within the gap, under the AC simulator"
+
+_FIRST_WORK, _WORK_GROWTH = 50_000, 6
+_SMOOTHING = 0.5  # prices move this share of the way from the best so far to the master's
+_QUICK_FRONT, _FULL_FRONT = 48, 160
+_MASTER_NODES = 300
+_MAX_COLUMNS = 300_000
+
+Finish = Callable[[Plan], Scored]
+
+
+class Decomposition:
+    """It keeps its columns and prices between calls, which lets a budget curve share the work."""
+
+    def __init__(self, simulator: Simulator, jobs: int) -> None:
+        self.simulator, self.jobs = simulator, jobs
+        self.layouts: list[FeederLayout] = []
+        self.master: Master | None = None
+        self.center: Duals | None = None
+        self._local = threading.local()
+
+    @property
+    def pricer(self) -> Pricer:
+        if not hasattr(self._local, "pricer"):
+            self._local.pricer = Pricer(self.simulator)
+        return self._local.pricer
+
+    def prove(self, problem: Problem, tracker: Tracker, clock: Clock, finish: Finish) -> None:
+        """Raise the tracker's bound and offer it better plans, until they meet or no progress is left.
+
+        `finish` completes a plan that leaves budget unspent, and scores it.
+        """
+        while len(self.layouts) < len(self.simulator.grid.feeders):
+            if clock.expired:
+                return
+            self.layouts.append(FeederLayout(self.simulator, len(self.layouts)))
+        if self.master is None:
+            self.master = Master(self.simulator.grid.candidates, self.layouts, tracker.incumbent.value)
+            self.master.add(self.columns_of(()))
+        self.master.set_budget(problem)
+        with ThreadPoolExecutor(self.jobs) as pool:
+            _Run(self, self.master, problem, tracker, clock, finish, pool.map if self.jobs > 1 else map).run()
+
+    def columns_of(self, plan: Plan) -> list[Column]:
+        chosen, columns = set(plan), []
+        for layout in self.layouts:
+            switches = tuple(sorted(chosen.intersection(layout.active.tolist())))
+            columns.append(Column(layout.feeder, switches, self.pricer.value(layout, switches)))
+        return columns
+
+
+class _Run:
+    def __init__(
+        self,
+        shared: Decomposition,
+        master: Master,
+        problem: Problem,
+        tracker: Tracker,
+        clock: Clock,
+        finish: Finish,
+        each: Callable,
+    ) -> None:
+        self.shared, self.master, self.problem = shared, master, problem
+        self.tracker, self.clock, self.finish, self.each = tracker, clock, finish, each
+        typical_price = (tracker.incumbent.value - problem.base_charge) / max(problem.allowance, 1e-9) / 2
+        unlimited = problem.k is None and problem.budget is None
+        self.center = shared.center or master.even_duals(
+            0.0 if unlimited or not problem.allowance else typical_price
+        )
+        self.center_bound = -math.inf
+        self.center_pricings: Sequence[Pricing] = ()
+        self.work = 0
+
+    @property
+    def is_over(self) -> bool:
+        return self.clock.expired or self.tracker.is_closed or len(self.master.columns) > _MAX_COLUMNS
+
+    @property
+    def gap(self) -> float:
+        return self.tracker.incumbent.value - self.problem.base_charge - self.center_bound
+
+    def run(self) -> None:
+        self.master.add(self.shared.columns_of(self.tracker.incumbent.plan))
+        self._price(self.center)
+        while not self.is_over:
+            self._generate_columns()
+            self._combine(_MASTER_NODES)
+            if self.is_over:
+                break
+            if not all(pricing.finished for pricing in self.center_pricings):
+                self.work = max(_FIRST_WORK, _WORK_GROWTH * self.work)
+                self._price(self.center)
+            elif self._enumerate() and not self.master.is_tight:
+                self.master.tighten(self.problem)
+            else:
+                break
+        self.shared.center = self.center
+
+    def _generate_columns(self) -> None:
+        """Until the master's value meets the bound, or this much work finds no column that helps it."""
+        share, previous, stalls = _SMOOTHING, math.inf, 0
+        while not self.is_over and (solved := self.master.solve_relaxed()):
+            value, duals = solved
+            # What the pricing could not prove, more columns will not prove either.
+            unproven = sum(pricing.best - pricing.floor for pricing in self.center_pricings)
+            if value - self.center_bound <= 1.05 * unproven + max(0.02 * self.gap, 1e-9 * abs(value)):
+                return
+            stalls, previous = (stalls + 1 if value > previous - 1e-9 * abs(value) else 0), value
+            new = self._price(self.center.towards(duals, share))
+            if (not new and share == 1) or stalls > 30:
+                return
+            share = _SMOOTHING if new else 1
+
+    def _price(self, duals: Duals) -> int:
+        """Price every feeder, which gives a bound. Returns the number of new columns."""
+        pricings = list(self.each(partial(self._least_priced, duals), self.shared.layouts))
+        bound = self.master.lagrangian(duals, (pricing.floor for pricing in pricings))
+        if bound > self.center_bound or duals is self.center:
+            self.center, self.center_bound, self.center_pricings = duals, bound, pricings
+        self.tracker.prove(self.problem.base_charge + bound, SEARCHED if self.work else RELAXED)
+        return self._collect(pricings)
+
+    def _collect(self, pricings: Sequence[Pricing]) -> int:
+        self.tracker.evaluations += sum(pricing.evaluations for pricing in pricings)
+        return self.master.add(column for pricing in pricings for column in pricing.columns)
+
+    def _search(self, duals: Duals, layout: FeederLayout) -> Callable[..., Pricing]:
+        pricer = self.shared.pricer
+        self.master.set_prices(pricer.prices, layout.feeder, duals)
+        known = self.master.best_known(pricer.prices, layout.feeder)
+        front_limit = _FULL_FRONT if self.work else _QUICK_FRONT
+        return partial(
+            pricer.price, layout, self.clock.flag, known=known, work=self.work, front_limit=front_limit
+        )
+
+    def _least_priced(self, duals: Duals, layout: FeederLayout) -> Pricing:
+        search = self._search(duals, layout)
+        pricing = whole = search()
+        # Depth-first search that runs out of work proves little. One with a lower ceiling may finish.
+        for share in (0.5, 0.2) if self.work else ():
+            if not pricing.finished and not self.clock.expired:
+                pricing = search(ceiling=whole.floor + share * (whole.best - whole.floor))
+        return whole if pricing is whole else whole.with_floor_of(pricing)
+
+    def _combine(self, max_nodes: int | None) -> float:
+        """Offer the best plan among the columns. Returns a lower bound on the plans made of them."""
+        if self.clock.expired or self.tracker.is_closed:
+            return -math.inf
+        start = self.shared.columns_of(self.tracker.incumbent.plan)
+        self.master.add(start)
+        plan, bound = self.master.solve_integer(self.clock, start, max_nodes)
+        if plan is not None and self.problem.spent(plan) <= self.problem.allowance:
+            self.tracker.offer(self.finish(plan))
+            self.master.add(self.shared.columns_of(self.tracker.incumbent.plan))
+        return bound
+
+    def _enumerate(self) -> bool:
+        """Returns whether all within the gap was listed and yet the gap stays open."""
+        self.work, slack = max(self.work, _FIRST_WORK), self.gap / 8
+        while not self.is_over:
+            slack = min(slack, self.gap * (1 + 1e-6))
+            pricings = list(
+                self.each(lambda layout: self._search(self.center, layout)(slack=slack), self.shared.layouts)
+            )  # noqa: B023
+            self._collect(pricings)
+            floors = [
+                max(new.floor, old.floor) for new, old in zip(pricings, self.center_pricings, strict=True)
+            ]
+            margin = min(
+                (new.covered - floor for new, floor in zip(pricings, floors, strict=True)), default=math.inf
+            )
+            unlisted = self.master.lagrangian(self.center, floors) + margin
+            if not all(pricing.finished for pricing in pricings):
+                self.work *= _WORK_GROWTH
+                continue
+            listed = self._combine(None)
+            self.tracker.prove(self.problem.base_charge + min(listed, unlisted), ENUMERATED)
+            if (
+                slack >= self.gap or margin < slack / 2
+            ):  # the latter: too many columns, or restorations cut short
+                return listed < unlisted and not self.is_over
+            slack *= 2.5
+        return False
