@@ -59,8 +59,11 @@ class Clock:
             portion.stop()
 
     def portion(self, share: float) -> "Clock":
-        """A clock for this share of the remaining time, which also stops when this one does."""
-        portion = Clock(share * self.remaining_s)
+        return self.limited_to(share * self.remaining_s)
+
+    def limited_to(self, limit_s: float | None) -> "Clock":
+        """A clock with a limit of its own, which also stops when this one does."""
+        portion = Clock(limit_s)
         self._portions.append(portion)
         if self.expired:
             portion.stop()

@@ -22,9 +22,7 @@ def _best_flip(state: State, on: int, feeder: int, barred: int) -> int:
     else:
         first, last = 3 * state.sim.grid.feeders[feeder].start, 3 * state.sim.grid.feeders[feeder].end
     for position in range(first, last):
-        candidate = (
-            state.order[position] if feeder == ANYWHERE else state.at_site[position // 3, position % 3]
-        )
+        candidate = state.order[position] if feeder == ANYWHERE else state.at_site[position // 3, position % 3]
         if candidate == NONE or candidate == barred or state.slots[candidate].on != on:  # noqa: SIM109
             continue
         if on or feeder != ANYWHERE or fits(state, NONE, candidate):
@@ -91,7 +89,7 @@ def _slide(state: State, kept: int) -> None:
                         moved |= _move_to_best_listed(state, switch, _list_nearby(state, site))
             for entry in grid.entries[span.entry_start : span.entry_end]:
                 for switch in state.at_site[entry.site]:
-                    if switch != NONE and switch != kept and state.slots[switch].on:  # noqa: SIM109
+                    if switch != NONE and switch != kept and state.slots[switch].on:
                         listed = 0
                         for other in grid.entries[span.entry_start : span.entry_end]:
                             listed = _list_site(state, other.site, listed)

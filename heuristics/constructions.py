@@ -42,10 +42,7 @@ def _score(state: State, size: int) -> int:
         if fits(state, NONE, candidate):
             change = swap_change(state, NONE, candidate)
             if status.exact_count or change < -status.tolerance:
-                state.shortlist[listed], state.scores[listed] = (
-                    candidate,
-                    per_weight(state, candidate, change),
-                )
+                state.shortlist[listed], state.scores[listed] = (candidate, per_weight(state, candidate, change))
                 listed += 1
     return listed
 

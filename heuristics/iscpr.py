@@ -16,29 +16,27 @@ from switchopt.heuristics.multistart import Tracker, numbered_starts
 from switchopt.heuristics.relinking import recombine, walk_towards
 from switchopt.heuristics.search import Scored, Search
 from switchopt.heuristics.workers import Workers
-from switchopt.instances.problem import Plan
+from switchopt.instances.problem import Plan, Problem
 
-DEFAULT_STARTS = 6
 _ELITE_SIZE = 8
 # Rounds double from the first to the largest size, whatever the number of workers.
 _FIRST_ROUND, _LARGEST_ROUND = 2, 64
 
 
-def iscpr(
-    workers: Workers, tracker: Tracker, beta: float, seed: int, starts: int | None, warm: Plan = ()
-) -> None:
+def default_starts(problem: Problem) -> int:
+    """Fewer on large networks, where one start already makes thousands of compound moves."""
+    return 6 if len(problem.candidates) <= 2000 else 2
+
+
+def iscpr(workers: Workers, tracker: Tracker, beta: float, seed: int, starts: int | None, warm: Plan = ()) -> None:
     elite: list[Scored] = []
     numbers, size = numbered_starts(starts, workers.clock), _FIRST_ROUND
     while batch := list(islice(numbers, size)):
         tasks = [
-            partial(
-                _start, beta=beta, seed=seed, number=number, elite=tuple(elite), warm=() if number else warm
-            )
+            partial(_start, beta=beta, seed=seed, number=number, elite=tuple(elite), warm=() if number else warm)
             for number in batch
         ]
-        for found, evaluations in workers.run(
-            task for task in tasks if not (elite and workers.clock.expired)
-        ):
+        for found, evaluations in workers.run(task for task in tasks if not (elite and workers.clock.expired)):
             elite = _admit(elite, found)
             tracker.offer(elite[0], evaluations, starts=1)
             if tracker.should_stop():

@@ -28,6 +28,9 @@ def _make_best_move(state: State, removable: int, addable: int, take_first: bool
             break
     flip(state, best_removed)
     flip(state, best_added)
+    if best_removed != best_added and status.trace_length < len(state.trace):
+        state.trace[status.trace_length, 0], state.trace[status.trace_length, 1] = (status.evaluations, status.value)
+        status.trace_length += 1
     return best_removed != best_added
 
 
@@ -57,7 +60,5 @@ def improve_by_sample(state: State, beta: float, patience: int) -> None:
         removable = draw_sample(state, 0, count, beta)
         addable = draw_sample(state, count, len(state.order), beta)
         for position in range(removable + addable):
-            state.shortlist[position] = state.order[
-                position if position < removable else count + position - removable
-            ]
+            state.shortlist[position] = state.order[position if position < removable else count + position - removable]
         failures = 0 if _make_best_move(state, removable, addable, False) else failures + 1

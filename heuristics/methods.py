@@ -4,11 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from switchopt.heuristics.compound import improve_by_compound_moves
-from switchopt.heuristics.constructions import (
-    construct_by_sample,
-    construct_randomly,
-    construct_semi_greedily,
-)
+from switchopt.heuristics.constructions import construct_by_sample, construct_randomly, construct_semi_greedily
 from switchopt.heuristics.local_search import improve_by_sample, improve_exhaustively
 from switchopt.heuristics.search import Scored, Search
 from switchopt.instances.errors import InputError
@@ -60,7 +56,8 @@ class Heuristic:
 
     def __str__(self) -> str:
         steps = [getattr(step, "__name__", step) for step in (self.construction, self.search) if step]
-        return "greedy" if steps == ["gr"] else "-".join(map(str, steps))
+        name = "greedy" if steps == ["gr"] else "-".join(map(str, steps))
+        return name if (self.alpha, self.beta) == (0.5, 0.1) else f"{name} (alpha {self.alpha:g}, beta {self.beta:g})"
 
 
 def _sample_then_best(search: Search, heuristic: Heuristic) -> None:

@@ -12,7 +12,7 @@ from switchopt.models.simulator.sectors import cached_feeder_value
 NONE = -1
 
 STATUS = record(
-    ints="count evaluations exact_count journal_length",
+    ints="count evaluations exact_count journal_length trace_length",
     floats="value spent allowance tolerance",
     keys="random",
 )
@@ -31,6 +31,7 @@ class State(NamedTuple):
     shortlist: np.ndarray
     scores: np.ndarray
     journal: np.ndarray  # the candidates flipped, while `journal_length` is not negative
+    trace: np.ndarray  # rows of evaluations and value, after the first moves of a local search
     stop: np.ndarray
 
 
@@ -94,7 +95,7 @@ def _feeder_change(state: State, feeder: int) -> float:
 
 @inline_kernel
 def _touches(candidate: Records, feeder: int) -> bool:
-    return feeder >= 0 and (feeder == candidate.feeder or feeder == candidate.other)  # noqa: SIM109
+    return feeder >= 0 and (feeder == candidate.feeder or feeder == candidate.other)
 
 
 @kernel

@@ -42,11 +42,7 @@ def walk_towards(state: State, differing: np.ndarray) -> None:
             if removed == NONE:
                 break
             flip(state, removed)
-        if (
-            4 * status.journal_length >= total
-            and status.spent <= status.allowance
-            and status.value < best_value
-        ):
+        if 4 * status.journal_length >= total and status.spent <= status.allowance and status.value < best_value:
             best_length, best_value = status.journal_length, status.value
     flips, status.journal_length = status.journal_length, -1
     for position in range(flips - 1, best_length - 1, -1):
@@ -69,9 +65,7 @@ def recombine(state: State, ties_from: Plan, parents: Sequence[Plan]) -> np.ndar
     for column, piece in enumerate(pieces):
         load_plan(state, np.concatenate([ties, piece]))
         homes = candidates["feeder"][piece]
-        values[:, column] = state.feeders["value"][:feeders] + np.bincount(
-            homes, candidates["charge"][piece], feeders
-        )
+        values[:, column] = state.feeders["value"][:feeders] + np.bincount(homes, candidates["charge"][piece], feeders)
         weights[:, column] = np.bincount(homes, candidates["weight"][piece], feeders)
     status["evaluations"] += len(pieces)
 

@@ -38,6 +38,7 @@ class Search:
     """
 
     def __init__(self, simulator: Simulator, stop_flag: np.ndarray) -> None:
+        self._simulator = simulator
         self._problem = problem = simulator.problem
         sim, count = simulator.workspace(), len(problem.candidates)
         self._state = State(
@@ -51,6 +52,7 @@ class Search:
             shortlist=np.zeros(count + 1, np.int64),
             scores=np.zeros(count),
             journal=np.zeros(2 * count + 1000, np.int64),
+            trace=np.zeros((1000, 2)),
             stop=stop_flag,
         )
         self._status = self._state.status[0]
@@ -62,6 +64,7 @@ class Search:
         self._seed = np.random.SeedSequence(seed, spawn_key=(start,))
         self.__dict__.pop("rng", None)
         self._status["random"], self._status["evaluations"] = self._seed.generate_state(1, np.uint64)[0], 0
+        self._status["trace_length"] = 0
         self._load(plan)
 
     def _load(self, plan: Iterable[int]) -> None:
@@ -70,14 +73,15 @@ class Search:
     def _plan(self) -> Plan:
         return tuple(sorted(self._state.order[: self._status["count"]].tolist()))
 
+    def _trace(self) -> np.ndarray:
+        return self._state.trace[: self._status["trace_length"]] + np.array([0, self._problem.base_charge])
+
     def _scored(self) -> Scored:
         return Scored(self.value, self._plan())
 
     @cached_property
     def _index(self) -> dict[str | None, int]:
-        return {None: NONE} | {
-            candidate.id: index for index, candidate in enumerate(self._problem.candidates)
-        }
+        return {None: NONE} | {candidate.id: index for index, candidate in enumerate(self._problem.candidates)}
 
     @cached_property
     def rng(self) -> np.random.Generator:

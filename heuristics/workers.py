@@ -39,6 +39,13 @@ class Workers:
         self.simulator, self.clock = simulator, clock
         self._local = threading.local()
 
+    @classmethod
+    def inside(cls, search: Search) -> "Workers":
+        """For a task that is itself a whole run."""
+        workers = cls(search._simulator, Clock())
+        workers.clock.flag, workers._local.search = search._state.stop, search
+        return workers
+
     @property
     def search(self) -> Search:
         """The calling thread's own."""

@@ -71,13 +71,9 @@ def _line(name: str, ends: tuple[str, str], km: float) -> Line:
 def rbts4() -> Network:
     """The network with its published protection (base case A), and no electrical limits."""
     bare = b4()
-    buses = [
-        replace(bus, failure_rate=0.015, repair_h=200.0) if 0 < bus.p_kw < 1000 else bus for bus in bare.buses
-    ]
+    buses = [replace(bus, failure_rate=0.015, repair_h=200.0) if 0 < bus.p_kw < 1000 else bus for bus in bare.buses]
     lines = [
-        replace(line, repair_h=5.0, r_ohm=0.0, x_ohm=0.0, ampacity_a=None)
-        for line in bare.lines
-        if line.id != "T5"
+        replace(line, repair_h=5.0, r_ohm=0.0, x_ohm=0.0, ampacity_a=None) for line in bare.lines if line.id != "T5"
     ]
     devices = []
     for line in lines:
@@ -86,10 +82,7 @@ def rbts4() -> Network:
         elif line.to_bus.startswith("LP"):
             devices.append(Device(line.id, "fuse", line.from_bus))
         elif line.from_bus.startswith("SP"):
-            devices += [
-                Device(line.id, "breaker", line.from_bus),
-                Device(line.id, "manual", line.to_bus, 1.0),
-            ]
+            devices += [Device(line.id, "breaker", line.from_bus), Device(line.id, "manual", line.to_bus, 1.0)]
         else:
             devices += [Device(line.id, "manual", end, 1.0) for end in (line.from_bus, line.to_bus)]
     return Network(buses, lines, devices, name="rbts4")

@@ -8,9 +8,7 @@ from dataclasses import dataclass, field
 
 _PLAIN_NUMBER = re.compile(r"[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _THOUSANDS_OR_DECIMAL = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
-_GROUPED = re.compile(
-    r"[+-]?[1-9][0-9]{0,2}([.,' \u00a0\u202f\u2009\u2019])[0-9]{3}(\1[0-9]{3})*((?!\1)[.,][0-9]+)?"
-)
+_GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}([.,' \u00a0\u202f\u2009\u2019])[0-9]{3}(\1[0-9]{3})*((?!\1)[.,][0-9]+)?")
 WHOLE_WITH_POINT = re.compile(r"([0-9]+)[.,]0+")
 # Text that a spreadsheet would run as a formula, or that reading back would alter.
 _NEEDS_APOSTROPHE = re.compile(r"'*([=+\-@].*|[0-9]+[.,]0+)", re.DOTALL)
@@ -39,9 +37,7 @@ class DecimalStyle:
         if self.marks_seen == {mark} or (not self.marks_seen and mark == self.usual_mark):
             return float(text.replace(",", "."))
         if len(self.marks_seen) != 1:
-            raise CellError(
-                f"the mark in {text!r} may be for thousands or decimals: write {whole} or {text}0"
-            )
+            raise CellError(f"the mark in {text!r} may be for thousands or decimals: write {whole} or {text}0")
         self.read_as_thousands.append(text)
         return float(whole)
 

@@ -93,9 +93,7 @@ def _check_line(line: Line, earlier: dict[str, Line], buses: dict[str, Bus]) -> 
             yield "to", f"it joins {from_kv} kV to {to_kv} kV, and transformers are not modelled"
 
 
-def _check_device(
-    device: Device, lines: dict[str, Line], taken: set[tuple[str, str | None]]
-) -> Iterator[Finding]:
+def _check_device(device: Device, lines: dict[str, Line], taken: set[tuple[str, str | None]]) -> Iterator[Finding]:
     yield from _check_figures(device, ("switching_h",))
     if device.kind not in DEVICE_KINDS:
         yield "kind", f"kind {device.kind!r} is none of {', '.join(DEVICE_KINDS)}"

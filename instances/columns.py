@@ -27,9 +27,7 @@ COLUMNS = {
         Column("kv", required=True),
         Column("source", "flag", required=True),
         Column("p_kw", required=True),
-        *map(
-            Column, ("q_kvar", "customers", "capacity_kva", "v_set_pu", "failure_rate", "repair_h", "x", "y")
-        ),
+        *map(Column, ("q_kvar", "customers", "capacity_kva", "v_set_pu", "failure_rate", "repair_h", "x", "y")),
     ),
     "lines": (
         *(Column(heading, "id", required=True) for heading in ("id", "from", "to")),

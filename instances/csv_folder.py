@@ -46,9 +46,7 @@ def _read_sheet(table: str, path: Path, encoding: str | None) -> Sheet:
     )
     sheet = Sheet(str(path), [], _DECIMAL_MARK_BY_DELIMITER[delimiter])
     # Strict, because a quote left open would silently swallow the rows after it.
-    reader = csv.reader(
-        _without_padding(text, delimiter), delimiter=delimiter, skipinitialspace=True, strict=True
-    )
+    reader = csv.reader(_without_padding(text, delimiter), delimiter=delimiter, skipinitialspace=True, strict=True)
     number = 1
     try:
         for row in reader:
@@ -61,9 +59,7 @@ def _read_sheet(table: str, path: Path, encoding: str | None) -> Sheet:
 
 def _without_padding(text: str, delimiter: str) -> Iterable[str]:
     padding = re.compile(f'" +(?={re.escape(delimiter)}|$)')
-    return (
-        padding.sub('"', line) if '" ' in line and '""' not in line else line for line in io.StringIO(text)
-    )
+    return (padding.sub('"', line) if '" ' in line and '""' not in line else line for line in io.StringIO(text))
 
 
 def write_csv_folder(network: Network, folder: Path) -> None:

@@ -55,6 +55,4 @@ def import_extra(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise InputError(
-            f'this needs {module}: in the switchopt folder, run pip install ".[{extra}]"'
-        ) from error
+        raise InputError(f'this needs {module}: in the switchopt folder, run pip install ".[{extra}]"') from error

@@ -74,9 +74,7 @@ def _add_feeder(rng: random.Random, source: str, size: int, buses: list[Bus], li
     return names[:trunk_size]
 
 
-def _line(
-    name: str, start: str, end: str, km: float, conductor: tuple[float, float, float], tie: bool = False
-) -> Line:
+def _line(name: str, start: str, end: str, km: float, conductor: tuple[float, float, float], tie: bool = False) -> Line:
     km = round(km, 4)
     r_ohm, x_ohm = round(conductor[0] * km, 6), round(conductor[1] * km, 6)
     rate = 0.0 if tie else round(_FAILURES_PER_KM_YEAR * km, 7)

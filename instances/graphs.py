@@ -51,9 +51,7 @@ def from_networkx(graph: nx.Graph) -> Network:
             _require(f"edge {one!r}-{other!r}", attributes, ("failure_rate", "repair_h"))
         start, end = (other, one) if attributes.get("from_bus") == str(other) else (one, other)
         name = str(attributes.get("id", f"{start}-{end}"))
-        lines.append(
-            Line(**_known(Line, attributes) | {"id": name, "from_bus": str(start), "to_bus": str(end)})
-        )
+        lines.append(Line(**_known(Line, attributes) | {"id": name, "from_bus": str(start), "to_bus": str(end)}))
     devices = []
     for attributes in graph.graph.get("devices", ()):
         _require(f"device {attributes!r}", attributes, ("line", "kind"))

@@ -8,16 +8,22 @@ from switchopt.instances.errors import InputError, import_extra
 from switchopt.instances.network import Network
 from switchopt.instances.pandapower_levels import Wiring, find_levels
 from switchopt.instances.pandapower_tables import tables_from_net
-from switchopt.instances.problem import Candidate
+from switchopt.instances.problem import Problem
+from switchopt.instances.study import Study
 
 
-def with_switches(net: Any, network: Network, switches: Sequence[Candidate]) -> Any:
+def add_to_pandapower(net: Any, network: Network, switches: Sequence[str], *, study: Study = Study()) -> Any:
+    """A copy of `net` with a plan's switches. `network` is what `from_pandapower` made of it.
+
+    The column ``switchopt`` of the switch table marks each as ``new`` or ``upgrade``. A tie that was
+    out of service comes back into service behind its open switch, so the load flow stays as it was.
+    """
     pandapower = import_extra("pandapower", "pandapower")
     merged = find_levels(Wiring(tables_from_net(net))).kept
     net = copy.deepcopy(net)
     if "switchopt" not in net.switch:
         net.switch["switchopt"] = None
-    for switch in switches:
+    for switch in Problem(network, study).find(switches):
         line = network.lines[switch.line]
         if line.id.startswith("switch") and line.id[6:].isdigit() and int(line.id[6:]) in net.switch.index:
             net.switch.loc[int(line.id[6:]), "switchopt"] = "upgrade"

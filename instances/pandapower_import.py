@@ -84,9 +84,7 @@ def _convert(tables: Tables, assumptions: Assumptions, name: str) -> Network:
 
     for what, dropped in (("generators", _GENERATORS), ("compensators", _COMPENSATORS)):
         if counts := Counter(element.table for table in dropped for element in wiring.in_service(table)):
-            levels.notices.append(
-                f"dropped the {what}: {some(f'{n} {table}' for table, n in counts.items())}"
-            )
+            levels.notices.append(f"dropped the {what}: {some(f'{n} {table}' for table, n in counts.items())}")
     if kinds := Counter(device.kind for device in devices):
         levels.notices.append(
             f"switches became devices ({some(f'{n} {kind}' for kind, n in kinds.items())}); "
@@ -193,9 +191,7 @@ def _lines(wiring: Wiring, levels: Levels, assumptions: Assumptions) -> tuple[li
                 repair_h=repair_h,
                 r_ohm=line.number("r_ohm_per_km") * km / parallel,
                 x_ohm=line.number("x_ohm_per_km") * km / parallel,
-                ampacity_a=None
-                if unrated
-                else 1000 * line.number("max_i_ka") * line.number("df", 1) * parallel,
+                ampacity_a=None if unrated else 1000 * line.number("max_i_ka") * line.number("df", 1) * parallel,
                 normally_open=not closed,
                 length_km=km,
             )
@@ -223,7 +219,4 @@ def _devices(wiring: Wiring, levels: Levels, line: Element, manual_h: float) -> 
             kind_at[at] = "breaker" if label == "cb" else "fuse"
         else:
             kind_at.setdefault(at, "manual")
-    return [
-        Device(str(line.index), kind, at, manual_h if kind == "manual" else None)
-        for at, kind in kind_at.items()
-    ]
+    return [Device(str(line.index), kind, at, manual_h if kind == "manual" else None) for at, kind in kind_at.items()]

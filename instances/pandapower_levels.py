@@ -30,9 +30,7 @@ class Wiring:
     def __init__(self, tables: Tables) -> None:
         self.tables = tables
         self.all_buses = {bus.index: bus for bus in tables.get("bus", [])}
-        self.kv = {
-            index: bus.number("vn_kv") for index, bus in self.all_buses.items() if bus.flag("in_service")
-        }
+        self.kv = {index: bus.number("vn_kv") for index, bus in self.all_buses.items() if bus.flag("in_service")}
         self.switches: dict[tuple[str, int], list[Element]] = defaultdict(list)
         self.couplers = []
         for switch in tables.get("switch", []):
@@ -52,9 +50,7 @@ class Wiring:
 
     def in_service(self, table: str, *columns: str) -> list[Element]:
         found = self.tables.get(table, [])
-        return [
-            element for element in found if element.flag("in_service") and self.is_live(element, *columns)
-        ]
+        return [element for element in found if element.flag("in_service") and self.is_live(element, *columns)]
 
     def is_closed(self, element: Element) -> bool:
         switches = self.switches.get((element.table[0], element.index), [])
@@ -125,11 +121,7 @@ def _move_sources_down(
 
 
 def _refuse_loaded_middle_level(
-    wiring: Wiring,
-    primary: list[Element],
-    lines: list[Element],
-    to_low_voltage: list[Element],
-    island: dict[int, int],
+    wiring: Wiring, primary: list[Element], lines: list[Element], to_low_voltage: list[Element], island: dict[int, int]
 ) -> None:
     with_lines = {island[wiring.bus(line, "from_bus")] for line in lines}
     with_load = {island[wiring.bus(load, "bus")] for load in wiring.in_service("load", "bus")}
@@ -141,9 +133,7 @@ def _refuse_loaded_middle_level(
         and island[wiring.bus(trafo, "hv_bus")] in with_lines & with_load
     ]
     if inline:
-        raise InputError(
-            f"{some(inline)}: a transformer within the medium-voltage feeders cannot be modelled"
-        )
+        raise InputError(f"{some(inline)}: a transformer within the medium-voltage feeders cannot be modelled")
 
 
 def _gather_low_voltage(

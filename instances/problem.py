@@ -1,5 +1,6 @@
 """A network and a study turned into the question that every method answers."""
 
+import copy
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -44,11 +45,17 @@ class Problem:
 
     Forced switches are no candidates: they stand among the existing devices, and their share of the
     budget and of the objective is already taken. Where `exact_count` holds, a plan spends all of the
-    allowance, one for each switch.
+    allowance, one for each switch. The switches in `also` are candidates whatever their lines say.
     """
 
     def __init__(
-        self, network: Network, study: Study = Study(), k: int | None = None, budget: float | None = None
+        self,
+        network: Network,
+        study: Study = Study(),
+        k: int | None = None,
+        budget: float | None = None,
+        *,
+        also: Sequence[str] = (),
     ) -> None:
         self.network, self.study, self.k, self.budget = network, study, k, budget
         self.places = _find_places(network, study)
@@ -56,13 +63,21 @@ class Problem:
         forbidden = self._find_forbidden()
         if clash := [place.id for place in self.forced if place in forbidden]:
             raise InputError(f"{some(clash)}: both forced and forbidden")
-        decided = {*self.forced, *forbidden}
+        decided, allowed = {*self.forced, *forbidden}, set(self.find(also))
         self.candidates = [
-            place for place in self.places if network.lines[place.line].candidate and place not in decided
+            place
+            for place in self.places
+            if (network.lines[place.line].candidate or place in allowed) and place not in decided
         ]
         self.exact_count = k is not None and study.objective != "cost"
         self._set_objective()
         self._set_budget()
+
+    def with_k(self, k: int) -> "Problem":
+        other = copy.copy(self)
+        other.k = k
+        other._set_budget()
+        return other
 
     def _find_forbidden(self) -> set[Candidate]:
         line_index = self.network.topology.line_index
@@ -160,7 +175,7 @@ class Problem:
         for device in network.devices:
             line = network.topology.line_index[device.line]
             ready_h = device.ready_h(network.lines[line].normally_open)
-            standing[line][_place_of(network, line, device.at)] = ready_h
+            standing[line][place_of(network, line, device.at)] = ready_h
         for forced in self.forced:
             before_h = standing[forced.line].get(forced.place, math.inf)
             standing[forced.line][forced.place] = min(before_h, self.study.new_switch_h)
@@ -172,12 +187,17 @@ class Problem:
     def inductive(self) -> bool:
         """Whether more load can only raise currents and lower voltages: no capacitors, shunt or series."""
         network = self.network
-        return all(bus.q_kvar >= 0 for bus in network.buses) and all(
-            line.x_ohm >= 0 for line in network.lines
-        )
+        return all(bus.q_kvar >= 0 for bus in network.buses) and all(line.x_ohm >= 0 for line in network.lines)
 
 
-def _place_of(network: Network, line: int, at: str | None) -> int:
+def question(network: Network, study: Study, k: int | None, budget: float | None) -> Problem:
+    """A problem to be solved, which needs something to limit the number of switches."""
+    if k is None and budget is None and study.objective != "cost":
+        raise InputError("give the number of switches (-k) or a budget in money (--budget)")
+    return Problem(network, study, k, budget)
+
+
+def place_of(network: Network, line: int, at: str | None) -> int:
     if at is None:
         return MIDDLE
     return UPSTREAM if network.buses[network.topology.line_ends[line][0]].id == at else DOWNSTREAM
@@ -198,10 +218,10 @@ def _find_places(network: Network, study: Study) -> list[Candidate]:
         if line.id not in switches:
             upstream_bus = network.buses[network.topology.line_ends[position][0]].id
             at = upstream_bus if study.placement == "upstream" else None
-            places.append(Candidate(line.id, position, _place_of(network, position, at), at, False, cost))
+            places.append(Candidate(line.id, position, place_of(network, position, at), at, False, cost))
         elif study.switch_kind == "remote":
             manual = [device.at for device in switches[line.id] if device.kind == "manual"]
-            for place, at in sorted((_place_of(network, position, at), at) for at in manual):
+            for place, at in sorted((place_of(network, position, at), at) for at in manual):
                 name = f"{line.id}@{at}" if at and len(manual) > 1 else line.id
                 if name != line.id and name in network.topology.line_index:
                     raise InputError(f"{name!r} names both a line and a place on line {line.id!r}")

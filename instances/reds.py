@@ -43,9 +43,7 @@ def read_reds(path: Path) -> Network:
             r_ohm, x_ohm = row.number(3) * ohm_per_unit, row.number(4) * ohm_per_unit
             rate = 0.0 if section == ".tie" else FAILURES_PER_OHM_YEAR * r_ohm
             name, start, end = row.words[:3]
-            lines.append(
-                (Line(name, start, end, rate, REPAIR_H, r_ohm, x_ohm, normally_open=section == ".tie"), row)
-            )
+            lines.append((Line(name, start, end, rate, REPAIR_H, r_ohm, x_ohm, normally_open=section == ".tie"), row))
             if section == ".branch":
                 p_kw, q_kvar = row.number(5) * kw_per_unit, row.number(6) * kw_per_unit
                 buses.append((Bus(end, kv, p_kw=p_kw, q_kvar=q_kvar), row))

@@ -91,9 +91,7 @@ def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
         raise InputError(f"{name} must be one of {', '.join(map(str, choices))}, not {value!r}")
 
 
-def check_number(
-    name: str, value: float, least: float = 0, most: float = MAX_FIGURE, *, whole: bool = False
-) -> None:
+def check_number(name: str, value: float, least: float = 0, most: float = MAX_FIGURE, *, whole: bool = False) -> None:
     if not isinstance(value, (float, Real)) or not least <= value <= most:
         span = f"of at least {least:g}" if most >= MAX_FIGURE else f"from {least:g} to {most:g}"
         raise InputError(f"{name} must be a finite number {span}, not {value!r}")

@@ -59,9 +59,7 @@ def network_from_sheets(sheets: dict[str, Sheet], name: str) -> Network:
     marks = {table: _decimal_marks(sheets[table], *bodies[table]) for table in sheets}
     tables = {"devices": _Table("devices")}
     for table, sheet in sheets.items():
-        alike = [
-            marks[other] for other in sheets if sheets[other].usual_decimal_mark == sheet.usual_decimal_mark
-        ]
+        alike = [marks[other] for other in sheets if sheets[other].usual_decimal_mark == sheet.usual_decimal_mark]
         style = cells.DecimalStyle(marks[table] or set().union(*alike), sheet.usual_decimal_mark)
         tables[table] = _parse(table, sheet, *bodies[table], style, errors)
     _match_ids(tables)
@@ -82,9 +80,7 @@ def network_from_sheets(sheets: dict[str, Sheet], name: str) -> Network:
             if where not in unread:
                 errors.append(f"{where}: {flaw.message}")
         raise InputError(join_messages(errors))
-    if untimed := [
-        device.line for device in devices if device.kind == "manual" and device.switching_h is None
-    ]:
+    if untimed := [device.line for device in devices if device.kind == "manual" and device.switching_h is None]:
         log.warning(
             f"{tables['devices'].where}: manual switches without a switching_h "
             f"are taken to need {MANUAL_SWITCHING_H:g} h ({some(untimed)})"
@@ -110,9 +106,7 @@ def _find_body(table: str, sheet: Sheet, errors: list[str]) -> tuple[dict[Column
             positions[column] = position
     if positions:
         warn_of_unknown(sheet.where, table, tops[top])
-    if missing := [
-        column.heading for column in COLUMNS[table] if column.required and column not in positions
-    ]:
+    if missing := [column.heading for column in COLUMNS[table] if column.required and column not in positions]:
         found = some(repr(heading[:30]) for heading in tops[top] if heading)
         errors.append(f"{where}: no column {some(missing)}; the headings are {found}")
     return positions, top
@@ -125,12 +119,7 @@ def _decimal_marks(sheet: Sheet, positions: dict[Column, int], top: int) -> set[
 
 
 def _parse(
-    table: str,
-    sheet: Sheet,
-    positions: dict[Column, int],
-    top: int,
-    style: cells.DecimalStyle,
-    errors: list[str],
+    table: str, sheet: Sheet, positions: dict[Column, int], top: int, style: cells.DecimalStyle, errors: list[str]
 ) -> _Table:
     parsed = _Table(sheet.where)
     headings = sheet.rows[top][1] if sheet.rows else ()
@@ -140,9 +129,7 @@ def _parse(
             continue
         parsed.row_numbers.append(number)
         if sheet.from_csv and any(row[width:]):
-            errors.append(
-                f"{sheet.where}, row {number}: more cells than headings; is a decimal comma unquoted?"
-            )
+            errors.append(f"{sheet.where}, row {number}: more cells than headings; is a decimal comma unquoted?")
         record: dict[str, Any] = {}
         for column, position in positions.items():
             cell = row[position] if position < len(row) else ""
@@ -160,9 +147,7 @@ def _parse(
         parsed.records.append(record)
     if style.read_as_thousands:
         examples = some(style.read_as_thousands, 3)
-        log.warning(
-            f"{sheet.where}: read {examples} as thousands, since other cells have another decimal mark"
-        )
+        log.warning(f"{sheet.where}: read {examples} as thousands, since other cells have another decimal mark")
     _clean_ids(parsed, [column.field for column in positions if column.kind == "id"])
     return parsed
 
@@ -193,9 +178,7 @@ def _clean_ids(table: _Table, fields: list[str]) -> None:
     """Turn 12.0 back into 12, unless the ids are of the kind 1.0, 1.1, 1.2 or 12 is there too."""
     names = {record["id"] for record in table.records if "id" in record}
     pointed = {name: whole[1] for name in names if (whole := cells.WHOLE_WITH_POINT.fullmatch(name))}
-    decimals = any(
-        name not in pointed and "." in name and name.replace(".", "", 1).isdigit() for name in names
-    )
+    decimals = any(name not in pointed and "." in name and name.replace(".", "", 1).isdigit() for name in names)
     if decimals or not names.isdisjoint(pointed.values()):
         pointed = {}
     for record in table.records:

@@ -24,9 +24,7 @@ def read_usberti(path: Path) -> Network:
     for position, kind in enumerate("vet", 2):
         if rows["p"][0].number(position) != len(rows[kind]):
             promised = rows["p"][0].words[position]
-            raise rows["p"][0].error(
-                f"it promises {promised} {kind} rows, but the file has {len(rows[kind])}"
-            )
+            raise rows["p"][0].error(f"it promises {promised} {kind} rows, but the file has {len(rows[kind])}")
 
     buses = [(_bus(row), row) for row in rows["v"]]
     lines = [

@@ -23,10 +23,7 @@ def read_workbook(path: Path) -> Network:
     openpyxl = import_extra("openpyxl", "excel")
     data = read_bytes(path)
     try:
-        if (
-            sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist())
-            > MAX_UNPACKED_BYTES
-        ):
+        if sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist()) > MAX_UNPACKED_BYTES:
             raise InputError(f"{path}: it unpacks to more than the limit of {MAX_UNPACKED_BYTES // 10**9} GB")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which do not matter here
@@ -66,9 +63,7 @@ def _read_sheet(table: str, where: str, values: Any, formulas: Any) -> Sheet:
     for number, (row, raw_row) in enumerate(zip(values.iter_rows(), formulas.iter_rows(), strict=True), 1):
         if number > MAX_SHEET_ROWS:
             raise InputError(f"{where}: more rows than a sheet can hold")
-        sheet.add(
-            table, number, [_read_cell(*pair) for pair in zip(row[:MAX_COLUMNS], raw_row, strict=False)]
-        )
+        sheet.add(table, number, [_read_cell(*pair) for pair in zip(row[:MAX_COLUMNS], raw_row, strict=False)])
     return sheet
 
 
@@ -83,9 +78,7 @@ def _read_cell(cell: Any, raw: Any) -> Cell:
     if isinstance(value, str):
         # A typed 12.0 is taken for a mangled 12, unless the cell is marked as text.
         text = value.strip()
-        return (
-            text if WHOLE_WITH_POINT.fullmatch(text) and not cell.style_array.quotePrefix else protect(text)
-        )
+        return text if WHOLE_WITH_POINT.fullmatch(text) and not cell.style_array.quotePrefix else protect(text)
     if isinstance(value, bool):
         return str(value)
     if not isinstance(value, (int, float)):

@@ -57,9 +57,7 @@ class PlainSimulator:
             for start_h, end_h in pairwise([*(h for h in starts_h if h < repair_h), repair_h]):
                 devices = {place for place, h in ready_h.items() if h <= start_h}
                 cuts = {line for line, _ in devices}
-                black = self._reach(
-                    [bus for bus in seeds if (failed_line, bus) not in devices], self.closed - cuts
-                )
+                black = self._reach([bus for bus in seeds if (failed_line, bus) not in devices], self.closed - cuts)
                 dead = {failed_line, *(line.id for bus in black for line, _ in self.touching[bus])} - {None}
                 key = (start_h, frozenset(dead))
                 if key not in solved:
@@ -69,9 +67,7 @@ class PlainSimulator:
             for bus, hours in outage_h.items():
                 eens_kwh += rate * hours * self.bus[bus].p_kw * self.study.load_scale
                 customer_hours += rate * hours * self.bus[bus].customers
-                interruptions += (
-                    rate * (hours * 60 > self.study.momentary_min + SLACK) * self.bus[bus].customers
-                )
+                interruptions += rate * (hours * 60 > self.study.momentary_min + SLACK) * self.bus[bus].customers
         return Indices(eens_kwh, interruptions, customer_hours)
 
     def _faults(self) -> Iterator[tuple[str | None, list[str], float, float]]:
@@ -153,8 +149,7 @@ class PlainSimulator:
                 for bus, v in flow.voltage_pu.items()
             )
             and all(
-                amps
-                <= max(self.line[line].ampacity_a or math.inf, normal.current_a.get(line, 0)) * (1 + SLACK)
+                amps <= max(self.line[line].ampacity_a or math.inf, normal.current_a.get(line, 0)) * (1 + SLACK)
                 for line, amps in flow.current_a.items()
             )
             and all(
@@ -185,9 +180,7 @@ class PlainSimulator:
             change_pu = 0.0
             for bus, step in tree.items():
                 if step:
-                    updated = (
-                        kv[step[1]] - math.sqrt(3) * complex(step[0].r_ohm, step[0].x_ohm) * amps[bus] / 1000
-                    )
+                    updated = kv[step[1]] - math.sqrt(3) * complex(step[0].r_ohm, step[0].x_ohm) * amps[bus] / 1000
                     change_pu = max(change_pu, abs(updated - kv[bus]) / self.bus[bus].kv)
                     kv[bus] = updated
             if change_pu < 1e-12:

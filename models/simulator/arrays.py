@@ -25,8 +25,7 @@ BUS = record(
 )
 SOURCE = record(floats="v2 max_kva kw kvar")  # kw and kvar as supplied in the normal state
 FEEDER = record(
-    ints="start end source stage_start stage_end entry_start entry_end group_start group_end",
-    floats="kw kvar",
+    ints="start end source stage_start stage_end entry_start entry_end group_start group_end", floats="kw kvar"
 )
 # A stage of restoration in one feeder. Bus i has row `offset + i` of the stage rows.
 STAGE = record(ints="offset new_switches_ready", floats="start_h end_h")
@@ -54,11 +53,7 @@ SECTOR = record(
 ARC = record(ints="sector bus tail entry line first last")
 DRAW = record(ints="admissible seen", floats="kw usage", keys="key")  # what a group supplies so far
 # A decision to use an arc, with all that is needed to take it back.
-STEP = record(
-    ints="arc arc_count group admissible",
-    floats="kw customers entry_kw group_kw usage",
-    keys="key",
-)
+STEP = record(ints="arc arc_count group admissible", floats="kw customers entry_kw group_kw usage", keys="key")
 NODE = record(ints="parent", floats="kw kvar r x max_current2 min_v2 flow_kw flow_kvar current2 v2")
 CACHED_VALUE = record(floats="value", keys="key")
 TALLY = record(ints="usable_count best_count stamp cut_short sweeps feeders")

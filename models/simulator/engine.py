@@ -13,13 +13,7 @@ from switchopt.models.simulator import arrays
 from switchopt.models.simulator.arrays import Sim
 from switchopt.models.simulator.grid import GridBuilder
 from switchopt.models.simulator.jit import address_of
-from switchopt.models.simulator.normal_state import (
-    Electrics,
-    Feed,
-    limits_in_force,
-    normal_feeds,
-    solve_normal_state,
-)
+from switchopt.models.simulator.normal_state import Electrics, Feed, limits_in_force, normal_feeds, solve_normal_state
 from switchopt.models.simulator.sectors import feeder_value, plan_value
 
 CACHE_MB = 128  # for each worker
@@ -113,6 +107,15 @@ class Simulator:
         """The objective of a plan, from scratch and without caches. For one thread at a time."""
         return self.problem.base_charge + plan_value(self._uncached, np.fromiter(plan, np.int64))
 
+    def score(self, plan: Iterable[int]) -> tuple[float, bool]:
+        """The `value`, and whether a restoration met the work limit, which may have overstated it."""
+        self._uncached.tally["cut_short"] = 0
+        return self.value(plan), bool(self._uncached.tally["cut_short"][0])
+
+    def buses_of(self, feeder: int) -> np.ndarray:
+        """File positions, in the grid's order."""
+        return self.order[self.grid.feeders["start"][feeder] : self.grid.feeders["end"][feeder]]
+
     @cached_property
     def _normal_feeds(self) -> dict[int, list[Feed]]:
         return normal_feeds(self.problem.network)
@@ -134,9 +137,7 @@ class Simulator:
     def violations(self, feeder: int, dark: set[int], feeds: list[Feed]) -> list[Violation]:
         """The limits that the `live_trees` break, worst first."""
         trees = self.live_trees(feeder, dark, feeds)
-        found = [
-            violation for source, tree in trees.items() for violation in self._violations_under(source, tree)
-        ]
+        found = [violation for source, tree in trees.items() for violation in self._violations_under(source, tree)]
         return sorted(found, key=lambda violation: -abs(violation.value / violation.limit - 1))
 
     def _violations_under(self, source: int, feeds: list[Feed]) -> list[Violation]:
@@ -148,19 +149,13 @@ class Simulator:
         amps = np.sqrt(nodes["current2"][1:]) / self.electrics.kva_per_amp[lines]
         v_pu, kva = np.sqrt(nodes["v2"][1:]), float(np.hypot(nodes[0]["flow_kw"], nodes[0]["flow_kvar"]))
         found = [
-            Violation(
-                "current", network.lines[lines[at]].id, float(amps[at]), float(limits.ampacity_a[lines[at]])
-            )
+            Violation("current", network.lines[lines[at]].id, float(amps[at]), float(limits.ampacity_a[lines[at]]))
             for at in np.flatnonzero(amps > limits.ampacity_a[lines])
         ]
         found += [
-            Violation(
-                "voltage", network.buses[buses[at]].id, float(v_pu[at]), float(limits.v_min_pu[buses[at]])
-            )
+            Violation("voltage", network.buses[buses[at]].id, float(v_pu[at]), float(limits.v_min_pu[buses[at]]))
             for at in np.flatnonzero(v_pu < limits.v_min_pu[buses])
         ]
         if kva > limits.capacity_kva[source]:
-            found.append(
-                Violation("capacity", network.buses[source].id, kva, float(limits.capacity_kva[source]))
-            )
+            found.append(Violation("capacity", network.buses[source].id, kva, float(limits.capacity_kva[source])))
         return found

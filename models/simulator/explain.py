@@ -3,8 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import numpy as np
-
 from switchopt.models.simulator.engine import Simulator, Violation
 from switchopt.models.simulator.normal_state import Feed
 from switchopt.models.simulator.outages import Isolation, Stage
@@ -53,11 +51,9 @@ def explain_stage(
     simulator: Simulator, feeder: int, stage: Stage, isolation: Isolation, repair_h: float
 ) -> Restoration:
     network, kw = simulator.problem.network, simulator.electrics.kw
-    buses = np.array(network.topology.feeders[feeder])
+    buses = simulator.buses_of(feeder)
     sector_of = dict(zip(buses.tolist(), stage.sector_of.tolist(), strict=True))
-    dark = buses[
-        (stage.sector_of >= isolation.top) & (stage.sector_of < stage.sectors["end"][isolation.top])
-    ].tolist()
+    dark = buses[(stage.sector_of >= isolation.top) & (stage.sector_of < stage.sectors["end"][isolation.top])].tolist()
     black = [bus for bus in dark if sector_of[bus] in isolation[1:]]
 
     feeds: list[Feed] = []
@@ -71,19 +67,14 @@ def explain_stage(
     opened = [
         line
         for line in borders
-        if line not in carrying
-        and (line == borders[0] or not restored.isdisjoint(network.topology.line_ends[line]))
+        if line not in carrying and (line == borders[0] or not restored.isdisjoint(network.topology.line_ends[line]))
     ]
 
     obstacles = []
-    for line, bus in _ways_into(
-        simulator, [*borders[1:], *stage.usable_ties], unserved, set(dark) - restored
-    ):
+    for line, bus in _ways_into(simulator, [*borders[1:], *stage.usable_ties], unserved, set(dark) - restored):
         more = _feed_sector(simulator, sector_of, bus, line)
         if broken := simulator.violations(feeder, set(dark), feeds + more):
-            obstacles.append(
-                Obstacle(network.lines[line].id, float(sum(kw[feed[0]] for feed in more)), broken[0])
-            )
+            obstacles.append(Obstacle(network.lines[line].id, float(sum(kw[feed[0]] for feed in more)), broken[0]))
     return Restoration(
         start_h=stage.start_h,
         end_h=min(stage.end_h, repair_h),
@@ -104,9 +95,7 @@ def _borders(simulator: Simulator, stage: Stage, isolation: Isolation) -> list[i
     return simulator.grid.buses["line"][tops].tolist()
 
 
-def _ways_into(
-    simulator: Simulator, lines: list[int], unserved: set[int], off: set[int]
-) -> Iterator[tuple[int, int]]:
+def _ways_into(simulator: Simulator, lines: list[int], unserved: set[int], off: set[int]) -> Iterator[tuple[int, int]]:
     for line in dict.fromkeys(lines):
         ends = simulator.problem.network.topology.line_ends[line]
         for bus, tail in (ends, ends[::-1]):

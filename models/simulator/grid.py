@@ -34,9 +34,7 @@ class GridBuilder:
         stages, stage_rows = self._stages(buses, feeders, entries)
         grid = Grid(buses, self._sources(), feeders, stages, stage_rows, entries, groups, self._candidates())
         source_kva = np.hypot(self.electrics.kw, self.electrics.kvar)[self.sources]
-        set_headroom(
-            grid, self.normal[self.order], source_kva, self.problem.study.v_min_pu, self.problem.inductive
-        )
+        set_headroom(grid, self.normal[self.order], source_kva, self.problem.study.v_min_pu, self.problem.inductive)
         return grid
 
     def _keys(self, count: int) -> np.ndarray:
@@ -90,9 +88,7 @@ class GridBuilder:
             groups = {self._supply_of(topology.feeders[feeder][0]): 0}
             for tie, bus, tail in ways:
                 group = groups.setdefault(self._supply_of(tail), len(groups))
-                rows.append(
-                    (tie, bus, tail, group, topology.feeder_of[tail], topology.feeder_of[tail] == feeder)
-                )
+                rows.append((tie, bus, tail, group, topology.feeder_of[tail], topology.feeder_of[tail] == feeder))
             group_sources += [source for source, _ in groups]
             entry_ends.append(len(rows))
             group_ends.append(len(group_sources))
@@ -105,14 +101,9 @@ class GridBuilder:
         )
         entries["line"], entries["bus"], entries["tail"] = ties, self.index_of[buses], self.index_of[tails]
         entries["site"] = [self.tie_site[tie] for tie in ties]
-        entries["standing_h"] = [
-            min(self.problem.standing_h.get(tie, {0: math.inf}).values()) for tie in ties
-        ]
+        entries["standing_h"] = [min(self.problem.standing_h.get(tie, {0: math.inf}).values()) for tie in ties]
         entries["r"], entries["x"] = self.electrics.r[ties], self.electrics.x[ties]
-        entries["max_current2"], entries["key"] = (
-            self.max_current2[ties],
-            self._keys(len(rows)) | np.uint64(1),
-        )
+        entries["max_current2"], entries["key"] = (self.max_current2[ties], self._keys(len(rows)) | np.uint64(1))
         group_records = np.zeros(len(group_sources), arrays.GROUP)
         group_records["source"] = group_sources
         return entries, group_records
@@ -133,12 +124,7 @@ class GridBuilder:
         stages, standing, fault_h, stage_ends, row_count = [], [np.zeros(0)], [np.zeros((0, 2))], [0], 0
         for start, end, first, last in feeders[["start", "end", "entry_start", "entry_end"]].tolist():
             rate, repair_h = faults[start:end, :, 0], faults[start:end, :, 1]
-            times = {
-                0.0,
-                new_h,
-                *ready_h[start:end].ravel().tolist(),
-                *entries["standing_h"][first:last].tolist(),
-            }
+            times = {0.0, new_h, *ready_h[start:end].ravel().tolist(), *entries["standing_h"][first:last].tolist()}
             for start_h, end_h in pairwise(sorted({*times, math.inf})):
                 hours = rate * np.maximum(np.minimum(repair_h, end_h) - start_h, 0)
                 if hours.any():
@@ -157,9 +143,7 @@ class GridBuilder:
         return records, rows
 
     def _site(self, line: int) -> int:
-        return (
-            self.tie_site[line] if line in self.tie_site else self.index_of[self.topology.line_ends[line][1]]
-        )
+        return self.tie_site[line] if line in self.tie_site else self.index_of[self.topology.line_ends[line][1]]
 
     def _candidates(self) -> Records:
         problem, topology = self.problem, self.topology

@@ -20,9 +20,7 @@ _MARGIN = 1e-9
 _LOWEST_FLOOR_PU = 0.75  # above half the source voltage, the sweep is sure to contract
 
 
-def set_headroom(
-    grid: Grid, normal: Records, source_kva: np.ndarray, v_min_pu: float, inductive: bool
-) -> None:
+def set_headroom(grid: Grid, normal: Records, source_kva: np.ndarray, v_min_pu: float, inductive: bool) -> None:
     """Fill in the bounds. `normal` has each bus's node in the normal state; `source_kva` each |own load|."""
     profile = np.zeros(len(grid.buses), _PROFILE)
     of_feeder, of_source = np.zeros(len(grid.feeders), _EXTREMES), np.zeros(len(grid.sources), _EXTREMES)
@@ -83,9 +81,7 @@ def _set_max_kw(grid: Grid, normal: Records, profile: Records, of_feeder: Record
             group = grid.groups[span.group_start + entry.group]
             source = grid.sources[group.source]
             freed = entry.group == 0  # the faulted feeder may have shed all of its load
-            room = _room_kw(
-                source.kw - span.kw * freed, source.kvar - span.kvar * freed, ratio, source.max_kva**2
-            )
+            room = _room_kw(source.kw - span.kw * freed, source.kvar - span.kvar * freed, ratio, source.max_kva**2)
             if source.max_kva < np.inf:
                 group.max_kw = room
             drop_per_kw = 0.0
@@ -103,9 +99,7 @@ def _set_max_kw(grid: Grid, normal: Records, profile: Records, of_feeder: Record
                 if entry.internal:
                     line_room = _room_kw(0.0, 0.0, ratio, line.max_current2 * source.v2)
                 else:
-                    line_room = _room_kw(
-                        before.flow_kw, before.flow_kvar, ratio, line.max_current2 * before.v2
-                    )
+                    line_room = _room_kw(before.flow_kw, before.flow_kvar, ratio, line.max_current2 * before.v2)
                     room = min(room, _voltage_room_kw(profile[bus].v2_margin, drop_per_kw))
                 room = min(room, line_room)
                 if line.parent < 0 and source.max_kva == np.inf:
@@ -121,9 +115,7 @@ def _voltage_room_kw(v2_margin: float, drop_per_kw: float) -> float:
 
 
 @kernel
-def _set_usage(
-    grid: Grid, profile: Records, of_feeder: Records, of_source: Records, lowest_pu: float
-) -> None:
+def _set_usage(grid: Grid, profile: Records, of_feeder: Records, of_source: Records, lowest_pu: float) -> None:
     """For each group, take the voltage floor that proves the most load safe."""
     for feeder in range(len(grid.feeders)):
         span = grid.feeders[feeder]
@@ -162,9 +154,7 @@ def _set_usage(
 
 
 @kernel
-def _safe_kva(
-    grid: Grid, profile: Records, entry: Records, own: Records, floor: float, spare_drop: float
-) -> float:
+def _safe_kva(grid: Grid, profile: Records, entry: Records, own: Records, floor: float, spare_drop: float) -> float:
     z = math.hypot(entry.r, entry.x) + profile[entry.bus].path_z + own.path_z
     kva = min(math.sqrt(entry.max_current2), own.least_current) * floor
     bus = entry.tail

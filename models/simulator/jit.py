@@ -112,7 +112,9 @@ class _CompileWatch(event.Listener):
             self.depth += 1
         elif not self.announced and started.data["dispatcher"].py_func.__module__ in _digest_by_module:
             self.announced = True
-            log.warning("compiling to machine code: this happens once, takes up to a minute, and is cached")
+            log.warning(
+                "compiling the parts in use to machine code: this happens once, takes up to a minute, and is cached"
+            )
 
     def on_end(self, ended: Any) -> None:
         if ended.kind == "numba:compiler_lock":

@@ -91,11 +91,7 @@ def limits_in_force(problem: Problem, electrics: Electrics, normal: Records) -> 
     broken = (
         ("the ampacity of line", network.lines, amps > ampacity_a),
         ("the capacity of source", network.buses, kva > capacity_kva),
-        (
-            f"the {problem.study.v_min_pu:g} pu voltage limit at bus",
-            network.buses,
-            v_pu < problem.study.v_min_pu,
-        ),
+        (f"the {problem.study.v_min_pu:g} pu voltage limit at bus", network.buses, v_pu < problem.study.v_min_pu),
     )
     notes = [
         f"the normal state breaks {limit} {some(items[index].id for index in np.flatnonzero(where))}: "

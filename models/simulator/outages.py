@@ -101,8 +101,7 @@ class Outages:
                     faults.append((offset, Fault(element, index, item.failure_rate, item.repair_h)))
         isolations: list[list[Isolation]] = [[] for _ in faults]
         stages = [
-            self._stage(feeder, index, faults, isolations)
-            for index in range(span["stage_start"], span["stage_end"])
+            self._stage(feeder, index, faults, isolations) for index in range(span["stage_start"], span["stage_end"])
         ]
         alike = defaultdict(list)
         for (_, fault), sequence in zip(faults, isolations, strict=True):

@@ -49,9 +49,7 @@ def restore(sim: Sim, feeder: int, top: int, black: int, also_black: int) -> tup
                 depth += 1
                 kw += sim.sectors[arc.sector].kw
                 customers += sim.sectors[arc.sector].customers
-                if admissible and _beats(
-                    kw, customers + (depth > tally.best_count) / 2, best_kw, best_customers
-                ):
+                if admissible and _beats(kw, customers + (depth > tally.best_count) / 2, best_kw, best_customers):
                     best_kw, best_customers, tally.best_count = kw, customers, depth
                     for step in range(depth):
                         sim.best_arcs[step] = sim.arcs[sim.steps[step].arc]
@@ -133,11 +131,7 @@ def _queue_neighbours(sim: Sim, top: int, arc: Records, count: int) -> int:
 
 @inline_kernel
 def _leads_to_gray(sim: Sim, top: int, sector: int, entry: Records) -> bool:
-    return (
-        entry.internal != 0
-        and sim.sector_of[entry.tail] == sector
-        and _is_gray(sim, top, sim.sector_of[entry.bus])
-    )
+    return entry.internal != 0 and sim.sector_of[entry.tail] == sector and _is_gray(sim, top, sim.sector_of[entry.bus])
 
 
 @inline_kernel
@@ -173,10 +167,7 @@ def _feed(sim: Sim, feeder: int, top: int, depth: int) -> bool:
     sector.state = FED
     sim.entry_kw[arc.first] += sector.kw
     draw.kw += sector.kw
-    if (
-        sim.entry_kw[arc.first] > entry.max_kw
-        or draw.kw > sim.grid.groups[span.group_start + entry.group].max_kw
-    ):
+    if sim.entry_kw[arc.first] > entry.max_kw or draw.kw > sim.grid.groups[span.group_start + entry.group].max_kw:
         return False
     draw.key += sector.key * sim.grid.entries[arc.last].key
     draw.usage += sector.kva * entry.usage_per_kva if arc.first == arc.last else np.inf
@@ -215,9 +206,7 @@ def _reach(sim: Sim, feeder: int, top: int, position: int, arc_count: int) -> tu
         group = sim.grid.entries[arc.first].group
         if sim.sectors[arc.sector].state == GRAY and sim.draws[group].seen != sim.tally[0].stamp:
             sim.draws[group].seen = sim.tally[0].stamp
-            headroom_kw += (
-                sim.grid.groups[sim.grid.feeders[feeder].group_start + group].max_kw - sim.draws[group].kw
-            )
+            headroom_kw += sim.grid.groups[sim.grid.feeders[feeder].group_start + group].max_kw - sim.draws[group].kw
         count = _visit(sim, top, arc.sector, count)
 
     kw = customers = 0.0

@@ -1,0 +1,1 @@
+"""Campaigns of heuristics, and the measurements behind the figures in the docs."""

@@ -1,0 +1,44 @@
+"""The command line. Commands import the heavy parts only when they run."""
+
+import os
+import sys
+from collections.abc import Sequence
+
+import click
+
+from switchopt import __version__
+from switchopt.cli.benchmark import benchmark
+from switchopt.cli.checking import evaluate, validate
+from switchopt.cli.console import notices_on_stderr
+from switchopt.cli.files import convert, report
+from switchopt.cli.planning import curve, solve
+from switchopt.instances.errors import InputError
+
+BAD_INPUT, INTERRUPTED = 2, 130
+
+
+@click.group(
+    commands=[solve, evaluate, validate, curve, report, convert, benchmark],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+@click.version_option(__version__, prog_name="switchopt")
+def switchopt() -> None:
+    """Where should the next k switches go, and how far from the best possible is that answer?
+
+    NETWORK is b4, rbts4, r6, generated:BUSES[:SEED], a folder of CSV files, or a .xlsx, .json
+    (pandapower), .pos or .switch file. Try: switchopt solve b4 -k 15
+    """
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    try:
+        with notices_on_stderr():
+            switchopt(arguments, prog_name="switchopt")
+    except InputError as error:
+        click.echo(f"error: {error}", err=True)
+        sys.exit(BAD_INPUT)
+    except SystemExit as leaving:
+        if isinstance(leaving.__context__, click.Abort):
+            sys.stderr.flush()
+            os._exit(INTERRUPTED)  # without waiting for threads that are inside a solver
+        raise

@@ -13,8 +13,6 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
-import numpy as np
-
 from switchopt.exact.master import Duals, Master
 from switchopt.exact.pricing import Column, FeederLayout, Pricer, Pricing
 from switchopt.heuristics.clock import Clock
@@ -44,6 +42,7 @@ class Decomposition:
         self.layouts: list[FeederLayout] = []
         self.master: Master | None = None
         self.center: Duals | None = None
+        self.price_lines: list[tuple[float, float]] = []  # each bound as a function of the allowance
         self._local = threading.local()
 
     @property
@@ -68,6 +67,11 @@ class Decomposition:
         with ThreadPoolExecutor(self.jobs) as pool:
             _Run(self, self.master, problem, tracker, clock, finish, pool.map if self.jobs > 1 else map).run()
 
+    def bound_for(self, problem: Problem) -> float:
+        """The best bound that the prices tried so far give under another budget."""
+        bounds = (at_zero - price * problem.allowance for at_zero, price in self.price_lines)
+        return problem.base_charge + max(bounds, default=0.0)
+
     def columns_of(self, plan: Plan) -> list[Column]:
         chosen, columns = set(plan), []
         for layout in self.layouts:
@@ -91,9 +95,7 @@ class _Run:
         self.tracker, self.clock, self.finish, self.each = tracker, clock, finish, each
         typical_price = (tracker.incumbent.value - problem.base_charge) / max(problem.allowance, 1e-9) / 2
         unlimited = problem.k is None and problem.budget is None
-        self.center = shared.center or master.even_duals(
-            0.0 if unlimited or not problem.allowance else typical_price
-        )
+        self.center = shared.center or master.even_duals(0.0 if unlimited or not problem.allowance else typical_price)
         self.center_bound = -math.inf
         self.center_pricings: Sequence[Pricing] = ()
         self.work = 0
@@ -142,6 +144,7 @@ class _Run:
         """Price every feeder, which gives a bound. Returns the number of new columns."""
         pricings = list(self.each(partial(self._least_priced, duals), self.shared.layouts))
         bound = self.master.lagrangian(duals, (pricing.floor for pricing in pricings))
+        self.shared.price_lines.append((bound + duals.budget * self.master.allowance, duals.budget))
         if bound > self.center_bound or duals is self.center:
             self.center, self.center_bound, self.center_pricings = duals, bound, pricings
         self.tracker.prove(self.problem.base_charge + bound, SEARCHED if self.work else RELAXED)
@@ -156,9 +159,7 @@ class _Run:
         self.master.set_prices(pricer.prices, layout.feeder, duals)
         known = self.master.best_known(pricer.prices, layout.feeder)
         front_limit = _FULL_FRONT if self.work else _QUICK_FRONT
-        return partial(
-            pricer.price, layout, self.clock.flag, known=known, work=self.work, front_limit=front_limit
-        )
+        return partial(pricer.price, layout, self.clock.flag, known=known, work=self.work, front_limit=front_limit)
 
     def _least_priced(self, duals: Duals, layout: FeederLayout) -> Pricing:
         search = self._search(duals, layout)
@@ -168,6 +169,9 @@ class _Run:
             if not pricing.finished and not self.clock.expired:
                 pricing = search(ceiling=whole.floor + share * (whole.best - whole.floor))
         return whole if pricing is whole else whole.with_floor_of(pricing)
+
+    def _within_slack(self, slack: float, layout: FeederLayout) -> Pricing:
+        return self._search(self.center, layout)(slack=slack)
 
     def _combine(self, max_nodes: int | None) -> float:
         """Offer the best plan among the columns. Returns a lower bound on the plans made of them."""
@@ -186,25 +190,17 @@ class _Run:
         self.work, slack = max(self.work, _FIRST_WORK), self.gap / 8
         while not self.is_over:
             slack = min(slack, self.gap * (1 + 1e-6))
-            pricings = list(
-                self.each(lambda layout: self._search(self.center, layout)(slack=slack), self.shared.layouts)
-            )  # noqa: B023
+            pricings = list(self.each(partial(self._within_slack, slack), self.shared.layouts))
             self._collect(pricings)
-            floors = [
-                max(new.floor, old.floor) for new, old in zip(pricings, self.center_pricings, strict=True)
-            ]
-            margin = min(
-                (new.covered - floor for new, floor in zip(pricings, floors, strict=True)), default=math.inf
-            )
+            floors = [max(new.floor, old.floor) for new, old in zip(pricings, self.center_pricings, strict=True)]
+            margin = min((new.covered - floor for new, floor in zip(pricings, floors, strict=True)), default=math.inf)
             unlisted = self.master.lagrangian(self.center, floors) + margin
             if not all(pricing.finished for pricing in pricings):
                 self.work *= _WORK_GROWTH
                 continue
             listed = self._combine(None)
             self.tracker.prove(self.problem.base_charge + min(listed, unlisted), ENUMERATED)
-            if (
-                slack >= self.gap or margin < slack / 2
-            ):  # the latter: too many columns, or restorations cut short
+            if slack >= self.gap or margin < slack / 2:  # the latter: too many columns, or restorations cut short
                 return listed < unlisted and not self.is_over
             slack *= 2.5
         return False

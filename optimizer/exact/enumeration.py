@@ -92,10 +92,7 @@ def explore(tree: Tree) -> None:
 
     quest.finished = unexplored == np.inf
     searched = max(root, min(unexplored, _threshold(quest)))
-    quest.covered, quest.floor = (
-        min(quest.covered, searched),
-        max(root, min(quest.floor, searched, quest.best)),
-    )
+    quest.covered, quest.floor = (min(quest.covered, searched), max(root, min(quest.floor, searched, quest.best)))
 
 
 @kernel
@@ -186,9 +183,7 @@ def _score_leaf(tree: Tree, bound: float) -> None:
     chosen = tree.column_places[quest.column_count]
     for index in range(control.ties):
         tie = tables.ties[index]
-        chosen[control.size + index] = tie.choice == IN or (
-            tie.choice == FREE and tree.prices[tie.candidate] < 0
-        )
+        chosen[control.size + index] = tie.choice == IN or (tie.choice == FREE and tree.prices[tie.candidate] < 0)
         sim.placed[tie.site] = 0
     price, weight, key = 0.0, 0.0, np.uint64(1)
     for bus in range(control.size):
@@ -241,8 +236,4 @@ def _keep_column(tree: Tree, key: np.uint64, value: float, priced: float) -> Non
     else:
         for index in range(tree.column_places.shape[1]):
             tree.column_places[position, index] = tree.column_places[quest.column_count, index]
-    tree.columns[position].key, tree.columns[position].value, tree.columns[position].priced = (
-        key,
-        value,
-        priced,
-    )
+    tree.columns[position].key, tree.columns[position].value, tree.columns[position].priced = (key, value, priced)

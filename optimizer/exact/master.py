@@ -32,9 +32,7 @@ class Duals:
     ties: np.ndarray
 
     def towards(self, other: "Duals", share: float) -> "Duals":
-        return Duals(
-            self.budget + share * (other.budget - self.budget), self.ties + share * (other.ties - self.ties)
-        )
+        return Duals(self.budget + share * (other.budget - self.budget), self.ties + share * (other.ties - self.ties))
 
 
 class Master:
@@ -55,9 +53,7 @@ class Master:
         self._first_use = np.searchsorted([feeder for feeder, _ in uses], np.arange(len(layouts) + 1))
         self._used_tie = np.array([tie for _, tie in uses], int)
         self._ties, self._tie_of_use = np.unique(self._used_tie, return_inverse=True)
-        self._inert_count = len(candidates) - len(
-            {int(index) for layout in layouts for index in layout.active}
-        )
+        self._inert_count = len(candidates) - len({int(index) for layout in layouts for index in layout.active})
         self._use_row = 1 + len(layouts)
 
         self._lp = highspy.Highs()
@@ -97,9 +93,7 @@ class Master:
             self.columns.append(column)
             self._by_feeder[column.feeder].append(column)
             uses = [self._use_index.get((column.feeder, switch)) for switch in column.switches]
-            own = self.candidates[
-                [switch for switch, use in zip(column.switches, uses, strict=True) if use is None]
-            ]
+            own = self.candidates[[switch for switch, use in zip(column.switches, uses, strict=True) if use is None]]
             entries = {_BUDGET_ROW: own["weight"].sum(), 1 + column.feeder: 1.0}
             entries |= {self._use_row + use: 1.0 for use in uses if use is not None}
             self._add_variable(column.value + own["charge"].sum(), math.inf, entries)
@@ -111,11 +105,7 @@ class Master:
     def _tie_margins(self, duals: Duals) -> np.ndarray:
         """For each shared tie: its price less what the feeders pay for it."""
         ties = self.candidates[self._ties]
-        return (
-            duals.budget * ties["weight"]
-            + ties["charge"]
-            - np.bincount(self._tie_of_use, duals.ties, len(ties))
-        )
+        return duals.budget * ties["weight"] + ties["charge"] - np.bincount(self._tie_of_use, duals.ties, len(ties))
 
     def _with_ties_paid(self, budget: float, ties: np.ndarray) -> Duals:
         """Spread any unpaid price of a tie over its feeders, which can only raise the bound."""
@@ -142,9 +132,7 @@ class Master:
 
     def best_known(self, prices: np.ndarray, feeder: int) -> float:
         price = {int(index): float(prices[index]) for index in self.layouts[feeder].active}
-        return min(
-            column.value + sum(map(price.__getitem__, column.switches)) for column in self._by_feeder[feeder]
-        )
+        return min(column.value + sum(map(price.__getitem__, column.switches)) for column in self._by_feeder[feeder])
 
     def lagrangian(self, duals: Duals, floors: Iterable[float]) -> float:
         """A lower bound on every plan, for any duals, given a floor under each feeder's priced value."""
@@ -152,20 +140,14 @@ class Master:
         unpaid = float(np.minimum(self._tie_margins(duals), 0).sum())
         return math.fsum(floors) + unpaid + unspent - duals.budget * self.allowance
 
-    def solve_integer(
-        self, clock: Clock, start: Sequence[Column], max_nodes: int | None
-    ) -> tuple[Plan | None, float]:
+    def solve_integer(self, clock: Clock, start: Sequence[Column], max_nodes: int | None) -> tuple[Plan | None, float]:
         """The best plan among the columns, and a lower bound on the best among them."""
         mip, count, first = highspy.Highs(), self._lp.getNumCol(), 1 + len(self._ties)
         mip.silent()
         mip.passModel(self._lp.getLp())
         integers = np.arange(1, count, dtype=np.int32)
         mip.changeColsIntegrality(count - 1, integers, np.ones(count - 1, np.uint8))
-        options = {
-            "mip_rel_gap": 1e-9,
-            "mip_feasibility_tolerance": 1e-9,
-            "time_limit": max(clock.remaining_s, 0.01),
-        }
+        options = {"mip_rel_gap": 1e-9, "mip_feasibility_tolerance": 1e-9, "time_limit": max(clock.remaining_s, 0.01)}
         for name, value in (options | ({"mip_max_nodes": max_nodes} if max_nodes else {})).items():
             mip.setOptionValue(name, value)
         used, wanted = {switch for column in start for switch in column.switches}, set(start)

@@ -61,18 +61,14 @@ class FeederLayout:
         rows = grid.stage_rows[stages["offset"][:, None] + np.arange(start, end)]
         self.cells = np.zeros(rows.shape, relaxation.CELL)
         self.cells["standing"] = rows["standing"]
-        self.cells["line_h"], self.cells["bus_h"] = (
-            problem.scale * rows["line_h"],
-            problem.scale * rows["bus_h"],
-        )
+        self.cells["line_h"], self.cells["bus_h"] = (problem.scale * rows["line_h"], problem.scale * rows["bus_h"])
         hours = self.cells["line_h"] + self.cells["bus_h"]
         self.cells["hours_before"] = hours.cumsum(axis=1) - hours
 
         # A switch's price is shared among the stages in which it changes something, by their fault hours.
         weight = (hours.sum(axis=1) + 1e-300) * stages["new_switches_ready"]
         changes = np.stack(
-            [rows["standing"] & mask == 0 for mask in (UPSTREAM, UPSTREAM | MIDDLE | DOWNSTREAM, DOWNSTREAM)],
-            -1,
+            [rows["standing"] & mask == 0 for mask in (UPSTREAM, UPSTREAM | MIDDLE | DOWNSTREAM, DOWNSTREAM)], -1
         )
         self.place_shares = _shares(weight[:, None, None] * changes * (self.line_candidates >= 0))
         offered = self.place_shares.any(axis=0)
@@ -169,17 +165,13 @@ class Pricer:
             switches = sorted([*lines.tolist(), *layout.ties["candidate"][places[size:] > 0].tolist()])
             columns.append(Column(layout.feeder, tuple(switches), float(found["value"][position])))
         figures = (float(quest[name]) for name in ("best", "floor", "covered"))
-        return Pricing(
-            columns, *figures, bool(quest["finished"]), int(self._sim.tally["feeders"][0]) - before
-        )
+        return Pricing(columns, *figures, bool(quest["finished"]), int(self._sim.tally["feeders"][0]) - before)
 
     def _tree(self, layout: FeederLayout, prices: np.ndarray, stop: np.ndarray, front_limit: int) -> Tree:
         (stages, size), ties = layout.cells.shape, len(layout.ties)
         fronts = stages * layout.front_count
         front_limit = max(1, min(front_limit, _LABEL_BUDGET // max(fronts, 1)))
-        if (
-            len(self._labels) < (fronts + 17) * front_limit
-        ):  # a front has up to 16 parents before it is thinned
+        if len(self._labels) < (fronts + 17) * front_limit:  # a front has up to 16 parents before it is thinned
             self._labels = np.zeros((fronts + 17) * front_limit, relaxation.LABEL)
         control = np.zeros(1, relaxation.CONTROL)
         for name, value in (
@@ -195,9 +187,7 @@ class Pricer:
             control=control,
             spots=layout.spots,
             cells=layout.cells,
-            place_prices=np.ascontiguousarray(
-                (layout.place_shares * prices[layout.line_candidates]) @ _PLACE_SETS
-            ),
+            place_prices=np.ascontiguousarray((layout.place_shares * prices[layout.line_candidates]) @ _PLACE_SETS),
             ties=layout.ties,
             tie_prices=np.ascontiguousarray(layout.tie_shares * prices[layout.ties["candidate"]]),
             fronts=np.zeros((stages, layout.front_count), relaxation.FRONT),

@@ -22,9 +22,7 @@ from switchopt.models.simulator.jit import inline_kernel, kernel
 OUT, FREE, IN = 0, 1, 2  # what has been decided about a tie
 
 # `offered`: place bits worth trying. `front`: add a position to get the front for sectors with this top.
-SPOT = record(
-    ints="parent end offered front", floats="own below before free_customers customers_per_kw group_kw"
-)
+SPOT = record(ints="parent end offered front", floats="own below before free_customers customers_per_kw group_kw")
 # A bus in a stage. Of the subtree: `max_restored` by the ties that leave it, the cheapest of which is `tie`.
 CELL = record(
     ints="standing tie via_internal_tie",
@@ -33,9 +31,7 @@ CELL = record(
 LABEL = record(floats="hours restorable cost loss")
 FRONT = record(ints="start end")
 TIE = record(ints="candidate site choice shared")
-CONTROL = record(
-    ints="feeder size stages ties capped front_limit label_count work", floats="top_price ties_price"
-)
+CONTROL = record(ints="feeder size stages ties capped front_limit label_count work", floats="top_price ties_price")
 
 
 class Tables(NamedTuple):
@@ -82,9 +78,7 @@ def _cheapest_switch(tables: Tables, stage: int, entry: Records) -> tuple[float,
         tie = tables.ties[index]
         if tie.site == entry.site and tie.choice != OUT and timing.new_switches_ready:
             # Each end of a tie within the feeder may be asked to pay.
-            due = (
-                0.0 if tie.choice == IN else max(tables.tie_prices[stage, index], 0.0) / (1 + entry.internal)
-            )
+            due = 0.0 if tie.choice == IN else max(tables.tie_prices[stage, index], 0.0) / (1 + entry.internal)
             if due < price:
                 price, cheapest = due, index
     return price, cheapest
@@ -204,9 +198,7 @@ def _fill_fronts(tables: Tables, stage: int, head: int) -> None:
                 cost = cut_cost(tables, stage, bus, places, claim)
                 if cost < np.inf:
                     after = fronts[base + spots[bus].end]
-                    _extend(
-                        tables, front, after, hours_passed_up(cell, places), claim * cell.restorable, cost
-                    )
+                    _extend(tables, front, after, hours_passed_up(cell, places), claim * cell.restorable, cost)
         context = (
             cell.hours_before - tables.cells[stage, head].hours_before,
             spots[bus].before - spots[head].before,
@@ -217,9 +209,7 @@ def _fill_fronts(tables: Tables, stage: int, head: int) -> None:
 
 
 @inline_kernel
-def _extend(
-    tables: Tables, front: Records, after: Records, hours: float, restorable: float, cost: float
-) -> None:
+def _extend(tables: Tables, front: Records, after: Records, hours: float, restorable: float, cost: float) -> None:
     """Merge a shifted copy of `after` into the front. Both are sorted by restorable load, then hours."""
     labels, kept = tables.labels, front.end - 1
     front.end += after.end - after.start
@@ -258,10 +248,7 @@ def _thin(tables: Tables, front: Records, context: tuple[float, float, float], l
         label = labels[index]
         while end >= front.start + 2:  # cost is linear in hours, so only the lower convex hull matters
             first, middle = labels[end - 2], labels[end - 1]
-            if (
-                first.restorable != label.restorable
-                or not linear_from_h <= first.hours < middle.hours < label.hours
-            ):
+            if first.restorable != label.restorable or not linear_from_h <= first.hours < middle.hours < label.hours:
                 break
             rise, run = label.cost - first.cost, label.hours - first.hours
             if (middle.cost - first.cost) * run < rise * (middle.hours - first.hours):

@@ -1,0 +1,1 @@
+"""The HTML report, and the drawing that it shares with the plots."""

@@ -1,0 +1,3 @@
+from switchopt.cli import main
+
+main()

@@ -1,0 +1,115 @@
+"""The best value for each number of switches up to K."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, field
+from itertools import pairwise
+from typing import Any
+
+from switchopt.exact.decomposition import Decomposition
+from switchopt.exact.routes import prove
+from switchopt.heuristics.clock import Clock
+from switchopt.heuristics.multistart import Progress
+from switchopt.instances.errors import InputError
+from switchopt.instances.loading import NetworkLike, load_network
+from switchopt.instances.problem import Problem
+from switchopt.instances.study import Study, check_number
+from switchopt.models.simulator.engine import Simulator
+from switchopt.result import OBJECTIVE_WORDS, OPTIMAL_GAP, gap_of
+from switchopt.run import Options, Run, clock_for
+from switchopt.tabular import Table, Tabular
+
+CURVE_TIME_LIMIT_S = 120.0
+
+
+@dataclass(frozen=True)
+class Point:
+    """`gain` is how much lower `value` is than at the point before."""
+
+    k: int
+    value: float
+    lower_bound: float
+    gap: float | None
+    status: str
+    gain: float | None
+    switches: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Curve(Tabular):
+    """Values and bounds are in the units of `objective`."""
+
+    network: str
+    objective: str
+    points: tuple[Point, ...] = field(repr=False)
+    seconds: float
+
+    def __str__(self) -> str:
+        name, unit = OBJECTIVE_WORDS[self.objective]
+        return f"{name} ({unit}) of {self.network} with up to {self.points[-1].k} switches"
+
+    def tables(self) -> dict[str, Table]:
+        return {"points": [vars(point) | {"switches": " ".join(point.switches)} for point in self.points]}
+
+    def to_dict(self) -> dict[str, Any]:
+        document = asdict(self)
+        for point in document["points"] if self.objective == "eens" else ():
+            point |= {"eens_kwh": point["value"], "lower_bound_kwh": point["lower_bound"], "gain_kwh": point["gain"]}
+        return document
+
+
+def curve(
+    network: NetworkLike,
+    k: int,
+    *,
+    study: Study = Study(),
+    step: int = 1,
+    seed: int = 0,
+    time_limit_s: float | None = CURVE_TIME_LIMIT_S,
+    jobs: int = 1,
+    progress: Callable[[Progress], object] | None = None,
+) -> Curve:
+    """The best plan, with its bound and marginal gain, for every `step`-th number of switches up to `k`.
+
+    Each point starts from the plan, the columns and the prices of the one before. The time limit is
+    for the whole curve; a point that it cuts short keeps a valid bound.
+
+    Examples
+    --------
+    >>> [round(point.value) for point in curve("b4", 1).points]
+    [22350, 21319]
+    """
+    options = Options(seed=seed, time_limit_s=time_limit_s, jobs=jobs, progress=progress)
+    check_number("step", step, 1, whole=True)
+    network = load_network(network)
+    if study.objective == "cost":
+        raise InputError("the objective 'cost' chooses the number of switches itself; use eens or saidi for a curve")
+    problem = Problem(network, study, k)
+    counts = [*range(len(problem.forced), int(k), step), int(k)]
+    with clock_for(time_limit_s, len(network.buses)) as clock:
+        points = clock.run(lambda: _trace(Simulator(problem), counts, options, clock))
+        return Curve(network.name, study.objective, tuple(points), clock.elapsed_s)
+
+
+def _trace(simulator: Simulator, counts: Sequence[int], options: Options, clock: Clock) -> list[Point]:
+    decomposition, results, bounds = Decomposition(simulator, options.threads), [], []
+    switches: Sequence[str] = ()
+    for done, count in enumerate(counts):
+        # Twice its share, since most points need far less and leave the rest to the others.
+        with clock.portion(min(2 / (len(counts) - done + 1), 1.0)) as portion:
+            run = Run(simulator.for_problem(simulator.problem.with_k(count)), options, portion)
+            run.tracker.offer(run.complete(run.read_plan(switches), improve=True))
+            prove(run, switches if portion.expired else None, "feeders", decomposition)
+            results.append(run.result("auto"))
+        switches = results[-1].switches
+    for result in results:
+        # The prices found for any k give a bound for every other.
+        shared = decomposition.bound_for(simulator.problem.with_k(result.k or 0))
+        bounds.append(min(max(result.lower_bound or 0.0, shared), result.value))
+
+    gains = [None, *(before.value - after.value for before, after in pairwise(results))]
+    points = []
+    for count, result, bound, gain in zip(counts, results, bounds, gains, strict=True):
+        gap = gap_of(result.value, bound) or 0.0
+        status = "optimal" if gap <= OPTIMAL_GAP else "feasible"
+        points.append(Point(count, result.value, bound, gap, status, gain, result.switches))
+    return points

@@ -1,0 +1,103 @@
+"""What people see: tables on stdout, and notices and progress on stderr."""
+
+from __future__ import annotations
+
+import logging
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+from rich import box, progress, table
+from rich.console import Console
+
+from switchopt.instances.errors import log
+from switchopt.tabular import INDEX_NAMES, Table, format_cell
+
+if TYPE_CHECKING:
+    from switchopt.heuristics.multistart import Progress
+
+
+def _console(*, stderr: bool = False) -> Console:
+    # Without markup, an id such as [red] stays text.
+    console = Console(stderr=stderr, markup=False, highlight=False, emoji=False)
+    if not console.is_terminal:
+        console.width = 200
+    return console
+
+
+def say(text: str, style: str = "") -> None:
+    _console().print(text, style=style, soft_wrap=True)
+
+
+def show_table(rows: Table) -> None:
+    """Columns that are empty throughout are left out."""
+    if not rows:
+        return
+    keys = [key for key in rows[0] if any(row[key] is not None for row in rows)]
+    shown = table.Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for key in keys:
+        numeric = any(isinstance(row[key], (int, float)) for row in rows)
+        shown.add_column(INDEX_NAMES.get(key, key), justify="right" if numeric else "left", overflow="fold")
+    for row in rows:
+        shown.add_row(*(format_cell(row[key]) for key in keys))
+    _console().print(shown)
+
+
+class _Notices(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self._said: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if (message := record.getMessage()) not in self._said:
+            self._said.add(message)
+            print(f"warning: {message}", file=sys.stderr)
+
+
+@contextmanager
+def notices_on_stderr() -> Iterator[None]:
+    handler = _Notices()
+    log.addHandler(handler)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+
+
+@contextmanager
+def bar(description: str) -> Iterator[Callable[..., None]]:
+    """A progress bar, if stderr is a terminal. Yields the function that updates it."""
+    console = _console(stderr=True)
+    columns = (
+        progress.SpinnerColumn(),
+        progress.BarColumn(20),
+        progress.TimeElapsedColumn(),
+        progress.TextColumn("{task.description}", markup=False),
+    )
+    shown = progress.Progress(
+        *columns, console=console, transient=True, redirect_stdout=False, disable=not console.is_terminal
+    )
+    with shown:
+        task = shown.add_task(description, total=None)
+        yield lambda **changes: shown.update(task, **changes)
+
+
+@contextmanager
+def watching(time_limit_s: float | None, starts: int | None = None) -> Iterator[Callable[[Progress], None]]:
+    """Show the best plan and the bound as they change: in a bar, or in a line every few seconds."""
+    next_line_s = 5.0
+    with bar("starting") as update:
+
+        def watch(news: Progress) -> None:
+            nonlocal next_line_s
+            text = news.phase + ("" if news.best is None else f"  best {news.best:,.7g}")
+            if news.best and news.lower_bound:
+                text += f"  bound {news.lower_bound:,.7g}  gap {max(1 - news.lower_bound / news.best, 0):.2%}"
+            done, total = (news.seconds, time_limit_s) if time_limit_s else (news.starts, starts)
+            update(description=text, completed=done, total=total)
+            if news.seconds >= next_line_s and not sys.stderr.isatty():
+                next_line_s = news.seconds + 5
+                print(f"{news.seconds:.0f} s  {text}", file=sys.stderr)
+
+        yield watch

@@ -1,0 +1,58 @@
+"""`convert` and `report`."""
+
+from typing import Any
+
+import click
+
+import switchopt
+from switchopt.cli import options
+from switchopt.cli.console import say, watching
+from switchopt.instances.errors import InputError
+from switchopt.instances.files import check_writable
+from switchopt.plan_files import to_json
+
+
+@click.command()
+@options.reading
+@click.argument("destination")
+@click.option("--overwrite", is_flag=True, help="Replace a network that is there.")
+@options.as_json
+def convert(destination: str, overwrite: bool, as_json: bool, **given: Any) -> None:
+    """Write any network as a folder of CSV files, or a .xlsx workbook."""
+    network = options.take_inputs(given).network
+    switchopt.save_network(network, destination, overwrite=overwrite)
+    counts = {table: len(getattr(network, table)) for table in ("buses", "lines", "devices")}
+    if as_json:
+        click.echo(to_json({"path": destination, **counts, "load_kw": network.load_kw}), nl=False)
+    else:
+        say(f"Wrote {destination}: " + ", ".join(f"{count:,} {table}" for table, count in counts.items()))
+
+
+@click.command()
+@click.option("-o", "--output", metavar="FILE.html", required=True, help="The page to write.")
+@options.together(options.count, options.budget, options.given_plan)
+@options.time_limit("For the plan and its bound [60].", 60.0)
+@click.option("--curve-time-limit", type=float, default=20.0, metavar="SEC", help="0 leaves the curve out [20].")
+@options.together(options.seed, options.jobs, options.as_json, options.goal, options.model, options.reading)
+def report(
+    output: str, k: int | None, budget: float | None, curve_time_limit: float, seed: int, as_json: bool, **given: Any
+) -> None:
+    """Write one self-contained page on a plan: a given one, or the best for -k."""
+    check_writable(output)
+    inputs = options.take_inputs(given)
+    if inputs.switches is not None and k is not None:
+        raise InputError("give -k or a plan, not both")
+    with watching(None) as progress:
+        given |= {"study": inputs.study, "progress": progress}
+        if inputs.switches is None:
+            result = switchopt.solve(inputs.network, k, budget=budget, seed=seed, **given)
+        else:
+            money = inputs.saved_budget if budget is None else budget
+            result = switchopt.assess(inputs.network, inputs.switches, budget=money, **given)
+        switchopt.write_report(
+            result, output, curve_time_limit_s=curve_time_limit, jobs=given["jobs"], progress=progress
+        )
+    if as_json:
+        click.echo(to_json(result.to_dict() | {"path": output}), nl=False)
+    else:
+        say(f"{result}\nWrote {output}")

@@ -1,0 +1,122 @@
+"""Options that several commands share, and what they are turned into."""
+
+import csv
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import click
+
+from switchopt.instances.errors import InputError, log
+from switchopt.instances.loading import load_network
+from switchopt.instances.network import Network
+from switchopt.instances.pandapower_import import Assumptions
+from switchopt.instances.study import Study
+from switchopt.plan_files import load_plan
+
+Decorator = Callable[[Any], Any]
+
+
+def together(*decorators: Decorator) -> Decorator:
+    def apply(command: Any) -> Any:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+def _split_ids(_: object, __: object, values: tuple[str, ...]) -> tuple[str, ...] | None:
+    """Commas part the ids; one that holds a comma goes in double quotes, as in CSV."""
+    rows = (
+        next(csv.reader([value.replace("\n", ",").replace("\r", "")], skipinitialspace=True), []) for value in values
+    )
+    return tuple(name.strip() for row in rows for name in row if name.strip()) if values else None
+
+
+def ids_option(*names: str, help: str) -> Decorator:
+    return click.option(*names, metavar="ID,ID", multiple=True, callback=_split_ids, help=help)
+
+
+def _assumption(name: str, meaning: str) -> Decorator:
+    default = getattr(Assumptions(), name.replace("-", "_"))
+    stated = "the external grid's" if default is None else f"{default:g}"
+    return click.option(f"--{name}", type=float, help=f"pandapower: {meaning} [{stated}].")
+
+
+reading = together(
+    click.argument("network"),
+    click.option("--encoding", help="Of CSV files that are neither Unicode nor Windows-1252."),
+    _assumption("overhead-failure-rate", "failures per km and year of overhead line"),
+    _assumption("overhead-repair-h", "hours to repair one"),
+    _assumption("cable-failure-rate", "failures per km and year of cable"),
+    _assumption("cable-repair-h", "hours to repair one"),
+    _assumption("manual-switching-h", "hours to operate an existing switch"),
+    _assumption("source-v-pu", "voltage held at the source busbars"),
+)
+model = together(
+    click.option(
+        "--placement", type=click.Choice(["middle", "upstream"]), help="Of a new switch on its line [middle]."
+    ),
+    click.option("--ties/--no-ties", "use_ties", default=None, help="Whether ties may restore load [yes]."),
+    click.option("--v-min", "v_min_pu", type=float, help="Lowest voltage after restoration, in pu [0.9]."),
+    click.option("--load-scale", type=float, help="Factor on every load [1]."),
+    click.option("--switch-kind", type=click.Choice(["remote", "manual"]), help="Of new switches [remote]."),
+    click.option("--switching-h", type=float, help="Hours to operate a new switch [remote 0, manual 1]."),
+    click.option("--momentary-min", type=float, help="Longest outage that SAIFI leaves out, in minutes [5]."),
+)
+goal = together(
+    click.option("--objective", type=click.Choice(["eens", "saidi", "cost"]), help="What to minimise [eens]."),
+    click.option("--value-of-lost-load", "--voll", type=float, help="Per kWh, for the objective cost."),
+    click.option("--annuity", type=float, help="Share of a switch's cost that is paid each year [1]."),
+    click.option("--switch-cost", type=float, help="Of a switch on a line that has no cost of its own."),
+    ids_option("--force", help="Switches that the plan must hold."),
+    ids_option("--forbid", help="Switches or lines that the plan must not hold."),
+)
+given_plan = together(
+    ids_option("--switches", help="The new switches."),
+    click.option("--plan", metavar="PLAN.json", help="A saved plan. Its settings apply unless overridden."),
+    click.option("--ignore-fingerprint", is_flag=True, help="Use the plan although the network's data has changed."),
+)
+count = click.option("-k", type=int, help="Number of switches.")
+budget = click.option("--budget", type=float, help="Money to spend, in place of -k.")
+seed = click.option("--seed", type=int, default=0, help="The same seed gives the same plan [0].")
+jobs = click.option("--jobs", type=int, default=1, help="Threads; 0 for every core [1].")
+scheduler = click.option("--scheduler", metavar="ADDRESS", help="Run the starts on this Dask cluster.")
+as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+
+
+def time_limit(help: str, default: float | None = None) -> Decorator:
+    return click.option("--time-limit", "time_limit_s", type=float, default=default, metavar="SEC", help=help)
+
+
+@dataclass(frozen=True)
+class Inputs:
+    network: Network
+    study: Study
+    switches: tuple[str, ...] | None
+    saved_budget: float | None
+
+
+def _take(options: dict[str, Any], kind: type) -> dict[str, Any]:
+    values = {spec.name: options.pop(spec.name, None) for spec in fields(kind)}
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def take_study(options: dict[str, Any], base: Study = Study()) -> Study:
+    return replace(base, **_take(options, Study))
+
+
+def take_inputs(options: dict[str, Any]) -> Inputs:
+    """Remove the shared options from a command's keyword arguments, and load what they name."""
+    source, assumed = options.pop("network"), _take(options, Assumptions)
+    if assumed and not source.lower().endswith(".json"):
+        log.warning(f"--{next(iter(assumed)).replace('_', '-')} applies to pandapower files only, and is ignored")
+    network = load_network(source, encoding=options.pop("encoding"), assumptions=Assumptions(**assumed))
+    switches, path, unchecked = (options.pop(name, None) for name in ("switches", "plan", "ignore_fingerprint"))
+    if path is None:
+        return Inputs(network, take_study(options), switches, None)
+    if switches is not None:
+        raise InputError("give --switches or --plan, not both")
+    saved = load_plan(path, None if unchecked else network)
+    return Inputs(network, take_study(options, saved.study), saved.switches, saved.budget)

@@ -1,0 +1,74 @@
+"""The MILP and the simulator in a loop: restorations that the AC flow rejects become cuts."""
+
+import math
+
+from switchopt.heuristics.search import Scored
+from switchopt.linear import formulate_in_time, solve_once
+from switchopt.models.milp.model import Formulation, Transfer
+from switchopt.models.milp.scenarios import Edge
+from switchopt.models.simulator.engine import Simulator
+from switchopt.run import Run
+
+CUT_BOUND = "the MILP with cuts from the AC simulator"
+
+
+def prove_by_cuts(run: Run) -> None:
+    formulation, tracker = formulate_in_time(run), run.tracker
+
+    def prove(bound: float) -> None:
+        if bound > -math.inf:  # the plans that were cut off are no better than the incumbent
+            tracker.prove(min(bound, tracker.incumbent.value), CUT_BOUND)
+
+    while formulation and not tracker.is_closed and not run.clock.expired:
+        tracker.enter("milp with cuts")
+        outcome = solve_once(run, formulation, tracker.incumbent.plan, prove)
+        prove(outcome.bound)
+        if outcome.objective is None:
+            return
+        plan = formulation.plan()
+        value, cut_short = run.simulator.score(plan)
+        if run.problem.spent(plan) <= run.problem.allowance:
+            tracker.offer(Scored(value, plan), evaluations=1)
+        if not outcome.finished or tracker.is_closed or _cut_rejected_transfers(run.simulator, formulation):
+            continue
+        # Capacitors, or a restoration by customers: the MILP is wrong about this plan in another way.
+        if cut_short:
+            return
+        if not formulation.forbid_plan(plan):
+            prove(math.inf)
+
+
+def _cut_rejected_transfers(simulator: Simulator, formulation: Formulation) -> int:
+    if not simulator.problem.inductive:  # more load might mend the state, so there is no cover
+        return 0
+    seen, covers = set(), {}
+    for block in formulation.blocks:
+        transfer = formulation.transfer(block)
+        feeder = block.scenario.feeder
+        state = (frozenset(transfer.dark), tuple(transfer.feeds))
+        if transfer.feeds and state not in seen and simulator.violations(feeder, transfer.dark, transfer.feeds):
+            feeds, live = _minimal_cover(simulator, transfer)
+            covers[tuple(feeds), tuple(live)] = (feeder, {bus: transfer.way_in[bus] for bus, _, _ in feeds}, live)
+        seen.add(state)
+    for cover in covers.values():
+        formulation.forbid_transfer(*cover)
+    return len(covers)
+
+
+def _minimal_cover(simulator: Simulator, transfer: Transfer) -> tuple[list[Edge], list[int]]:
+    """Restored and live buses that break a limit together, with every leaf dropped that is not needed for it."""
+    topology, feeder = simulator.problem.network.topology, transfer.scenario.feeder
+    feeds, dark = list(transfer.feeds), set(transfer.dark)
+    for feed in reversed(transfer.feeds):
+        fewer = [other for other in feeds if other != feed]
+        if all(other[1] != feed[0] for other in fewer) and simulator.violations(feeder, dark, fewer):
+            feeds = fewer
+    needed = {feed[1] for feed in feeds}
+    for bus in reversed(topology.feeders[feeder]):
+        if bus in dark:
+            continue
+        if bus not in needed and simulator.violations(feeder, dark | {bus}, feeds):
+            dark.add(bus)
+        else:
+            needed.add(topology.parent[bus])
+    return feeds, [bus for bus in topology.feeders[feeder] if bus not in dark]

@@ -1,0 +1,31 @@
+"""The methods `auto` and `exact`: a heuristic plan, then the arguments that bound it."""
+
+from functools import partial
+
+from switchopt.exact.decomposition import Decomposition
+from switchopt.models.milp.scenarios import Scenarios
+from switchopt.run import Run, WarmStart
+
+TRIVIAL_BOUND = "no outage is negative; there was no time for a better argument"
+
+_WARM_STARTS = 2  # the decomposition finds better plans by itself
+_SMALL_MILP = 50_000
+
+
+def prove(run: Run, warm_start: WarmStart, route: str, decomposition: Decomposition | None = None) -> None:
+    tracker = run.tracker
+    run.warm_up(warm_start, share=0.25, starts=_WARM_STARTS)
+    tracker.prove(run.problem.base_charge, TRIVIAL_BOUND)
+    small = route == "any" and Scenarios(run.problem).size() <= _SMALL_MILP
+    if route != "cuts":
+        tracker.enter("bounding by feeder")
+        decomposition = decomposition or Decomposition(run.simulator, run.options.threads)
+        with run.clock.portion(0.5 if small else 1.0) as clock:
+            decomposition.prove(run.problem, tracker, clock, partial(run.complete, improve=True))
+    if route == "cuts" or (small and not tracker.is_closed and not run.clock.expired):
+        from switchopt.exact.cuts import prove_by_cuts  # brings in Pyomo
+
+        prove_by_cuts(run)
+    if not tracker.is_closed:
+        reason = "interrupted" if run.clock.interrupted else "time ran out" if run.clock.expired else None
+        run.notes.append(f"the gap is still open: {reason or 'the proof met its limits on memory or restoration work'}")

@@ -1,0 +1,90 @@
+"""What the report says about a plan beyond its indices: every fault's story, and what follows from them."""
+
+from collections import defaultdict
+from dataclasses import replace
+from typing import Any
+
+from switchopt.evaluation import simulator_with
+from switchopt.heuristics.clock import Clock
+from switchopt.heuristics.search import Search
+from switchopt.instances.problem import Problem
+from switchopt.models.simulator.engine import Simulator
+from switchopt.models.simulator.explain import Restoration, explain_stage
+from switchopt.models.simulator.outages import FeederOutages, Isolation, Outages
+from switchopt.result import Result
+from switchopt.tabular import Table
+
+
+class Stories:
+    """For the page's script. Areas go by sector, not by bus, which keeps large networks small.
+
+    `partitions` has the sector of each of a feeder's buses in a stage, `stories` what happens in one
+    stage after some fault, and `faults` the sequence of stories for each line or bus that can fail.
+    """
+
+    def __init__(self, result: Result) -> None:
+        self.simulator, plan = simulator_with(result.network, result.switches, result.study)
+        self.partitions: list[dict[str, Any]] = []
+        self.stories: list[dict[str, Any]] = []
+        self.faults: dict[str, dict[int, Any]] = {"line": {}, "bus": {}}
+        self._blocked_kwh: dict[tuple[str, str], float] = defaultdict(float)
+        self._blocked_faults: dict[tuple[str, str], set] = defaultdict(set)
+        for feeder in Outages(self.simulator, plan):
+            self._add_feeder(feeder)
+
+    def _add_feeder(self, feeder: FeederOutages) -> None:
+        told: dict[tuple[int, Isolation], tuple[int, Restoration]] = {}
+        for index, stage in enumerate(feeder.stages):
+            self.partitions.append({"feeder": feeder.feeder, "sectors": stage.sector_of.tolist()})
+            for isolation, arcs in stage.arcs.items():
+                story = explain_stage(self.simulator, feeder.feeder, stage, isolation, stage.end_h)
+                told[index, isolation] = len(self.stories), story
+                self.stories.append(
+                    {
+                        "partition": len(self.partitions) - 1,
+                        "dark": [isolation.top, int(stage.sectors["end"][isolation.top])],
+                        "black": [sector for sector in isolation[1:] if sector >= 0],
+                        "restored": arcs["sector"].tolist(),
+                    }
+                    | {
+                        name: getattr(story, name)
+                        for name in ("start_h", "opened", "closed", "restored_kw", "lost_kw", "limit")
+                    }
+                )
+        for group in feeder.groups:
+            sequence = [told[key] for key in enumerate(group.isolations)]
+            for fault in group.faults:
+                self.faults[fault.element][fault.position] = [fault.rate, fault.repair_h, [at for at, _ in sequence]]
+                for stage, (_, story) in zip(feeder.stages, sequence, strict=False):
+                    self._blame(story, fault.rate * stage.hours(fault.repair_h), fault)
+
+    def _blame(self, story: Restoration, hours_per_year: float, fault: object) -> None:
+        blocked_kw: dict[tuple[str, str], float] = defaultdict(float)
+        for obstacle in story.obstacles:
+            limit = (obstacle.violation.kind, obstacle.violation.element)
+            blocked_kw[limit] = max(blocked_kw[limit], obstacle.load_kw)
+        for limit, kw in blocked_kw.items():
+            self._blocked_kwh[limit] += hours_per_year * kw
+            self._blocked_faults[limit].add(fault)
+
+    def bottlenecks(self) -> Table:
+        words = {"current": "rating of line", "voltage": "voltage at bus", "capacity": "capacity of source"}
+        return [
+            {
+                "limit": f"{words.get(kind, 'voltage collapse under')} {element}",
+                "faults": len(self._blocked_faults[kind, element]),
+                "blocked_kwh": kwh,
+            }
+            for (kind, element), kwh in sorted(self._blocked_kwh.items(), key=lambda item: -item[1])
+            if kwh > 0
+        ]
+
+
+def worth_of_switches(result: Result) -> dict[str, float]:
+    """How much the EENS, or the SAIDI if that is the objective, would rise without each switch."""
+    objective: Any = "saidi" if result.study.objective == "saidi" else "eens"
+    study = replace(result.study, objective=objective, force=(), forbid=())
+    problem = Problem(result.network, study, also=result.switches)
+    search = Search(Simulator(problem), Clock().flag)
+    search._load(problem.plan_of(result.switches))
+    return {switch: round(search.change(remove=switch), 9) + 0.0 for switch in result.switches}
