@@ -17,9 +17,9 @@ T = TypeVar("T")
 class Clock:
     """Within a ``with`` block, `flag` is raised once the limit has passed. Compilation does not count."""
 
-    def __init__(self, limit_s: float | None = None) -> None:
+    def __init__(self, limit_s: float | None = None, flag: np.ndarray | None = None) -> None:
         self.limit_s = math.inf if limit_s is None else limit_s
-        self.flag = np.zeros(1, np.uint8)
+        self.flag = np.zeros(1, np.uint8) if flag is None else flag
         self.interrupted = False
         self._started = working_seconds()
         self._portions: list[Clock] = []

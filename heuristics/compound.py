@@ -76,10 +76,10 @@ def _move_to_best_listed(state: State, removed: int, listed: int) -> bool:
 def _slide(state: State, kept: int) -> None:
     """Nudge the switches, and swap the ties but `kept`, of each unsettled feeder until none moves."""
     grid, moved = state.sim.grid, True
-    while moved and not state.stop[0]:
+    while moved and not state.sim.stop[0]:
         moved = False
         for feeder in range(len(grid.feeders)):
-            if not state.feeders[feeder].unsettled or state.stop[0]:
+            if not state.feeders[feeder].unsettled or state.sim.stop[0]:
                 continue
             state.feeders[feeder].unsettled = 0
             span = grid.feeders[feeder]
@@ -107,7 +107,7 @@ def _meet_budget(state: State, barred: int) -> bool:
         ):
             break
         flip(state, removed)
-    while status.spent < status.allowance and (status.exact_count or not state.stop[0]):
+    while status.spent < status.allowance and (status.exact_count or not state.sim.stop[0]):
         added = _best_flip(state, 0, ANYWHERE, barred)
         if added == NONE or (not status.exact_count and try_move(state, NONE, added) >= -status.tolerance):
             break
@@ -119,7 +119,7 @@ def _meet_budget(state: State, barred: int) -> bool:
 def settle(state: State) -> None:
     """A quick descent: slides, and trading the least useful switch for the most useful one."""
     status = state.status[0]
-    while not state.stop[0]:
+    while not state.sim.stop[0]:
         before = status.value
         _slide(state, NONE)
         _meet_budget(state, NONE)
@@ -161,7 +161,7 @@ def _rebuild_feeder(state: State, feeder: int) -> None:
     if removed:
         flip(state, state.shortlist[random_below(state, listed)])
     for _ in range(removed - 1):
-        if not state.stop[0]:
+        if not state.sim.stop[0]:
             flip(state, _best_flip(state, 0, feeder, NONE))
 
 
@@ -203,6 +203,6 @@ def improve_by_compound_moves(state: State) -> None:
     ties = len(state.at_site) - len(state.sim.grid.buses)
     moves, failures = 2 * len(state.sim.grid.feeders) + ties, 0
     move = random_below(state, max(moves, 1))
-    while failures < moves and not state.stop[0]:
+    while failures < moves and not state.sim.stop[0]:
         move = (move + 1) % moves
         failures = 0 if _attempt(state, move) else failures + 1

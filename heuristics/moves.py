@@ -32,7 +32,6 @@ class State(NamedTuple):
     scores: np.ndarray
     journal: np.ndarray  # the candidates flipped, while `journal_length` is not negative
     trace: np.ndarray  # rows of evaluations and value, after the first moves of a local search
-    stop: np.ndarray
 
 
 @inline_kernel

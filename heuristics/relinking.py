@@ -32,7 +32,7 @@ def walk_towards(state: State, differing: np.ndarray) -> None:
     middle half of that path: those near its ends would only settle back into them."""
     status, total = state.status[0], len(differing)
     status.journal_length, best_length, best_value = 0, 0, np.inf
-    while 4 * status.journal_length < 3 * total and not state.stop[0]:
+    while 4 * status.journal_length < 3 * total and not state.sim.stop[0]:
         added = _best_step(state, differing, 0)
         if added == NONE:
             break

@@ -34,13 +34,13 @@ class Search:
     ...         if search.fits(add=switch) and search.change(add=switch) < 0:
     ...             search.move(add=switch)
     >>> solve("b4", k=2, method=Heuristic(first_that_help), starts=1).switches
-    ('S2', 'S3')
+    ('S3', 'S5')
     """
 
     def __init__(self, simulator: Simulator, stop_flag: np.ndarray) -> None:
         self._simulator = simulator
         self._problem = problem = simulator.problem
-        sim, count = simulator.workspace(), len(problem.candidates)
+        sim, count = simulator.workspace(stop=stop_flag), len(problem.candidates)
         self._state = State(
             sim=sim,
             status=np.zeros(1, moves.STATUS),
@@ -53,7 +53,6 @@ class Search:
             scores=np.zeros(count),
             journal=np.zeros(2 * count + 1000, np.int64),
             trace=np.zeros((1000, 2)),
-            stop=stop_flag,
         )
         self._status = self._state.status[0]
         self._status["allowance"], self._status["exact_count"] = problem.allowance, problem.exact_count
@@ -109,7 +108,7 @@ class Search:
     @property
     def out_of_time(self) -> bool:
         """A long step should return soon after this turns true."""
-        return bool(self._state.stop[0])
+        return bool(self._state.sim.stop[0])
 
     def fits(self, *, add: str | None = None, remove: str | None = None) -> bool:
         """Whether the budget allows this move."""

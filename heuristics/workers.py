@@ -42,8 +42,8 @@ class Workers:
     @classmethod
     def inside(cls, search: Search) -> "Workers":
         """For a task that is itself a whole run."""
-        workers = cls(search._simulator, Clock())
-        workers.clock.flag, workers._local.search = search._state.stop, search
+        workers = cls(search._simulator, Clock(flag=search._state.sim.stop))
+        workers._local.search = search
         return workers
 
     @property
@@ -113,8 +113,7 @@ _remote = threading.local()
 
 def _run_remotely(problem: Problem, job: str, deadline: float, task: Task[T]) -> T:
     """Each thread of a Dask worker keeps its search, and so its caches, for as long as the job is the same."""
-    with Clock(deadline - time.time()) as clock:
-        if getattr(_remote, "job", None) != job:
-            _remote.search, _remote.job = Search(Simulator(problem), clock.flag), job
-        _remote.search._state = _remote.search._state._replace(stop=clock.flag)
+    if getattr(_remote, "job", None) != job:
+        _remote.search, _remote.job = Search(Simulator(problem), Clock().flag), job
+    with Clock(deadline - time.time(), _remote.search._state.sim.stop):
         return task(_remote.search)

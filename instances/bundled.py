@@ -41,7 +41,8 @@ def b4() -> Network:
     """The network without any switch, as Benavides, Buriol and Ritt use it."""
     length_km = {number: km for km, numbers in _LINES_BY_KM.items() for number in numbers}
     demand = {point: key for key, points in _LOAD_POINTS_BY_KW_AND_CUSTOMERS.items() for point in points}
-    trunk_buses, ends = [], []
+    trunk_buses: list[Bus] = []
+    ends = []
     for source, trunk in _FEEDERS:
         upstream = source
         for load_points in trunk:

@@ -126,7 +126,7 @@ def _check_figures(item: object, columns: Sequence[str]) -> Iterator[Finding]:
         value = getattr(item, column)
         if value is None and column in _OPTIONAL:
             continue
-        if not isinstance(value, (float, int, Real)) or not -MAX_FIGURE <= value <= MAX_FIGURE:
+        if not isinstance(value, (float, Real)) or not abs(value) <= MAX_FIGURE:  # type: ignore[operator]
             yield column, f"{column} must be a finite number no larger than {MAX_FIGURE:g}, not {value!r}"
         elif column in _POSITIVE and value < MIN_POSITIVE:
             hint = " (leave it blank for no limit)" if column in _OPTIONAL else ""

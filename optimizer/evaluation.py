@@ -122,7 +122,8 @@ def evaluate_plan(simulator: Simulator, plan: Plan, restoration: str = "optimal"
     network, kw = simulator.problem.network, simulator.electrics.kw
     topology, momentary_h = network.topology, (simulator.problem.study.momentary_min + 1e-9) / 60
     hours, interruptions = np.zeros(len(kw)), np.zeros(len(kw))
-    outages, losses = Outages(simulator, plan, greedy=restoration == "greedy"), {}
+    outages = Outages(simulator, plan, greedy=restoration == "greedy")
+    losses: dict[Fault, float] = {}
     for feeder in outages:
         buses = simulator.buses_of(feeder.feeder)
         feeder_kw, feeder_hours, feeder_interruptions = kw[buses], np.zeros(len(buses)), np.zeros(len(buses))
@@ -200,9 +201,9 @@ def explain(
 
     Examples
     --------
-    >>> (stage,) = explain("b4", ["S7", "T1"], line="S3")
+    >>> (stage,) = explain("b4", ["S10", "T1"], line="S3")
     >>> stage.opened, stage.closed, stage.restored_kw, stage.lost_kw
-    (('S1', 'S7'), ('T1',), 1875.0, 1635.0)
+    (('S1', 'S10'), ('T1',), 830.0, 2680.0)
     """
     check_choice("restoration", restoration, ("optimal", "greedy"))
     if (line is None) == (bus is None):

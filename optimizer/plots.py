@@ -25,7 +25,7 @@ def plot_network(
 ) -> Any:
     """Draw a network with these new switches, or a `Result` with its own. Returns the axes."""
     if isinstance(network, Result):
-        network, switches, study = network.network, network.switches, network.study
+        return plot_network(network.network, network.switches, study=network.study, axes=axes)
     network, axes = load_network(network), _axes(axes, (11, 7))
     view, drawing = next(iter(drawings(network).items()))
     new = Problem(network, study).find(switches)

@@ -37,7 +37,7 @@ def random_network(seed, *, size=8, ties=3, limits=True, devices=False, capacito
 
 def _random_line(rng, name, start, end, limits):
     ends = rng.sample([start, end], 2)
-    r_ohm, x_ohm = (rng.uniform(0.1, 1.6), rng.uniform(0.1, 1.0)) if limits else (0, 0)
+    r_ohm, x_ohm = (rng.uniform(0.1, 1.8), rng.uniform(0.1, 1.2)) if limits else (0, 0)
     return Line(name, *ends, rng.uniform(0.01, 0.2), rng.choice([0.8, 2, 5]), r_ohm, x_ohm, cost=rng.randint(2, 9))
 
 
@@ -55,9 +55,10 @@ def _random_devices(rng, lines):
 def _with_tight_limits(rng, network):
     plain = PlainSimulator(network)
     flow = plain.load_flow(plain.closed)
+    rated_share = rng.choice([0, 0.6, 0.6])  # without ratings, it is the voltage that binds
     lines = [
         replace(line, ampacity_a=flow.current_a.get(line.id, 20) * 0.95 + rng.uniform(2, 90))
-        if rng.random() < 0.6
+        if rng.random() < rated_share
         else line
         for line in network.lines
     ]
@@ -72,7 +73,7 @@ def _with_tight_limits(rng, network):
 
 def random_study(seed, *, devices=False, **settings):
     rng = random.Random(f"study {seed}")
-    chosen = {"placement": rng.choice(["middle", "middle", "upstream"]), "v_min_pu": rng.choice([0.9, 0.93, 0.96])}
+    chosen = {"placement": rng.choice(["middle", "middle", "upstream"]), "v_min_pu": rng.choice([0.9, 0.95, 0.97])}
     if devices:
         chosen |= {"switching_h": rng.choice([None, 0.05, 0.5]), "use_ties": rng.random() < 0.9}
         chosen |= {"switch_kind": rng.choice(["remote"] * 4 + ["manual"]), "load_scale": rng.choice([1, 1.1])}

@@ -150,7 +150,8 @@ class LinDistFlow:
             self._limit(self.block.sources, self.ratings.source_load[source] + power, capacity_kva)
 
     def _voltage_can_bind(self) -> bool:
-        ratings, lowest = self.ratings, {}
+        ratings = self.ratings
+        lowest: dict[tuple[int | None, int], float] = {}
         for tree, edges in self._trees():
             if tree is not None and self.routes[tree].internal:
                 return any(ratings.drop(line, 1, 1) for _, edges in self._trees() for _, _, line in edges)

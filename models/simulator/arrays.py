@@ -41,7 +41,7 @@ ENTRY = record(
 GROUP = record(ints="source", floats="max_kw base_usage")
 # A site is a bus's line, or a tie after all the buses. `other` is the second feeder of a tie, or -1.
 CANDIDATE = record(ints="site place feeder other", floats="weight charge", keys="key")
-SETTINGS = record(ints="inductive by_customers greedy max_steps feeder_value_address", floats="scale")
+SETTINGS = record(ints="inductive by_customers greedy max_steps hurried_steps feeder_value_address", floats="scale")
 
 SECTOR = record(
     ints="top parent end has_entry state seen",
@@ -92,3 +92,4 @@ class Sim(NamedTuple):
     cached_verdicts: np.ndarray
     cached_values: Records
     tally: Records
+    stop: np.ndarray  # a flag that another thread raises when the time is up

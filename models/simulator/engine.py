@@ -65,7 +65,8 @@ class Simulator:
         at_site[candidates["site"], candidates["place"] // 2] = np.arange(len(candidates))
         return at_site
 
-    def workspace(self, *, cache_mb: float = CACHE_MB, greedy: bool = False) -> Sim:
+    def workspace(self, *, cache_mb: float = CACHE_MB, greedy: bool = False, stop: np.ndarray | None = None) -> Sim:
+        """Once `stop` is raised, hard restorations are cut short, which may overstate values."""
         grid, problem = self.grid, self.problem
         sizes = grid.feeders["end"] - grid.feeders["start"]
         most = int(sizes.max(initial=0)) + 1
@@ -73,7 +74,7 @@ class Simulator:
         settings = np.zeros(1, arrays.SETTINGS)
         settings["inductive"], settings["greedy"] = problem.inductive, greedy
         settings["by_customers"], settings["scale"] = problem.by_customers, problem.scale
-        settings["max_steps"] = MAX_RESTORATION_STEPS + 4 * most
+        settings["max_steps"], settings["hurried_steps"] = MAX_RESTORATION_STEPS + 4 * most, 4 * most
         # A value and a verdict take 24 bytes. Small networks get small tables, which stay in the CPU's cache.
         wanted = min(cache_mb * 2**20 / 24, 32 * len(grid.candidates) * most + 1)
         slots = 2 ** int(np.log2(wanted)) if wanted >= 1 else 0
@@ -95,6 +96,7 @@ class Simulator:
             cached_verdicts=np.zeros(slots, np.uint64),
             cached_values=np.zeros(slots, arrays.CACHED_VALUE),
             tally=np.zeros(1, arrays.TALLY),
+            stop=np.zeros(1, np.uint8) if stop is None else stop,
         )
         settings["feeder_value_address"] = address_of(feeder_value, sim, 0)
         return sim

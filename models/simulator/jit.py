@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 import numba
 from numba.core import event
-from numba.core.types import unliteral
+from numba.core.types.misc import unliteral
 from numba.extending import intrinsic
 
 from switchopt.instances.errors import log

@@ -94,7 +94,7 @@ def limits_in_force(problem: Problem, electrics: Electrics, normal: Records) -> 
         (f"the {problem.study.v_min_pu:g} pu voltage limit at bus", network.buses, v_pu < problem.study.v_min_pu),
     )
     notes = [
-        f"the normal state breaks {limit} {some(items[index].id for index in np.flatnonzero(where))}: "
+        f"the normal state breaks {limit} {some(items[index].id for index in np.flatnonzero(where).tolist())}: "
         "relaxed to the normal-state value"
         for limit, items, where in broken
         if where.any()

@@ -33,7 +33,9 @@ def restore(sim: Sim, feeder: int, top: int, black: int, also_black: int) -> tup
 
     kw = customers = best_kw = best_customers = 0.0
     position = depth = 0
-    for _ in range(settings.max_steps):
+    for taken in range(settings.max_steps):
+        if taken > settings.hurried_steps and sim.stop[0]:
+            break
         if position < arc_count:
             if settings.greedy:
                 _bring_first_line_forward(sim, position, arc_count)

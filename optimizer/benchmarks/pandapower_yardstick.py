@@ -25,7 +25,8 @@ class PandapowerSimulator(PlainSimulator):
             [index[line.to_bus] for line in lines],
             length_km=1.0,
             r_ohm_per_km=[line.r_ohm for line in lines],
-            x_ohm_per_km=[line.x_ohm or 1e-6 for line in lines],  # its Newton method needs some reactance
+            # Its Newton method does not converge over a line of next to no impedance.
+            x_ohm_per_km=[max(line.x_ohm, 1e-5, key=abs) for line in lines],
             c_nf_per_km=0.0,
             max_i_ka=1.0,
         )

@@ -44,7 +44,6 @@ class Tree(NamedTuple):
     columns: Records
     column_slots: np.ndarray  # a hash table of one more than the position in `columns`
     column_places: np.ndarray  # by column: the place bits of each bus, then a flag for each tie
-    stop: np.ndarray
 
 
 @inline_kernel
@@ -54,7 +53,7 @@ def _threshold(quest: Records) -> float:
 
 @inline_kernel
 def _out_of_work(tree: Tree) -> bool:
-    return tree.tables.control[0].work > tree.quest[0].max_work or tree.stop[0] != 0
+    return tree.tables.control[0].work > tree.quest[0].max_work or tree.tables.sim.stop[0] != 0
 
 
 @kernel
@@ -212,6 +211,8 @@ def _score_leaf(tree: Tree, bound: float) -> None:
     if sim.tally[0].cut_short > cut_short:  # its true value may be lower, though not under its bound
         quest.covered, quest.floor = min(quest.covered, bound), min(quest.floor, bound)
         control.work += (sim.tally[0].cut_short - cut_short) * sim.settings[0].max_steps
+        if sim.stop[0]:  # with more time it would get another value, and a column has only one
+            return
     if value + price < _threshold(quest) or quest.column_count == 0:
         _keep_column(tree, mix(key) + np.float64(weight).view(np.uint64), value, value + price)
     quest.best = min(quest.best, value + price)

@@ -72,7 +72,7 @@ class FeederLayout:
         )
         self.place_shares = _shares(weight[:, None, None] * changes * (self.line_candidates >= 0))
         offered = self.place_shares.any(axis=0)
-        self.spots["offered"] = offered @ (1, 2, 4)
+        self.spots["offered"] = np.dot(offered, (1, 2, 4))
 
         ready_h = dict(zip(entries["site"].tolist(), entries["standing_h"].tolist(), strict=True))
         ties = np.array([tie for site in ready_h for tie in at_site[site] if tie >= 0], int)
@@ -155,7 +155,8 @@ class Pricer:
         before = int(self._sim.tally["feeders"][0])
         explore(tree)
 
-        columns, size = [], len(layout.spots)
+        columns: list[Column] = []
+        size = len(layout.spots)
         found = tree.columns[: quest["column_count"]]
         for position in np.argsort(found["priced"], kind="stable"):
             if found["priced"][position] > quest["best"] + slack and len(columns) >= 8:
@@ -164,8 +165,9 @@ class Pricer:
             lines = layout.line_candidates[places[:size, None] >> np.arange(3) & 1 > 0]
             switches = sorted([*lines.tolist(), *layout.ties["candidate"][places[size:] > 0].tolist()])
             columns.append(Column(layout.feeder, tuple(switches), float(found["value"][position])))
-        figures = (float(quest[name]) for name in ("best", "floor", "covered"))
-        return Pricing(columns, *figures, bool(quest["finished"]), int(self._sim.tally["feeders"][0]) - before)
+        best, floor, covered = (float(quest[name]) for name in ("best", "floor", "covered"))
+        evaluations = int(self._sim.tally["feeders"][0]) - before
+        return Pricing(columns, best, floor, covered, bool(quest["finished"]), evaluations)
 
     def _tree(self, layout: FeederLayout, prices: np.ndarray, stop: np.ndarray, front_limit: int) -> Tree:
         (stages, size), ties = layout.cells.shape, len(layout.ties)
@@ -183,7 +185,7 @@ class Pricer:
         ):
             control[name] = value
         tables = Tables(
-            sim=self._sim,
+            sim=self._sim._replace(stop=stop),
             control=control,
             spots=layout.spots,
             cells=layout.cells,
@@ -207,5 +209,4 @@ class Pricer:
             columns=np.empty(columns, enumeration.COLUMN),
             column_slots=np.zeros(2 * _MAX_COLUMNS, np.int32),
             column_places=np.empty((columns + 1, size + ties), np.uint8),
-            stop=stop,
         )

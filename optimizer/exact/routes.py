@@ -3,11 +3,13 @@
 from functools import partial
 
 from switchopt.exact.decomposition import Decomposition
+from switchopt.instances.problem import Problem
 from switchopt.models.milp.scenarios import Scenarios
 from switchopt.run import Run, WarmStart
 
 TRIVIAL_BOUND = "no outage is negative; there was no time for a better argument"
 
+ONLY_PLAN = "the budget, which allows no other plan"
 _WARM_STARTS = 2  # the decomposition finds better plans by itself
 _SMALL_MILP = 50_000
 
@@ -16,6 +18,11 @@ def prove(run: Run, warm_start: WarmStart, route: str, decomposition: Decomposit
     tracker = run.tracker
     run.warm_up(warm_start, share=0.25, starts=_WARM_STARTS)
     tracker.prove(run.problem.base_charge, TRIVIAL_BOUND)
+    if _has_one_plan(run.problem):
+        value, cut_short = run.simulator.score(tracker.incumbent.plan)
+        if not cut_short:
+            tracker.prove(value, ONLY_PLAN)
+            return
     small = route == "any" and Scenarios(run.problem).size() <= _SMALL_MILP
     if route != "cuts":
         tracker.enter("bounding by feeder")
@@ -29,3 +36,8 @@ def prove(run: Run, warm_start: WarmStart, route: str, decomposition: Decomposit
     if not tracker.is_closed:
         reason = "interrupted" if run.clock.interrupted else "time ran out" if run.clock.expired else None
         run.notes.append(f"the gap is still open: {reason or 'the proof met its limits on memory or restoration work'}")
+
+
+def _has_one_plan(problem: Problem) -> bool:
+    takes_all = problem.exact_count and problem.allowance == len(problem.candidates)
+    return takes_all or all(weight > problem.allowance for weight in problem.weights)

@@ -61,7 +61,7 @@ class Stories:
     def _blame(self, story: Restoration, hours_per_year: float, fault: object) -> None:
         blocked_kw: dict[tuple[str, str], float] = defaultdict(float)
         for obstacle in story.obstacles:
-            limit = (obstacle.violation.kind, obstacle.violation.element)
+            limit: tuple[str, str] = (obstacle.violation.kind, obstacle.violation.element)
             blocked_kw[limit] = max(blocked_kw[limit], obstacle.load_kw)
         for limit, kw in blocked_kw.items():
             self._blocked_kwh[limit] += hours_per_year * kw

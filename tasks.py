@@ -1,0 +1,67 @@
+"""Set up a virtual environment in .venv, then run a task in it. Needs nothing but Python.
+
+python tasks.py demo           prove the best 15 switches for the bundled network B4
+python tasks.py test [ARGS]    run the tests; ARGS go to pytest
+python tasks.py lint           ruff on all code, mypy on the source
+"""
+
+import hashlib
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent
+VENV = ROOT / ".venv"
+PYTHON = VENV / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+
+
+def run(*command: object, **environment: str) -> None:
+    status = subprocess.call([str(word) for word in command], cwd=ROOT, env={**os.environ, **environment})
+    if status:
+        sys.exit(status)
+
+
+def install(extras: str = "") -> None:
+    """Does nothing if this pyproject.toml is installed already."""
+    stamp = VENV / f"installed{extras}"
+    digest = hashlib.sha256((ROOT / "pyproject.toml").read_bytes() + os.fsencode(ROOT)).hexdigest()
+    if stamp.exists() and stamp.read_text() == digest:
+        return
+    print(f"Installing switchopt{extras} into {VENV.name} ...", file=sys.stderr)
+    run(sys.executable, "-m", "venv", VENV)
+    run(PYTHON, "-m", "pip", "install", "--quiet", "--disable-pip-version-check", "--editable", f".{extras}")
+    stamp.write_text(digest)
+
+
+def demo(*arguments: str) -> None:
+    install()
+    run(PYTHON, "-m", "switchopt", "solve", "b4", "-k", 15, *arguments)
+
+
+def test(*arguments: str) -> None:
+    install("[dev]")
+    run(PYTHON, "-m", "pytest", "--numprocesses=auto", "--maxprocesses=4", "--dist=worksteal", *arguments)
+
+
+def lint() -> None:
+    install("[dev]")
+    run(PYTHON, "-m", "ruff", "check", ".")
+    run(PYTHON, "-m", "ruff", "format", "--check", ".")
+    # mypy does not see through an editable install, so it gets the folders in their installed layout.
+    typed = ROOT / "build" / "typed"
+    shutil.rmtree(typed, ignore_errors=True)
+    shutil.copytree(ROOT / "optimizer", typed / "switchopt")
+    for folder in ("heuristics", "instances", "models"):
+        shutil.copytree(ROOT / folder, typed / "switchopt" / folder)
+    run(PYTHON, "-m", "mypy", typed / "switchopt", "tasks.py")
+
+
+if __name__ == "__main__":
+    if sys.version_info < (3, 11):  # noqa: UP036
+        sys.exit("switchopt needs Python 3.11 or later")
+    name, *rest = sys.argv[1:] or [""]
+    if name not in ("demo", "test", "lint") or (name == "lint" and rest):
+        sys.exit(__doc__)
+    globals()[name](*rest)

@@ -1,0 +1,72 @@
+import json
+import os
+import shutil
+from dataclasses import dataclass
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from switchopt import InputError, load_network
+from switchopt.cli import main
+from switchopt.instances.reds import find_data_file
+
+os.environ["MPLBACKEND"] = "Agg"
+settings.register_profile("quick", derandomize=True, deadline=None, database=None, suppress_health_check=[*HealthCheck])
+settings.load_profile("quick")
+
+
+def lacking(reason):
+    (pytest.fail if os.environ.get("SWITCHOPT_TEST_ALL") else pytest.skip)(reason)
+
+
+@pytest.fixture(scope="session")
+def data_file():
+    def find(name):
+        try:
+            return find_data_file(name)
+        except InputError:
+            return lacking("needs the REDS and Usberti files under SWITCHOPT_DATA; see docs/networks.md")
+
+    return find
+
+
+@pytest.fixture(scope="session")
+def chromium():
+    found = filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome")))
+    return next(found, None) or lacking("needs Chromium on the PATH")
+
+
+@pytest.fixture(scope="session")
+def b4():
+    return load_network("b4")
+
+
+@pytest.fixture(scope="session")
+def r6(data_file):
+    data_file("bus_201_3.pos")
+    return load_network("r6")
+
+
+@dataclass
+class Outcome:
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        return json.loads(self.out)
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Runs a command in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(command, *more):
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as leaving:
+            main([*command.split(), *map(str, more)])
+        return Outcome(leaving.value.code, *capsys.readouterr())
+
+    return run

@@ -1,0 +1,91 @@
+import ast
+import doctest
+import importlib
+import json
+import os
+import pkgutil
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import switchopt
+
+ROOT = Path(__file__).parents[1]
+FOLDERS = ("instances", "models", "heuristics", "optimizer")
+MAY_IMPORT = {
+    "instances": ("instances",),
+    "models/simulator": ("instances", "models.simulator"),
+    "models/milp": ("instances", "models.milp"),
+    "models/plain.py": ("instances",),
+    "heuristics": ("instances", "models.simulator", "heuristics"),
+}
+MODULES = [
+    module.name
+    for package in (switchopt, *(importlib.import_module(f"switchopt.{name}") for name in FOLDERS[:3]))
+    for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}.")
+    if not module.name.endswith("__main__")
+]
+
+
+@pytest.mark.parametrize("part", MAY_IMPORT)
+def test_imports_go_one_way(part):
+    paths = ROOT.glob(part if part.endswith(".py") else f"{part}/*.py")
+    nodes = [node for path in paths for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))]
+    ours = {node.module for node in nodes if isinstance(node, ast.ImportFrom) and node.module.startswith("switchopt")}
+    assert ours
+    assert all(module.removeprefix("switchopt.").startswith(MAY_IMPORT[part]) for module in ours)
+
+
+def test_every_public_name_is_there_and_documented():
+    assert sorted(switchopt._MODULE_OF) == sorted(switchopt.__all__)
+    assert all(getattr(switchopt, name).__doc__ for name in switchopt.__all__)
+
+
+def test_the_examples_in_docstrings():
+    results = [doctest.testmod(importlib.import_module(name)) for name in sorted(set(MODULES))]
+    assert sum(result.attempted for result in results) > 20
+    assert not any(result.failed for result in results)
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_installed_it_runs_beside_the_users_own_models(tmp_path, source):
+    def run(*command, cwd, **options):
+        done = subprocess.run(command, cwd=cwd, capture_output=True, text=True, **options)
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    project, site, elsewhere = (tmp_path / name for name in ("project", "site", "elsewhere"))
+    for folder in FOLDERS:
+        shutil.copytree(ROOT / folder, project / folder, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, project)
+    pip, offline = (sys.executable, "-m", "pip"), ("--no-deps", "--no-index", "--no-build-isolation")
+    if source == "wheel":
+        run(*pip, "wheel", *offline, ".", cwd=project)
+        requirement = next(project.glob("*.whl"))
+    else:
+        if not shutil.which("git"):
+            pytest.skip("needs git")
+        author = ("-c", "user.name=test", "-c", "user.email=test@example.invalid", "-c", "commit.gpgsign=false")
+        for command in (("init",), ("add", "."), (*author, "commit", "-m", "test")):
+            run("git", *command, cwd=project)
+        requirement = f"git+{project.as_uri()}"
+    run(*pip, "install", *offline, "--target", site, requirement, cwd=tmp_path)
+    assert {path.name.partition("-")[0] for path in site.iterdir()} <= {"switchopt", "bin", "Scripts"}
+
+    elsewhere.mkdir()
+    for name in FOLDERS:
+        (elsewhere / f"{name}.py").write_text("MINE = True")
+    script = """
+import json, models, switchopt
+from switchopt.report.page import _asset
+kwh = switchopt.evaluate("b4").eens_kwh
+print(json.dumps([models.MINE, switchopt.Milp.__name__, switchopt.models.__file__, kwh, _asset("page.js")]))
+"""
+    environment = os.environ | {"PYTHONPATH": str(site)}
+    mine, _, origin, eens_kwh, asset = json.loads(run(sys.executable, "-c", script, cwd=elsewhere, env=environment))
+    assert mine and asset and Path(origin).is_relative_to(site)
+    assert eens_kwh == pytest.approx(22350.0875)
