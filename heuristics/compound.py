@@ -44,13 +44,16 @@ def _list_site(state: State, site: int, listed: int) -> int:
 
 @kernel
 def _list_nearby(state: State, site: int) -> int:
-    """Shortlist the free places up to two lines above or below."""
+    """Shortlist the free places up to two lines above or below, or beside a line that has none below."""
     buses = state.sim.grid.buses
     listed, above = _list_site(state, site, 0), site
     for _ in range(2):
         above = buses[above].parent if above >= 0 else above
         if above >= 0:
             listed = _list_site(state, above, listed)
+    fork = buses[site].parent
+    if fork >= 0 and buses[site].end == site + 1:
+        site = fork
     below = site + 1
     while below < buses[site].end:
         listed = _list_site(state, below, listed)
@@ -149,6 +152,25 @@ def _flip_tie(state: State, site: int) -> int:
 
 
 @kernel
+def _replace_ties(state: State, site: int) -> int:
+    """A tie comes in place of all the others on the feeders that it joins."""
+    grid, places = state.sim.grid, state.at_site[site]
+    tie = max(places[0], places[1], places[2])
+    if tie == NONE or state.slots[tie].on:
+        return NONE
+    for side in (grid.candidates[tie].feeder, grid.candidates[tie].other):
+        if side >= 0:
+            for entry in grid.entries[grid.feeders[side].entry_start : grid.feeders[side].entry_end]:
+                for other in state.at_site[entry.site]:
+                    if other != NONE and state.slots[other].on:
+                        flip(state, other)
+    if state.status[0].journal_length == 0:  # there were none, so this is no new move
+        return NONE
+    flip(state, tie)
+    return tie
+
+
+@kernel
 def _rebuild_feeder(state: State, feeder: int) -> None:
     """Place the switches of a feeder anew: one at random, and the others greedily around it."""
     span, removed, listed = state.sim.grid.feeders[feeder], 0, 0
@@ -167,7 +189,7 @@ def _rebuild_feeder(state: State, feeder: int) -> None:
 
 @kernel
 def _attempt(state: State, move: int) -> bool:
-    """Moves are numbered: each feeder's resizing, then each feeder's rebuilding, then the ties."""
+    """Moves are numbered: each feeder's resizing, then each feeder's rebuilding, then two for each tie."""
     status, feeders = state.status[0], len(state.sim.grid.feeders)
     before, spent, status.journal_length = status.value, status.spent, 0
     forced = NONE
@@ -177,7 +199,11 @@ def _attempt(state: State, move: int) -> bool:
     elif move < 2 * feeders:
         _rebuild_feeder(state, move - feeders)
     else:
-        forced = _flip_tie(state, len(state.sim.grid.buses) + move - 2 * feeders)
+        site = len(state.sim.grid.buses) + move // 2 - feeders
+        forced = _replace_ties(state, site) if move % 2 else _flip_tie(state, site)
+    if status.journal_length == 0:
+        status.journal_length = -1
+        return False
     _slide(state, forced)
     feasible = _meet_budget(state, forced)
     if feasible:
@@ -201,7 +227,7 @@ def improve_by_compound_moves(state: State) -> None:
     """Go round the feeders and ties until a whole round brings nothing."""
     settle(state)
     ties = len(state.at_site) - len(state.sim.grid.buses)
-    moves, failures = 2 * len(state.sim.grid.feeders) + ties, 0
+    moves, failures = 2 * (len(state.sim.grid.feeders) + ties), 0
     move = random_below(state, max(moves, 1))
     while failures < moves and not state.sim.stop[0]:
         move = (move + 1) % moves

@@ -25,7 +25,7 @@ _FIRST_ROUND, _LARGEST_ROUND = 2, 64
 
 def default_starts(problem: Problem) -> int:
     """Fewer on large networks, where one start already makes thousands of compound moves."""
-    return 6 if len(problem.candidates) <= 2000 else 2
+    return 4 if len(problem.candidates) <= 2000 else 2
 
 
 def iscpr(workers: Workers, tracker: Tracker, beta: float, seed: int, starts: int | None, warm: Plan = ()) -> None:

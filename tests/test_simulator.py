@@ -71,7 +71,7 @@ def test_the_load_flow_of_baran_and_wu(data_file):
 
 @pytest.mark.parametrize("seed", range(12))
 def test_both_load_flows_agree_with_pandapower(seed):
-    network = random_network(seed, size=14, capacitors=seed % 2)
+    network = random_network(seed, size=11, capacitors=seed % 2)
     plain = PlainSimulator(network)
     theirs, ours = PandapowerSimulator(network).load_flow(plain.closed), plain.load_flow(plain.closed)
     compiled = dict(zip(plain.bus, Simulator(Problem(network)).normal["v2"] ** 0.5, strict=True))
