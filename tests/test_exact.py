@@ -1,8 +1,12 @@
+from itertools import combinations
+
 import pytest
 from factories import brute_force, random_network, random_study
 
 from switchopt import Study, assess, curve, evaluate, load_network, solve
 from switchopt.exact import decomposition
+from switchopt.exact.pricing import FeederLayout, Pricer
+from switchopt.heuristics.clock import Clock
 from switchopt.instances.problem import Problem
 from switchopt.models.plain import PlainSimulator
 from switchopt.models.simulator.engine import Simulator
@@ -72,11 +76,12 @@ def test_the_objective_cost_chooses_how_many(seed):
     check_proof(network, study, brute_force(network, study))
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", range(40))
 def test_bounds_hold_when_the_search_is_starved(monkeypatch, seed):
     for name, value in (("_FIRST_WORK", 3), ("_WORK_GROWTH", 2), ("_QUICK_FRONT", 1), ("_FULL_FRONT", 2)):
         monkeypatch.setattr(decomposition, name, value)
-    network, study = random_network(seed, size=9), random_study(seed)
+    network = random_network(seed, size=9, devices=seed % 2, capacitors=seed % 7 == 0)
+    study = random_study(seed, devices=seed % 2, objective="saidi" if seed % 5 == 0 else "eens")
     optimum = brute_force(network, study, 3)
     check_proof(network, study, optimum, k=3, route="feeders", warm_start="none")
     for time_limit_s in (0, 0.002, 0.005):
@@ -105,6 +110,25 @@ def test_r6_is_proven(r6, k, best_known):
     assert result.status == "optimal"
     assert result.eens_kwh <= best_known
     assert PlainSimulator(r6).evaluate(result.switches).eens_kwh == pytest.approx(result.eens_kwh, rel=1e-9)
+
+
+@pytest.mark.parametrize("devices", [False, True])
+def test_the_relaxation_with_simulated_caps_is_under_every_configuration(devices):
+    tightened = 0
+    for seed in range(150):
+        network = random_network(seed, size=7, devices=devices, capacitors=seed % 7 == 0)
+        simulator = Simulator(Problem(network, random_study(seed, devices=devices)))
+        layout, pricer, stop = FeederLayout(simulator, 0), Pricer(simulator), Clock().flag
+        pricer.prices[:-1] = price = 0.003 * (1 + seed % 20) * pricer.value(layout, ())
+        active = layout.active.tolist()
+        plans = (plan for size in range(len(active) + 1) for plan in combinations(active, size))
+        least = min(pricer.value(layout, plan) + price * len(plan) for plan in plans)
+        before = pricer.price(layout, stop, known=2 * least + 1, work=0, front_limit=50).floor
+        pricer.find_caps(layout, stop, 10**6)
+        after = pricer.price(layout, stop, known=2 * least + 1, work=0, front_limit=50).floor
+        assert max(before, after) <= least * (1 + 1e-9) + 1e-9, seed
+        tightened += after > before * 1.001
+    assert tightened >= 20
 
 
 def test_rbts4_gets_ten_upgrades():

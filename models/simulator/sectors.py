@@ -79,20 +79,47 @@ def _unserved(sim: Sim, feeder: int, top: int, black: int, also_black: int) -> f
     return max(sector.subtree_kw - kw, 0.0)
 
 
+@inline_kernel
+def _stage_loss(sim: Sim, feeder: int, stage: int) -> float:
+    total = 0.0
+    for index in range(split_into_sectors(sim, feeder, stage)):
+        sector = sim.sectors[index]
+        if sector.inside_h > 0:
+            total += sector.inside_h * _unserved(sim, feeder, index, index, -1)
+        if sector.spanning_h > 0:
+            total += sector.spanning_h * _unserved(sim, feeder, sector.parent, sector.parent, index)
+        if sector.isolated_h > 0:
+            total += sector.isolated_h * _unserved(sim, feeder, index, -1, -1)
+    return total
+
+
+@inline_kernel
+def _stage_key(sim: Sim, feeder: int, stage_index: int) -> np.uint64:
+    """Stands for the new switches that change anything in this stage. An upgrade changes no late stage."""
+    span, stage, key = sim.grid.feeders[feeder], sim.grid.stages[stage_index], mix(np.uint64(stage_index + 1))
+    if stage.new_switches_ready:
+        for index in range(span.start, span.end):
+            places = sim.placed[index] & ~sim.grid.stage_rows[stage.offset + index].standing
+            if places:
+                key += mix(sim.grid.buses[index].key + np.uint64(places))
+        for entry in sim.grid.entries[span.entry_start : span.entry_end]:
+            if sim.placed[entry.site] and entry.standing_h > stage.start_h:
+                key += entry.key
+    return key
+
+
 @kernel
 def feeder_value(sim: Sim, feeder: int) -> float:
     """What the faults of this feeder add to the objective, with the switches in `placed`."""
-    total = 0.0
-    for stage in range(sim.grid.feeders[feeder].stage_start, sim.grid.feeders[feeder].stage_end):
-        for index in range(split_into_sectors(sim, feeder, stage)):
-            sector = sim.sectors[index]
-            if sector.inside_h > 0:
-                total += sector.inside_h * _unserved(sim, feeder, index, index, -1)
-            if sector.spanning_h > 0:
-                total += sector.spanning_h * _unserved(sim, feeder, sector.parent, sector.parent, index)
-            if sector.isolated_h > 0:
-                total += sector.isolated_h * _unserved(sim, feeder, index, -1, -1)
-    sim.tally[0].feeders += 1
+    span, tally, cache, total = sim.grid.feeders[feeder], sim.tally[0], sim.cached_values, 0.0
+    for stage in range(span.stage_start, span.stage_end):
+        key = _stage_key(sim, feeder, stage) if stage > span.stage_start and len(cache) else np.uint64(0)
+        slot, cut_short = key & np.uint64(len(cache) - 1), tally.cut_short
+        loss = cache[slot].value if key and cache[slot].key == key else _stage_loss(sim, feeder, stage)
+        if key and tally.cut_short == cut_short:
+            cache[slot].key, cache[slot].value = key, loss
+        total += loss
+    tally.feeders += 1
     return total * sim.settings[0].scale
 
 

@@ -13,6 +13,8 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
+import numpy as np
+
 from switchopt.exact.master import Duals, Master
 from switchopt.exact.pricing import Column, FeederLayout, Pricer, Pricing
 from switchopt.heuristics.clock import Clock
@@ -30,6 +32,7 @@ _SMOOTHING = 0.5  # prices move this share of the way from the best so far to th
 _QUICK_FRONT, _FULL_FRONT = 48, 160
 _MASTER_NODES = 300
 _MAX_COLUMNS = 300_000
+_FEW_CONFIGURATIONS = 10**9
 
 Finish = Callable[[Plan], Scored]
 
@@ -108,6 +111,11 @@ class _Run:
     def gap(self) -> float:
         return self.tracker.incumbent.value - self.problem.base_charge - self.center_bound
 
+    @property
+    def unproven(self) -> float:
+        """The part of the gap that the pricing left open, which more columns will not close."""
+        return sum(pricing.best - pricing.floor for pricing in self.center_pricings)
+
     def run(self) -> None:
         self.master.add(self.shared.columns_of(self.tracker.incumbent.plan))
         self._price(self.center)
@@ -116,8 +124,11 @@ class _Run:
             self._combine(_MASTER_NODES)
             if self.is_over:
                 break
-            if not all(pricing.finished for pricing in self.center_pricings):
+            pairs = zip(self.shared.layouts, self.center_pricings, strict=True)
+            hard = [layout for layout, pricing in pairs if not pricing.finished]
+            if hard and not (self.work > _FIRST_WORK and all(map(self._has_few_configurations, hard))):
                 self.work = max(_FIRST_WORK, _WORK_GROWTH * self.work)
+                list(self.each(self._find_caps, hard))
                 self._price(self.center)
             elif self._enumerate() and not self.master.is_tight:
                 self.master.tighten(self.problem)
@@ -125,14 +136,21 @@ class _Run:
                 break
         self.shared.center = self.center
 
+    def _has_few_configurations(self, layout: FeederLayout) -> bool:
+        """Prices let a feeder take any number of switches. A small budget may prune more than they do."""
+        weights = np.sort(self.master.candidates["weight"][layout.active])
+        most = int(np.searchsorted(weights.cumsum(), self.problem.allowance, "right"))
+        return math.comb(len(weights), min(most, len(weights) // 2)) <= _FEW_CONFIGURATIONS
+
+    def _find_caps(self, layout: FeederLayout) -> None:
+        self.shared.pricer.find_caps(layout, self.clock.flag, self.work)
+
     def _generate_columns(self) -> None:
         """Until the master's value meets the bound, or this much work finds no column that helps it."""
         share, previous, stalls = _SMOOTHING, math.inf, 0
         while not self.is_over and (solved := self.master.solve_relaxed()):
             value, duals = solved
-            # What the pricing could not prove, more columns will not prove either.
-            unproven = sum(pricing.best - pricing.floor for pricing in self.center_pricings)
-            if value - self.center_bound <= 1.05 * unproven + max(0.02 * self.gap, 1e-9 * abs(value)):
+            if value - self.center_bound <= 1.05 * self.unproven + max(0.02 * self.gap, 1e-9 * abs(value)):
                 return
             stalls, previous = (stalls + 1 if value > previous - 1e-9 * abs(value) else 0), value
             new = self._price(self.center.towards(duals, share))
@@ -171,7 +189,7 @@ class _Run:
         return whole if pricing is whole else whole.with_floor_of(pricing)
 
     def _within_slack(self, slack: float, layout: FeederLayout) -> Pricing:
-        return self._search(self.center, layout)(slack=slack)
+        return self._search(self.center, layout)(slack=slack, max_weight=self.problem.allowance)
 
     def _combine(self, max_nodes: int | None) -> float:
         """Offer the best plan among the columns. Returns a lower bound on the plans made of them."""
@@ -187,7 +205,7 @@ class _Run:
 
     def _enumerate(self) -> bool:
         """Returns whether all within the gap was listed and yet the gap stays open."""
-        self.work, slack = max(self.work, _FIRST_WORK), self.gap / 8
+        self.work, slack = max(self.work, _FIRST_WORK), max(self.gap - self.unproven, self.gap / 100) / 8
         while not self.is_over:
             slack = min(slack, self.gap * (1 + 1e-6))
             pricings = list(self.each(partial(self._within_slack, slack), self.shared.layouts))

@@ -25,9 +25,10 @@ from switchopt.models.simulator.sectors import uncached_feeder_value
 
 # Every configuration with a priced value under `covered` is among the columns, or is no better than
 # one there that has the same shared ties and the same weight. `floor` is under every priced value.
-QUEST = record(ints="max_work column_count finished", floats="best ceiling slack tolerance floor covered")
+# Neither speaks of configurations that weigh more than `max_weight`.
+QUEST = record(ints="max_work column_count finished", floats="best ceiling slack tolerance max_weight floor covered")
 OPEN_SECTOR = record(ints="top claim", floats="hours restorable estimate")
-LEVEL = record(ints="places", floats="bound")
+LEVEL = record(ints="places", floats="bound weight")
 COLUMN = record(floats="value priced", keys="key")
 
 
@@ -126,8 +127,18 @@ def _decide(tree: Tree, bus: int, places: int, bound: float) -> float:
     return bound
 
 
+@inline_kernel
+def _weight_with(tree: Tree, bus: int, places: int) -> float:
+    grid, weight = tree.tables.sim.grid, tree.levels[bus].weight
+    for place in range(3):
+        if places >> place & 1:
+            site = grid.feeders[tree.tables.control[0].feeder].start + bus
+            weight += grid.candidates[tree.at_site[site, place]].weight
+    return weight
+
+
 @kernel
-def _branch(tree: Tree, bus: int, bound: float) -> None:
+def _branch(tree: Tree, bus: int, bound: float, weight: float) -> None:
     """Arrive at a bus: save its parent's sector, and bound each choice of switches on its line."""
     tables, spot = tree.tables, tree.tables.spots[bus]
     for stage in range(tables.control[0].stages):
@@ -135,9 +146,9 @@ def _branch(tree: Tree, bus: int, bound: float) -> None:
             tree.saved[stage, bus] = tree.sectors[stage, tree.sectors[stage, spot.parent].top]
         else:
             tree.saved[stage, bus].estimate = 0.0
-    tree.levels[bus].bound = bound
+    tree.levels[bus].bound, tree.levels[bus].weight = bound, weight
     for places in range(8):
-        offered = places & spot.offered == places
+        offered = places & spot.offered == places and _weight_with(tree, bus, places) <= tree.quest[0].max_weight
         tree.branch_bounds[bus, places] = _decide(tree, bus, places, bound) if offered else np.inf
 
 
@@ -146,7 +157,10 @@ def _explore_lines(tree: Tree, only_best: bool) -> float:
     """Depth first, best branch first. Returns the least bound that it left unexplored for want of work."""
     tables, quest = tree.tables, tree.quest[0]
     control, unexplored = tables.control[0], np.inf
-    _branch(tree, 0, control.ties_price)
+    weight = 0.0
+    for tie in tables.ties[: control.ties]:
+        weight += tables.sim.grid.candidates[tie.candidate].weight if tie.choice == IN else 0.0
+    _branch(tree, 0, control.ties_price, weight)
     bus = 0
     while bus >= 0:
         places = 0
@@ -166,8 +180,8 @@ def _explore_lines(tree: Tree, only_best: bool) -> float:
         tree.branch_bounds[bus, places], tree.levels[bus].places = np.inf, places
         _decide(tree, bus, places, tree.levels[bus].bound)
         if bus + 1 < control.size:
+            _branch(tree, bus + 1, bound, _weight_with(tree, bus, places))
             bus += 1
-            _branch(tree, bus, bound)
         else:
             _score_leaf(tree, bound)
             if only_best:

@@ -1,11 +1,13 @@
 """The best configurations of one feeder, when each switch has a price."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from switchopt.exact import enumeration, relaxation
+from switchopt.exact.caps import simulate_caps
 from switchopt.exact.enumeration import Tree, explore
 from switchopt.exact.relaxation import Tables
 from switchopt.instances.problem import DOWNSTREAM, MIDDLE, UPSTREAM, Plan
@@ -61,6 +63,7 @@ class FeederLayout:
         rows = grid.stage_rows[stages["offset"][:, None] + np.arange(start, end)]
         self.cells = np.zeros(rows.shape, relaxation.CELL)
         self.cells["standing"] = rows["standing"]
+        self.cells["cap_kw"] = self.cells["cap_below_kw"] = math.inf
         self.cells["line_h"], self.cells["bus_h"] = (problem.scale * rows["line_h"], problem.scale * rows["bus_h"])
         hours = self.cells["line_h"] + self.cells["bus_h"]
         self.cells["hours_before"] = hours.cumsum(axis=1) - hours
@@ -126,11 +129,18 @@ class Pricer:
         self.prices = np.zeros(len(simulator.grid.candidates) + 1)
         self._labels = np.zeros(0, relaxation.LABEL)
 
-    def value(self, layout: FeederLayout, switches: Plan) -> float:
+    def _place(self, layout: FeederLayout, switches: Iterable[int]) -> None:
         span, chosen = self._sim.grid.feeders[layout.feeder], self._sim.grid.candidates[list(switches)]
         self._sim.placed[span["start"] : span["end"]] = self._sim.placed[layout.tie_sites] = 0
         np.bitwise_or.at(self._sim.placed, chosen["site"], chosen["place"].astype(np.uint8))
+
+    def value(self, layout: FeederLayout, switches: Plan) -> float:
+        self._place(layout, switches)
         return feeder_value(self._sim, layout.feeder)
+
+    def find_caps(self, layout: FeederLayout, stop: np.ndarray, work: int) -> None:
+        self._place(layout, layout.active)
+        simulate_caps(self._sim._replace(stop=stop), layout.feeder, layout.cells, work)
 
     def price(
         self,
@@ -142,6 +152,7 @@ class Pricer:
         front_limit: int,
         ceiling: float = math.inf,
         slack: float = 0.0,
+        max_weight: float = math.inf,
     ) -> Pricing:
         """Search for priced values under `ceiling` and within `slack` of the best, of which one is `known`."""
         if stop[0]:  # no value is negative
@@ -150,7 +161,7 @@ class Pricer:
         tree = self._tree(layout, self.prices, stop, front_limit)
         quest = tree.quest[0]
         quest["best"], quest["ceiling"], quest["slack"], quest["max_work"] = known, ceiling, slack, work
-        quest["tolerance"] = 1e-10 * abs(known)
+        quest["tolerance"], quest["max_weight"] = 1e-10 * abs(known), max_weight * (1 + 1e-9)
         self._sim.placed[layout.tie_sites] = 0
         before = int(self._sim.tally["feeders"][0])
         explore(tree)

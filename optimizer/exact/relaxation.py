@@ -23,10 +23,12 @@ OUT, FREE, IN = 0, 1, 2  # what has been decided about a tie
 
 # `offered`: place bits worth trying. `front`: add a position to get the front for sectors with this top.
 SPOT = record(ints="parent end offered front", floats="own below before free_customers customers_per_kw group_kw")
-# A bus in a stage. Of the subtree: `max_restored` by the ties that leave it, the cheapest of which is `tie`.
+# A bus in a stage. Of the subtree: `restorable` after any fault above, over ties of which `tie` is the cheapest;
+# `max_restored` after a fault in the bus's sector; `max_isolated` after one that is isolated on its line.
 CELL = record(
     ints="standing tie via_internal_tie",
-    floats="line_h bus_h hours_before max_restored restorable spanning_h tie_price most_below",
+    floats="line_h bus_h hours_before restorable max_restored max_isolated cap_kw cap_below_kw "
+    "spanning_h most_spanning_h tie_price most_below",
 )
 LABEL = record(floats="hours restorable cost loss")
 FRONT = record(ints="start end")
@@ -88,9 +90,9 @@ def _cheapest_switch(tables: Tables, stage: int, entry: Records) -> tuple[float,
 def _find_restorable(tables: Tables, stage: int) -> None:
     control, grid, spots, cells = tables.control[0], tables.sim.grid, tables.spots, tables.cells[stage]
     span, total_kw = grid.feeders[control.feeder], 0.0
-    control.top_price, control.capped = 0.0, 0
+    control.top_price, independent = 0.0, tables.sim.settings[0].inductive != 0
     for cell in cells[: control.size]:
-        cell.max_restored = cell.spanning_h = cell.most_below = 0.0
+        cell.max_restored = cell.spanning_h = cell.most_spanning_h = cell.most_below = 0.0
         cell.tie_price, cell.tie, cell.via_internal_tie = np.inf, -1, 0
     for group in range(span.group_end - span.group_start):
         group_kw = 0.0
@@ -101,6 +103,7 @@ def _find_restorable(tables: Tables, stage: int) -> None:
             if price == np.inf:
                 continue
             group_kw += entry.max_kw
+            independent &= group > 0
             control.top_price = max(control.top_price, price)
             bus = entry.bus - span.start
             while bus >= 0 and not (entry.internal and bus <= entry.tail - span.start < spots[bus].end):
@@ -114,19 +117,39 @@ def _find_restorable(tables: Tables, stage: int) -> None:
         for bus in range(control.size):
             cells[bus].max_restored += min(spots[bus].group_kw, max_kw)
 
+    _apply_caps(tables, stage, total_kw, independent)
+
+
+@kernel
+def _apply_caps(tables: Tables, stage: int, total_kw: float, independent: bool) -> None:
+    """The simulated caps are for an outage of just that subtree. They hold for a larger outage too if the
+    ties are `independent` of how much of the feeder is still live."""
+    control, cells = tables.control[0], tables.cells[stage]
+    control.capped = 0
     for bus in range(control.size - 1, -1, -1):
-        spot, cell = spots[bus], cells[bus]
-        if cell.via_internal_tie:  # its far end may itself be fed by any other tie
-            cell.max_restored = total_kw
-        if tables.sim.settings[0].by_customers and 0 < cell.max_restored < np.inf:
-            cell.max_restored = spot.free_customers + spot.customers_per_kw * cell.max_restored
-        cell.restorable = min(spot.below, cell.max_restored)
+        spot, cell = tables.spots[bus], cells[bus]
+        # The far end of a tie within the feeder may itself be fed by any other tie.
+        headroom_kw = total_kw if cell.via_internal_tie else cell.max_restored
+        can_span = (cell.standing | spot.offered) & MIDDLE and not cell.standing & (UPSTREAM | DOWNSTREAM)
+        cap_kw = cell.cap_kw if independent else np.inf
+        cap_below_kw = cell.cap_below_kw if independent or not can_span else np.inf
+        cell.restorable = min(spot.below, _as_objective(tables, spot, min(headroom_kw, cap_kw)))
+        cell.max_isolated = min(cell.restorable, _as_objective(tables, spot, cell.cap_kw))
+        cell.max_restored = _as_objective(tables, spot, min(headroom_kw, cap_below_kw))
         control.capped |= cell.most_below > cell.max_restored
         if bus:
-            can_span = (cell.standing | spot.offered) & MIDDLE and not cell.standing & (UPSTREAM | DOWNSTREAM)
-            own_h = cell.line_h if can_span and cell.restorable > 0 else 0.0
-            cells[spot.parent].spanning_h += max(own_h, cell.spanning_h)
-            cells[spot.parent].most_below += max(cell.restorable, cell.most_below)
+            parent, own_h = cells[spot.parent], cell.line_h if can_span and cell.restorable > 0 else 0.0
+            parent.spanning_h += own_h if cell.standing else max(own_h, cell.spanning_h)
+            parent.most_spanning_h += max(own_h, cell.most_spanning_h)
+            parent.most_below += max(cell.restorable, cell.most_below)
+
+
+@inline_kernel
+def _as_objective(tables: Tables, spot: Records, kw: float) -> float:
+    """The most of what the objective counts that this much load can hold."""
+    if tables.sim.settings[0].by_customers and 0 < kw < np.inf:
+        return spot.free_customers + spot.customers_per_kw * kw
+    return kw
 
 
 @inline_kernel
@@ -172,7 +195,8 @@ def cut_cost(tables: Tables, stage: int, bus: int, places: int, claim: int) -> f
     shields = (cell.standing | places) & (UPSTREAM | DOWNSTREAM)
     # A spanning fault is charged to both sectors, which counts this load twice; an isolated one to neither.
     sign = -1 if shields == 0 else 1 if shields == UPSTREAM | DOWNSTREAM else 0
-    correction = sign * cell.line_h * (tables.spots[bus].below - claim * cell.restorable)
+    restored = claim * (cell.max_isolated if sign > 0 else cell.restorable)
+    correction = sign * cell.line_h * (tables.spots[bus].below - restored)
     below = sector_cost(tables, stage, bus, claim, bus + 1, opening_hours(cell, places), 0.0)
     return tables.place_prices[stage, bus, places] + correction + below
 
@@ -204,7 +228,7 @@ def _fill_fronts(tables: Tables, stage: int, head: int) -> None:
             spots[bus].before - spots[head].before,
             spots[head].below - (spots[bus].before - spots[head].before),
         )
-        _thin(tables, front, context, tables.cells[stage, head].spanning_h if control.capped else 0.0)
+        _thin(tables, front, context, tables.cells[stage, head].most_spanning_h if control.capped else 0.0)
         control.label_count = front.end
 
 
