@@ -14,7 +14,7 @@ from switchopt.instances.loading import NetworkLike, load_network
 from switchopt.instances.problem import Problem
 from switchopt.instances.study import Study, check_number
 from switchopt.models.simulator.engine import Simulator
-from switchopt.result import OBJECTIVE_WORDS, OPTIMAL_GAP, gap_of
+from switchopt.result import OBJECTIVE_WORDS, OPTIMAL_GAP, Result, gap_of
 from switchopt.run import Options, Run, clock_for
 from switchopt.tabular import Table, Tabular
 
@@ -91,16 +91,23 @@ def curve(
 
 
 def _trace(simulator: Simulator, counts: Sequence[int], options: Options, clock: Clock) -> list[Point]:
-    decomposition, results, bounds = Decomposition(simulator, options.threads), [], []
-    switches: Sequence[str] = ()
-    for done, count in enumerate(counts):
-        # Twice its share, since most points need far less and leave the rest to the others.
-        with clock.portion(min(2 / (len(counts) - done + 1), 1.0)) as portion:
-            run = Run(simulator.for_problem(simulator.problem.with_k(count)), options, portion)
-            run.tracker.offer(run.complete(run.read_plan(switches), improve=True))
-            prove(run, switches if portion.expired else None, "feeders", decomposition)
-            results.append(run.result("auto"))
-        switches = results[-1].switches
+    decomposition, bounds = Decomposition(simulator, options.threads), []
+    found: dict[int, Result] = {}
+    # The second pass gives the time that easy points left over to those that are still open.
+    for _ in range(2):
+        pending = [count for count in counts if count not in found or found[count].status != "optimal"]
+        for done, count in enumerate(pending):
+            if count in found and clock.expired:
+                break
+            switches = max((result.switches for k, result in found.items() if k <= count), key=len, default=())
+            with clock.portion(1 / (len(pending) - done)) as portion:
+                run = Run(simulator.for_problem(simulator.problem.with_k(count)), options, portion)
+                run.tracker.offer(run.complete(run.read_plan(switches), improve=count not in found))
+                if count in found:
+                    run.tracker.prove(found[count].lower_bound or 0.0, found[count].bound_source or "")
+                prove(run, switches if portion.expired or count in found else None, "feeders", decomposition)
+                found[count] = run.result("auto")
+    results = list(found.values())
     for result in results:
         # The prices found for any k give a bound for every other.
         shared = decomposition.bound_for(simulator.problem.with_k(result.k or 0))

@@ -55,12 +55,12 @@ def solve(output: str | None, report: str | None, write_model: str | None, as_js
         given["time_limit_s"] = max(limit_s - (time.perf_counter() - began), limit_s / 2)
     with watching(limit_s, given["starts"]) as progress:
         result = solver(inputs.network, study=inputs.study, progress=progress, **given)
+    if output:
+        result.save(output)
     if as_json:
         click.echo(to_json(result.to_dict()), nl=False)
     else:
         show_result(result)
-    if output:
-        result.save(output)
     if report:
         with watching(None) as progress:
             switchopt.write_report(result, report, jobs=given["jobs"], progress=progress)

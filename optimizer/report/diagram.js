@@ -10,6 +10,7 @@ const SHAPES = {
   fuse: "M-4 -3H4L0 4Z",
   fault: "M2 -13L-8 2H-1L-3 13L8 -3H1Z",
 };
+const SIDES = [[0, -1], [0, 1], [1, 0], [-1, 0], [1, -1], [-1, -1], [1, 1], [-1, 1]];
 const MARGIN_PX = 36;
 const PICK_PX = 14;
 const MAX_LABELS = 700;
@@ -60,6 +61,8 @@ class Diagram {
     this.view = view;
     view.paths.forEach((path, line) => this.lines[line].setAttribute("d", `M${path.join("L")}`));
     view.buses.forEach((point, bus) => this.buses[bus].setAttribute("d", `M${point}h0`));
+    this.fedFromAbove = [];
+    for (const [, from, to, tie] of this.data.lines) if (!tie) this.fedFromAbove[to] = view.buses[from][0] === view.buses[to][0];
     const lengths = this.data.lines.filter((line) => !line[3])
       .map(([, from, to]) => Math.hypot(view.buses[from][0] - view.buses[to][0], view.buses[from][1] - view.buses[to][1]));
     this.typicalLength = lengths.sort((a, b) => a - b)[lengths.length >> 1] || 1;
@@ -75,10 +78,10 @@ class Diagram {
     this.height = Math.round(Math.max(320, Math.min(820, (this.width * high) / wide + 2 * MARGIN_PX)));
     this.svg.style.setProperty("--height", `${this.height}px`);
     this.svg.setAttribute("viewBox", `0 0 ${this.width} ${this.height}`);
-    this.scale = this.fitScale = Math.min((this.width - 2 * MARGIN_PX) / wide, (this.height - 2 * MARGIN_PX) / high);
-    // A schematic has no true proportions, so a flat one may use the height that is left.
-    const spare = (this.height - 2 * MARGIN_PX) / (high * this.scale);
-    this.stretch = this.view.schematic ? Math.min(spare, 2.5) : 1;
+    // A schematic has no true proportions, so it may be stretched or flattened to fill the frame.
+    const [acrossScale, downScale] = [(this.width - 2 * MARGIN_PX) / wide, (this.height - 2 * MARGIN_PX) / high];
+    this.stretch = this.view.schematic ? Math.max(0.4, Math.min(downScale / acrossScale, 2.5)) : 1;
+    this.scale = this.fitScale = Math.min(acrossScale, downScale / this.stretch);
     this.x = this.width / 2 - (left + wide / 2) * this.scale;
     this.y = this.height / 2 - (top + high / 2) * this.scale * this.stretch;
     this.draw();
@@ -153,7 +156,7 @@ class Diagram {
   }
 
   draw() {
-    const roomPx = this.typicalLength * this.scale;
+    const roomPx = this.typicalLength * this.scale * Math.min(this.stretch, 1);
     const clamp = (least, value, most) => Math.max(least, Math.min(value, most));
     const world = this.svg.querySelector("#world");
     world.setAttribute("transform", `translate(${this.x} ${this.y}) scale(${this.scale} ${this.scale * this.stretch})`);
@@ -184,7 +187,7 @@ class Diagram {
       if (source) mark("source", this.view.buses[bus], size, id);
       else if (roomPx > 34 && visible([x, y])) {
         taken.take([x - 3, y - 3, x + 3, y + 3]);
-        labels.bus.push([id, x, y, 3]);
+        labels.bus.push([id, x, y, 3, this.fedFromAbove[bus]]);
       }
     });
     if (this.faultAt) mark("fault", this.faultAt(this.view), 1);
@@ -194,19 +197,22 @@ class Diagram {
     }
   }
 
-  // A label takes the first free side of its mark, or waits for a closer zoom.
-  label(layer, taken, strong, text, x, y, radius) {
+  // A label takes the first free side of its mark. A strong one may stand further off, on a leader line.
+  // One that finds no room waits for a closer zoom.
+  label(layer, taken, strong, text, x, y, radius, fedFromAbove) {
     this.ruler.font = `${strong ? "700 " : ""}11px system-ui, sans-serif`;
-    const [wide, high, gap] = [this.ruler.measureText(text).width + 2, 14, radius + 1];
-    const [above, below, before, after] = [y - gap - high, y + gap, x - gap - wide, x + gap];
-    const sides = [[x - wide / 2, above], [after, y - high / 2], [x - wide / 2, below], [before, y - high / 2],
-      [after, above], [before, above], [after, below], [before, below]];
-    for (const [left, top] of strong ? sides : [sides[0], sides[2], sides[1]]) {
-      const box = [left, top, left + wide, top + high];
-      if (left < 0 || top < 0 || box[2] > this.width || box[3] > this.height || !taken.isFree(box)) continue;
-      taken.take(box);
-      svgElement("text", { x: left + 1, y: top + 11, class: strong ? "strong" : "" }, layer).textContent = text;
-      return;
+    const [wide, high] = [this.ruler.measureText(text).width + 2, 14];
+    for (const leader of strong ? [0, 9, 18] : [0]) {
+      for (const [dx, dy] of strong ? SIDES : SIDES.slice(fedFromAbove ? 2 : 0, 4)) {
+        const [atX, atY] = [x + dx * (radius + 1 + leader), y + dy * (radius + 1 + leader)];
+        const [left, top] = [atX + ((dx - 1) * wide) / 2, atY + ((dy - 1) * high) / 2];
+        const box = [left, top, left + wide, top + high];
+        if (left < 0 || top < 0 || box[2] > this.width || box[3] > this.height || !taken.isFree(box)) continue;
+        taken.take(box);
+        if (leader) layer.prepend(svgElement("path", { class: "leader", d: `M${x} ${y}L${atX} ${atY}` }, layer));
+        svgElement("text", { x: left + 1, y: top + 11, class: strong ? "strong" : "" }, layer).textContent = text;
+        return;
+      }
     }
   }
 }

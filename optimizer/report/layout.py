@@ -12,7 +12,9 @@ Point = tuple[float, float]
 
 _ROW = 1.3  # against two units between the buses of a chain
 _ASPECT = 1.5
+_LONGEST_HANGING = 4
 _FRACTIONS = {UPSTREAM: 0.25, MIDDLE: 0.5, DOWNSTREAM: 0.75}
+_FRACTIONS_ON_ARCS = {UPSTREAM: 0.1, MIDDLE: 0.3, DOWNSTREAM: 0.9}  # ties tend to cross at their middles
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,7 @@ class Drawing:
         """Where a device at this place is drawn."""
         segments = list(pairwise(self.paths[line]))
         own = sum(math.dist(*segment) for segment in segments) - self.shared[line]
-        left = self.shared[line] + _FRACTIONS[place] * own
+        left = self.shared[line] + (_FRACTIONS_ON_ARCS if len(segments) > 2 else _FRACTIONS)[place] * own
         for start, end in segments:
             length = math.dist(start, end)
             if 0 < length >= left:
@@ -55,7 +57,8 @@ def _map(network: Network) -> Drawing | None:
     return Drawing(buses, [[buses[a], buses[b]] for a, b in network.topology.line_ends], [0.0] * len(network.lines))
 
 
-def _schematic(network: Network) -> Drawing:
+def _place_buses(network: Network) -> list[Point]:
+    """A block for each source, with its feeders one under the other."""
     topology = network.topology
     feeders_of = defaultdict(list)
     for feeder in topology.feeders:
@@ -71,20 +74,31 @@ def _schematic(network: Network) -> Drawing:
         (max(x for x, _ in cells.values()) + 5, (max(y for _, y in cells.values()) + 2) * _ROW) for cells in blocks
     ]
     total, widest = sum(height for _, height in sizes), max(width for width, _ in sizes)
-    columns = max(1, round(math.sqrt(_ASPECT * total / widest)))
+    column_height = total / max(1, round(math.sqrt(_ASPECT * total / widest)))
+    columns: list[list[tuple[int, float, float]]] = [[]]
+    top = 0.0
+    for cells, (_, height) in zip(blocks, sizes, strict=True):
+        if top and top + height / 2 > column_height:
+            columns.append([])
+            top = 0.0
+        columns[-1] += [(bus, x, top + y * _ROW) for bus, (x, y) in cells.items()]
+        top += height
     buses: list[Point] = [(0.0, 0.0)] * len(network.buses)
-    left = top = column_width = 0.0
-    for cells, (width, height) in zip(blocks, sizes, strict=True):
-        if top and top + height / 2 > total / columns:
-            left, top, column_width = left + column_width, 0.0, 0.0
-        for bus, (x, y) in cells.items():
-            buses[bus] = (left + x, top + y * _ROW)
-        top, column_width = top + height, max(column_width, width)
+    left = 0.0
+    for number, column in enumerate(columns):
+        width = max(x for _, x, _ in column)
+        for bus, x, y in column:  # columns face each other in pairs, since ties join the far ends
+            buses[bus] = (left + (width - x if number % 2 else x), y)
+        left += width + 4
+    return buses
 
+
+def _schematic(network: Network) -> Drawing:
+    buses = _place_buses(network)
     paths, shared = [], []
-    for line, (upper, lower) in zip(network.lines, topology.line_ends, strict=True):
+    for line, (upper, lower) in zip(network.lines, network.topology.line_ends, strict=True):
         start, end = buses[upper], buses[lower]
-        elbow = not line.normally_open and start[1] != end[1]
+        elbow = not line.normally_open and start[0] != end[0] and start[1] != end[1]
         paths.append(
             _arc(start, end) if line.normally_open else [start, (start[0], end[1]), end] if elbow else [start, end]
         )
@@ -94,8 +108,9 @@ def _schematic(network: Network) -> Drawing:
 
 
 def _place_feeder(network: Network, feeder: list[int], first_row: int, cells: dict[int, tuple[int, int]]) -> int:
-    """The longest chain runs straight; each branch drops to the first free row. Returns the last row used."""
-    parent = network.topology.parent
+    """The longest chain runs straight; a short lateral hangs straight down; any other branch drops to the
+    first free row. Returns the last row used."""
+    parent, size = network.topology.parent, network.topology.subtree_size
     children, reach = defaultdict(list), dict.fromkeys(feeder, 0)
     for bus in reversed(feeder[1:]):
         children[parent[bus]].append(bus)
@@ -112,16 +127,20 @@ def _place_feeder(network: Network, feeder: list[int], first_row: int, cells: di
             if not children[bus]:
                 break
             bus, *branches = sorted(children[bus], key=lambda child: -reach[child])
+            if len(branches) == 1 and size[branches[0]] == reach[branches[0]] + 1 <= _LONGEST_HANGING:
+                while branches:
+                    lowest[column] += 1
+                    cells[branches[0]], branches = (column, lowest[column]), children[branches[0]]
             pending += [(branch, column, column + 1) for branch in branches]  # the farthest is placed first
             column += 2
     return max(lowest.values())
 
 
 def _arc(start: Point, end: Point, steps: int = 12) -> list[Point]:
-    """Ties bow out to the right, so that they lie neither on lines nor on each other."""
+    """Ties bow out, so that they lie neither on lines nor on each other."""
     dx, dy = end[0] - start[0], end[1] - start[1]
     length = math.hypot(dx, dy) or 1.0
-    bow = min(0.6 + 0.15 * length, 6.0) * (1 if dy > 0 or (dy == 0 and dx > 0) else -1) / length
+    bow = min(0.6 + 0.08 * length, 4.0) * (1 if dy > 0 or (dy == 0 and dx > 0) else -1) / length
     shares = [step / steps for step in range(steps + 1)]
     return [
         (start[0] + t * dx + 4 * t * (1 - t) * bow * dy, start[1] + t * dy - 4 * t * (1 - t) * bow * dx) for t in shares

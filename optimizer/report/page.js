@@ -69,7 +69,7 @@ function fail(element, position, stage = null) {
   panel.className = "";
   panel.replaceChildren();
   const energy = rate * stories.reduce((sum, each, index) => sum + each.lost_kw * (ends[index] - each.start_h), 0);
-  append(panel, "h3", `Fault on ${element} ${id}: ${figure(rate, 5)} a year, ${figure(repairHours, 2)} h to repair, `
+  append(panel, "h3", `Fault on ${element} ${id}: ${rate.toLocaleString("en-US", { maximumSignificantDigits: 3 })} a year, ${figure(repairHours, 2)} h to repair, `
     + `${figure(energy, 2)} kWh/yr not supplied`);
   stories.forEach((each, index) => {
     if (stories.length === 1) return;
