@@ -89,7 +89,7 @@ def _check_line(line: Line, earlier: dict[str, Line], buses: dict[str, Bus]) -> 
         yield "to", f"both ends are at bus {line.to_bus!r}"
     elif line.from_bus in buses and line.to_bus in buses:
         from_kv, to_kv = buses[line.from_bus].kv, buses[line.to_bus].kv
-        if from_kv != to_kv:
+        if from_kv != to_kv and _is_figure(from_kv) and _is_figure(to_kv):
             yield "to", f"it joins {from_kv} kV to {to_kv} kV, and transformers are not modelled"
 
 
@@ -121,12 +121,16 @@ def _check_flags(item: object, columns: Sequence[str]) -> Iterator[Finding]:
             yield column, f"{column} must be True or False, not {getattr(item, column)!r}"
 
 
+def _is_figure(value: float) -> bool:
+    return isinstance(value, (float, Real)) and -MAX_FIGURE <= value <= MAX_FIGURE
+
+
 def _check_figures(item: object, columns: Sequence[str]) -> Iterator[Finding]:
     for column in columns:
         value = getattr(item, column)
         if value is None and column in _OPTIONAL:
             continue
-        if not isinstance(value, (float, Real)) or not abs(value) <= MAX_FIGURE:  # type: ignore[operator]
+        if not _is_figure(value):
             yield column, f"{column} must be a finite number no larger than {MAX_FIGURE:g}, not {value!r}"
         elif column in _POSITIVE and value < MIN_POSITIVE:
             hint = " (leave it blank for no limit)" if column in _OPTIONAL else ""

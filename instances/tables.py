@@ -1,5 +1,6 @@
 """Between a network and its three tables of cells. CSV folders and workbooks both come through here."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -14,6 +15,8 @@ from switchopt.instances.network import MANUAL_SWITCHING_H, Bus, Device, Line, N
 MAX_TITLE_ROWS = 50
 MAX_ROWS = {"buses": MAX_BUSES, "lines": MAX_LINES, "devices": MAX_DEVICES}
 
+# For a cell that cannot be read, so that the other checks still run and do not blame its neighbours.
+_STAND_INS = {"id": "?", "word": "?", "flag": True, "number": math.nan}
 # Text, a number that a workbook has already parsed, or the reason why a workbook's cell is unusable.
 Cell = str | float | cells.CellError
 
@@ -92,7 +95,9 @@ def _find_body(table: str, sheet: Sheet, errors: list[str]) -> tuple[dict[Column
     """Where each column is, and the position of the heading row, which may be under a title."""
     tops = [[str(cell) for cell in row] for _, row in sheet.rows[:MAX_TITLE_ROWS]]
     if not tops:
-        if table != "devices":
+        if table == "devices":
+            log.warning(f"{sheet.where}: it is empty, so the network has no devices")
+        else:
             errors.append(f"{sheet.where}: it is empty")
         return {}, 0
     top = max(range(len(tops)), key=lambda position: count_known(table, tops[position]))
@@ -139,11 +144,11 @@ def _parse(
                 record[column.field] = _parse_cell(cell, column, style)
             except cells.CellError as error:
                 errors.append(f"{parsed.locate(-1, column.heading)}: {error}")
-                record[column.field] = "?" if column.kind in ("id", "word") else 1
+                record[column.field] = _STAND_INS[column.kind]
         for column in _needed(table, record):
             if column.field not in record:
                 errors.append(f"{parsed.locate(-1, column.heading)}: the cell is empty")
-                record[column.field] = "" if column.kind in ("id", "word") else 1
+                record[column.field] = _STAND_INS[column.kind]
         parsed.records.append(record)
     if style.read_as_thousands:
         examples = some(style.read_as_thousands, 3)
@@ -168,7 +173,7 @@ def _needed(table: str, record: dict[str, Any]) -> Sequence[Column]:
     """The cells that may not be blank. A blank load is none, and a tie needs no failure data."""
     columns = COLUMNS[table]
     if table == "buses":
-        return (*columns[:2], Column("repair_h")) if record.get("failure_rate") else columns[:2]
+        return (*columns[:2], Column("repair_h")) if record.get("failure_rate", 0) > 0 else columns[:2]
     if table == "lines":
         return columns[:3] if record.get("normally_open") else columns[:5]
     return columns[:2]

@@ -172,6 +172,13 @@ def test_an_error_names_file_row_column_and_cause(tmp_path, write, table, row, h
         load_network(write(tmp_path, **with_cell(table, row, heading, value)))
 
 
+@pytest.mark.parametrize("heading", ["kv", "source", "p_kw", "customers", "capacity_kva"])
+def test_one_bad_cell_gives_one_error(tmp_path, heading):
+    with pytest.raises(InputError) as raised:
+        load_network(write_folder(tmp_path, **with_cell("buses", 2, heading, "n/a")))
+    assert "\n" not in str(raised.value)
+
+
 def test_all_errors_come_at_once(tmp_path):
     wrong = with_cell("buses", 3, "kv", "?") | with_cell("lines", 3, "to", "Z") | with_cell("devices", 2, "kind", "")
     with pytest.raises(InputError) as raised:
@@ -209,6 +216,7 @@ def test_a_cell_that_a_spreadsheet_spoilt(tmp_path, value, cause):
     [
         (with_cell("lines", 1, "ampacity_a", "ampacty_a"), "did you mean 'ampacity_a'"),
         (with_cell("buses", 1, "q_kvar", "q_mvar"), "did you mean 'q_kvar'"),
+        ({"devices": b""}, "it is empty"),
         (with_cell("lines", 2, "ampacity_a", 0.3), "is it in kA"),
         ({"buses": each_cell(lambda cell: 10500 if cell == 10.5 else cell)(CLEAN["buses"])}, "is it in V"),
         ({"buses": each_cell(lambda cell: 0.4 if cell in (400, 1250.5) else cell)(CLEAN["buses"])}, "is it in MW"),
