@@ -4,7 +4,7 @@ import pytest
 from factories import brute_force, random_network, random_study
 
 from switchopt import Study, assess, curve, evaluate, load_network, solve
-from switchopt.exact import decomposition
+from switchopt.exact import decomposition, pricing
 from switchopt.exact.pricing import FeederLayout, Pricer
 from switchopt.heuristics.clock import Clock
 from switchopt.instances.problem import Problem
@@ -80,6 +80,8 @@ def test_the_objective_cost_chooses_how_many(seed):
 def test_bounds_hold_when_the_search_is_starved(monkeypatch, seed):
     for name, value in (("_FIRST_WORK", 3), ("_WORK_GROWTH", 2), ("_QUICK_FRONT", 1), ("_FULL_FRONT", 2)):
         monkeypatch.setattr(decomposition, name, value)
+    if seed % 3 == 0:  # the first rounds then cut restorations short
+        monkeypatch.setattr(pricing, "_QUICK_STEPS", -60)
     network = random_network(seed, size=9, devices=seed % 2, capacitors=seed % 7 == 0)
     study = random_study(seed, devices=seed % 2, objective="saidi" if seed % 5 == 0 else "eens")
     optimum = brute_force(network, study, 3)

@@ -17,7 +17,7 @@ from switchopt.models.simulator.normal_state import Electrics, Feed, limits_in_f
 from switchopt.models.simulator.sectors import feeder_value, plan_value
 
 CACHE_MB = 128  # for each worker
-MAX_RESTORATION_STEPS = 2_000_000
+MAX_RESTORATION_STEPS = 200_000  # choosing sectors that fit a rating is a knapsack problem
 
 
 @dataclass(frozen=True)

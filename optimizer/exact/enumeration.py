@@ -225,8 +225,6 @@ def _score_leaf(tree: Tree, bound: float) -> None:
     if sim.tally[0].cut_short > cut_short:  # its true value may be lower, though not under its bound
         quest.covered, quest.floor = min(quest.covered, bound), min(quest.floor, bound)
         control.work += (sim.tally[0].cut_short - cut_short) * sim.settings[0].max_steps
-        if sim.stop[0]:  # with more time it would get another value, and a column has only one
-            return
     if value + price < _threshold(quest) or quest.column_count == 0:
         _keep_column(tree, mix(key) + np.float64(weight).view(np.uint64), value, value + price)
     quest.best = min(quest.best, value + price)

@@ -41,8 +41,7 @@ class Master:
         self.candidates, self.layouts, self._unit = candidates, layouts, max(scale, 1e-12) / 1e5
         self.columns: list[Column] = []
         self.is_tight, self.allowance, self._most_unspent = False, 0.0, math.inf
-        self._known: set[tuple[int, Plan]] = set()
-        self._by_feeder: list[list[Column]] = [[] for _ in layouts]
+        self._positions: list[dict[Plan, int]] = [{} for _ in layouts]  # by feeder: where in `columns`
 
         uses = [
             (layout.feeder, int(tie))
@@ -84,14 +83,14 @@ class Master:
             self._lp.changeColBounds(0, 0.0, self._most_unspent)
 
     def add(self, columns: Iterable[Column]) -> int:
-        """Returns how many were new."""
+        """Returns how many were new. A column whose restorations were cut short may come again, lower."""
         before = len(self.columns)
         for column in columns:
-            if (column.feeder, column.switches) in self._known:
+            position = self._positions[column.feeder].get(column.switches)
+            if position is not None and self.columns[position].value <= column.value:
                 continue
-            self._known.add((column.feeder, column.switches))
+            self._positions[column.feeder][column.switches] = len(self.columns)
             self.columns.append(column)
-            self._by_feeder[column.feeder].append(column)
             uses = [self._use_index.get((column.feeder, switch)) for switch in column.switches]
             own = self.candidates[[switch for switch, use in zip(column.switches, uses, strict=True) if use is None]]
             entries = {_BUDGET_ROW: own["weight"].sum(), 1 + column.feeder: 1.0}
@@ -132,7 +131,8 @@ class Master:
 
     def best_known(self, prices: np.ndarray, feeder: int) -> float:
         price = {int(index): float(prices[index]) for index in self.layouts[feeder].active}
-        return min(column.value + sum(map(price.__getitem__, column.switches)) for column in self._by_feeder[feeder])
+        columns = map(self.columns.__getitem__, self._positions[feeder].values())
+        return min(column.value + sum(map(price.__getitem__, column.switches)) for column in columns)
 
     def lagrangian(self, duals: Duals, floors: Iterable[float]) -> float:
         """A lower bound on every plan, for any duals, given a floor under each feeder's priced value."""
@@ -150,8 +150,9 @@ class Master:
         options = {"mip_rel_gap": 1e-9, "mip_feasibility_tolerance": 1e-9, "time_limit": max(clock.remaining_s, 0.01)}
         for name, value in (options | ({"mip_max_nodes": max_nodes} if max_nodes else {})).items():
             mip.setOptionValue(name, value)
-        used, wanted = {switch for column in start for switch in column.switches}, set(start)
-        guess = [*(tie in used for tie in self._ties), *(column in wanted for column in self.columns)]
+        used = {switch for column in start for switch in column.switches}
+        wanted = {self._positions[column.feeder][column.switches] for column in start}
+        guess = [*(tie in used for tie in self._ties), *(position in wanted for position in range(len(self.columns)))]
         mip.setSolution(count - 1, integers, np.array(guess, float))
         mip.cbMipInterrupt.subscribe(lambda event: event.interrupt(clock.expired))
         mip.run()

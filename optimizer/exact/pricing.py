@@ -18,6 +18,7 @@ from switchopt.models.simulator.sectors import feeder_value
 _LABEL_BUDGET = 8_000_000  # of 32 bytes
 _COLUMN_BYTES = 20_000_000
 _MAX_COLUMNS = 4096
+_QUICK_STEPS = 1000
 _PLACE_SETS = np.array([[places >> bit & 1 for places in range(8)] for bit in range(3)], float)
 
 
@@ -124,7 +125,7 @@ class Pricer:
 
     def __init__(self, simulator: Simulator) -> None:
         self._sim: Sim = simulator.workspace(cache_mb=32)
-        self._at_site = simulator.at_site
+        self._at_site, self._most_steps = simulator.at_site, int(self._sim.settings["max_steps"][0])
         # By candidate, with a spare one at the end for the places that have none.
         self.prices = np.zeros(len(simulator.grid.candidates) + 1)
         self._labels = np.zeros(0, relaxation.LABEL)
@@ -134,12 +135,21 @@ class Pricer:
         self._sim.placed[span["start"] : span["end"]] = self._sim.placed[layout.tie_sites] = 0
         np.bitwise_or.at(self._sim.placed, chosen["site"], chosen["place"].astype(np.uint8))
 
+    def _limit_restorations(self, work: int) -> bool:
+        """So that a hard one cannot hold up the first bound. Returns whether more work would raise the limit."""
+        steps = int(self._sim.settings["hurried_steps"][0]) + _QUICK_STEPS + work // 2
+        self._sim.settings["max_steps"] = min(steps, self._most_steps)
+        return steps < self._most_steps
+
     def value(self, layout: FeederLayout, switches: Plan) -> float:
+        """Overstated if a restoration is hard. A search with more work lists the configuration again."""
         self._place(layout, switches)
+        self._limit_restorations(0)
         return feeder_value(self._sim, layout.feeder)
 
     def find_caps(self, layout: FeederLayout, stop: np.ndarray, work: int) -> None:
         self._place(layout, layout.active)
+        self._limit_restorations(work)
         simulate_caps(self._sim._replace(stop=stop), layout.feeder, layout.cells, work)
 
     def price(
@@ -163,7 +173,8 @@ class Pricer:
         quest["best"], quest["ceiling"], quest["slack"], quest["max_work"] = known, ceiling, slack, work
         quest["tolerance"], quest["max_weight"] = 1e-10 * abs(known), max_weight * (1 + 1e-9)
         self._sim.placed[layout.tie_sites] = 0
-        before = int(self._sim.tally["feeders"][0])
+        self._sim.tally["feeders"] = self._sim.tally["cut_short"] = 0
+        hurried = self._limit_restorations(work)
         explore(tree)
 
         columns: list[Column] = []
@@ -177,8 +188,8 @@ class Pricer:
             switches = sorted([*lines.tolist(), *layout.ties["candidate"][places[size:] > 0].tolist()])
             columns.append(Column(layout.feeder, tuple(switches), float(found["value"][position])))
         best, floor, covered = (float(quest[name]) for name in ("best", "floor", "covered"))
-        evaluations = int(self._sim.tally["feeders"][0]) - before
-        return Pricing(columns, best, floor, covered, bool(quest["finished"]), evaluations)
+        finished = bool(quest["finished"]) and not (hurried and self._sim.tally["cut_short"][0])
+        return Pricing(columns, best, floor, covered, finished, int(self._sim.tally["feeders"][0]))
 
     def _tree(self, layout: FeederLayout, prices: np.ndarray, stop: np.ndarray, front_limit: int) -> Tree:
         (stages, size), ties = layout.cells.shape, len(layout.ties)
