@@ -17,8 +17,8 @@ VENV = ROOT / ".venv"
 PYTHON = VENV / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
 
 
-def run(*command: object, **environment: str) -> None:
-    status = subprocess.call([str(word) for word in command], cwd=ROOT, env={**os.environ, **environment})
+def run(*command: object) -> None:
+    status = subprocess.call([str(word) for word in command], cwd=ROOT)
     if status:
         sys.exit(status)
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
+from importlib import import_module
 
 from switchopt.benchmarks.repetitions import repeat
 from switchopt.benchmarks.statistics import Case, summarise
@@ -97,6 +98,7 @@ class _Campaign:
             self.report(f"{name}: {method}", done * steps + position, total * steps)
             case.batches[method] = self._repeat(f"{prefix}/{method}", simulator, heuristic, repetitions)
         for start in ("none", "iscpr") if self.milp_starts else ():
+            import_module("switchopt.linear")  # before the clock starts, or the first MILP would pay for Pyomo
             self.report(f"{name}: MILP from {start}", (done + 1) * steps, total * steps)
             key = f"{prefix}/milp/{start}/{self.options.time_limit_s}"
             if record := self._once(key, simulator, partial(self._milp, start)):
@@ -122,7 +124,7 @@ class _Campaign:
 
     @staticmethod
     def _milp(start: str, run: Run) -> Record | None:
-        from switchopt.linear import solve_linear  # brings in Pyomo
+        from switchopt.linear import solve_linear
 
         try:
             result = solve_linear(run, start)

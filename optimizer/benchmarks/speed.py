@@ -131,10 +131,10 @@ def _scaling(buses: int) -> dict[str, object]:
 
 
 def _jobs(r6: Network) -> Table:
-    starts = 400
-    rates = [
-        starts / _seconds(partial(solve, r6, 20, method="spl-splbi", starts=starts, jobs=jobs), 3) for jobs in (1, 2)
-    ]
-    return [
-        {"jobs": jobs, "starts_per_s": rate, "ratio": rate / rates[0]} for jobs, rate in zip((1, 2), rates, strict=True)
-    ]
+    """In turns, so that a change in the machine's pace hits both alike."""
+    starts, turns = 400, 7
+    seconds = np.array(
+        [[solve(r6, 20, method="spl-splbi", starts=starts, jobs=jobs).seconds for jobs in (1, 2)] for _ in range(turns)]
+    )
+    rates, ratios = starts / np.median(seconds, axis=0), np.median(seconds[:, :1] / seconds, axis=0)
+    return [{"jobs": n + 1, "starts_per_s": float(rates[n]), "ratio": float(ratios[n])} for n in range(2)]

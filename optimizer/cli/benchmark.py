@@ -13,8 +13,8 @@ from switchopt.plan_files import to_json
 
 @click.command()
 @click.argument("networks", nargs=-1)
-@options.ids_option("-k", "ks", help="Numbers of switches.")
-@options.ids_option("--methods", "--method", help="Heuristics [the paper's 13].")
+@options.ids_option("-k", "ks", metavar="K,K", help="Numbers of switches.")
+@options.ids_option("--methods", "--method", metavar="NAME,NAME", help="Heuristics [the paper's 13].")
 @click.option("--repetitions", type=int, help="Of each method [20; in the paper preset, 1000 and 100].")
 @click.option(
     "--preset",

@@ -34,8 +34,8 @@ def _split_ids(_: object, __: object, values: tuple[str, ...]) -> tuple[str, ...
     return tuple(name.strip() for row in rows for name in row if name.strip()) if values else None
 
 
-def ids_option(*names: str, help: str) -> Decorator:
-    return click.option(*names, metavar="ID,ID", multiple=True, callback=_split_ids, help=help)
+def ids_option(*names: str, help: str, metavar: str = "ID,ID") -> Decorator:
+    return click.option(*names, metavar=metavar, multiple=True, callback=_split_ids, help=help)
 
 
 def _assumption(name: str, meaning: str) -> Decorator:

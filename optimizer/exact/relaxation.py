@@ -2,8 +2,8 @@
 
 The relaxation lets the ties restore any amount of load below a switch, up to their headroom, as if
 load could be divided. A sector then costs (its fault hours) x (load below its top - restorable load),
-and the program finds the cheapest way to cut the tree into sectors. Without limits and without ties
-inside the feeder, nothing is relaxed.
+and the program finds the cheapest way to cut the tree into sectors. With one stage and no ties,
+nothing is relaxed.
 
 Buses go by their offset in the feeder, in depth-first order with the largest branch last. A sector is
 a walk over that order that steps on to the next bus or jumps over a subtree at a switch. A *front*
