@@ -14,6 +14,12 @@ from switchopt.result import OBJECTIVE_WORDS, Result
 
 _DEVICE_STYLES = {"breaker": ("s", INK), "fuse": ("v", "white"), "remote": ("s", GRAY), "manual": ("s", "white")}
 _MOST_LABELS = 40
+_LABEL_STYLE = {
+    "textcoords": "offset points",
+    "ha": "center",
+    "fontsize": 8,
+    "bbox": {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 0.5},
+}
 
 
 def _axes(axes: Any, size: tuple[float, float]) -> Any:
@@ -44,12 +50,13 @@ def plot_network(
 
     shrink = min(1.0, (200 / len(network.buses)) ** 0.5)
     scatter(drawing.buses, "o", GRAY, 12 * shrink, None)
+    device_size = 14 * min(1.0, 100 / max(len(network.devices), 1))
     for kind, (marker, colour) in _DEVICE_STYLES.items():
         found = [
             (network.topology.line_index[device.line], device.at) for device in network.devices if device.kind == kind
         ]
         scatter(
-            [drawing.spot(line, place_of(network, line, at)) for line, at in found], marker, colour, 14 * shrink, kind
+            [drawing.spot(line, place_of(network, line, at)) for line, at in found], marker, colour, device_size, kind
         )
     sources = {bus.id: point for bus, point in zip(network.buses, drawing.buses, strict=True) if bus.source}
     spots = {switch.id: drawing.spot(switch.line, switch.place) for switch in new}
@@ -57,7 +64,7 @@ def plot_network(
     scatter(list(spots.values()), "D", PURPLE, 50 * shrink, "new switch")
     for named in (sources, spots):
         for name, point in named.items() if len(named) <= _MOST_LABELS else ():
-            axes.annotate(name, point, (0, 7), textcoords="offset points", ha="center", fontsize=8, parse_math=False)
+            axes.annotate(name, point, (0, 7), parse_math=False, **_LABEL_STYLE)
     axes.set(aspect="equal" if view == "map" else "auto")
     axes.yaxis.set_inverted(True)
     axes.set_axis_off()

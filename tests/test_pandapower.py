@@ -31,8 +31,9 @@ def test_a_published_net_loads_solves_and_has_pandapowers_voltages(name, tmp_pat
     pp.to_json(net, str(tmp_path / "net.json"))
     assert load_network(tmp_path / "net.json").fingerprint == network.fingerprint
 
-    result = solve(network, 3, time_limit_s=5)
-    assert 0 < result.lower_bound <= result.eens_kwh < result.before.eens_kwh
+    result = solve(network, 3, method="exact")
+    assert result.status == "optimal"
+    assert result.eens_kwh < result.before.eens_kwh
 
     # Like for like: no generators, no line charging, and the same busbar voltage.
     net.sgen["in_service"] = net.ext_grid["in_service"] = False
