@@ -133,6 +133,18 @@ def test_the_relaxation_with_simulated_caps_is_under_every_configuration(devices
     assert tightened >= 20
 
 
+def test_pricing_does_not_depend_on_what_a_worker_did_before(monkeypatch):
+    monkeypatch.setattr(pricing, "_QUICK_STEPS", -1000)  # without work, every restoration is cut short
+    overstated = 0
+    for seed in range(30):
+        simulator = Simulator(Problem(random_network(seed, devices=True)))
+        layout, fresh, used = FeederLayout(simulator, 0), Pricer(simulator), Pricer(simulator)
+        (best, *_) = used.price(layout, Clock().flag, known=1e6, work=10**6, front_limit=50).columns
+        assert used.value(layout, best.switches) == fresh.value(layout, best.switches), seed
+        overstated += fresh.value(layout, best.switches) > best.value
+    assert overstated >= 5
+
+
 def test_rbts4_gets_ten_upgrades():
     result = solve("rbts4", 10)
     assert (result.status, len(result.switches)) == ("optimal", 10)

@@ -95,8 +95,12 @@ def _stage_loss(sim: Sim, feeder: int, stage: int) -> float:
 
 @inline_kernel
 def _stage_key(sim: Sim, feeder: int, stage_index: int) -> np.uint64:
-    """Stands for the new switches that change anything in this stage. An upgrade changes no late stage."""
-    span, stage, key = sim.grid.feeders[feeder], sim.grid.stages[stage_index], mix(np.uint64(stage_index + 1))
+    """Stands for the new switches that change anything in this stage. An upgrade changes no late stage.
+
+    The work limit is part of it, so that a hit gives only what this evaluation would have found itself.
+    """
+    span, stage = sim.grid.feeders[feeder], sim.grid.stages[stage_index]
+    key = mix(mix(np.uint64(stage_index + 1)) + np.uint64(sim.settings[0].max_steps))
     if stage.new_switches_ready:
         for index in range(span.start, span.end):
             places = sim.placed[index] & ~sim.grid.stage_rows[stage.offset + index].standing
