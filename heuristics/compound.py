@@ -138,10 +138,8 @@ def settle(state: State) -> None:
 
 
 @kernel
-def _flip_tie(state: State, site: int) -> int:
+def _flip_tie(state: State, tie: int) -> int:
     """A tie comes or goes with up to one switch on each side."""
-    places = state.at_site[site]
-    tie = max(places[0], places[1], places[2])
     if tie != NONE:
         flip(state, tie)
         sides = state.sim.grid.candidates[tie]
@@ -152,10 +150,9 @@ def _flip_tie(state: State, site: int) -> int:
 
 
 @kernel
-def _replace_ties(state: State, site: int) -> int:
+def _replace_ties(state: State, tie: int) -> int:
     """A tie comes in place of all the others on the feeders that it joins."""
-    grid, places = state.sim.grid, state.at_site[site]
-    tie = max(places[0], places[1], places[2])
+    grid = state.sim.grid
     if tie == NONE or state.slots[tie].on:
         return NONE
     for side in (grid.candidates[tie].feeder, grid.candidates[tie].other):
@@ -199,8 +196,9 @@ def _attempt(state: State, move: int) -> bool:
     elif move < 2 * feeders:
         _rebuild_feeder(state, move - feeders)
     else:
-        site = len(state.sim.grid.buses) + move // 2 - feeders
-        forced = _replace_ties(state, site) if move % 2 else _flip_tie(state, site)
+        places = state.at_site[len(state.sim.grid.buses) + move // 2 - feeders]
+        tie = max(places[0], places[1], places[2])
+        forced = _replace_ties(state, tie) if move % 2 else _flip_tie(state, tie)
     if status.journal_length == 0:
         status.journal_length = -1
         return False

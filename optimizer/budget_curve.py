@@ -1,8 +1,7 @@
 """The best value for each number of switches up to K."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, field
-from itertools import pairwise
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from switchopt.exact.decomposition import Decomposition
@@ -14,7 +13,7 @@ from switchopt.instances.loading import NetworkLike, load_network
 from switchopt.instances.problem import Problem
 from switchopt.instances.study import Study, check_number
 from switchopt.models.simulator.engine import Simulator
-from switchopt.result import OBJECTIVE_WORDS, OPTIMAL_GAP, Result, gap_of
+from switchopt.result import OBJECTIVE_WORDS, Result
 from switchopt.run import Options, Run, clock_for
 from switchopt.tabular import Table, Tabular
 
@@ -91,32 +90,35 @@ def curve(
 
 
 def _trace(simulator: Simulator, counts: Sequence[int], options: Options, clock: Clock) -> list[Point]:
-    decomposition, bounds = Decomposition(simulator, options.threads), []
+    decomposition = Decomposition(simulator, options.threads)
+    points: list[Point] = []
+    for count, result in _solve_each(decomposition, counts, options, clock).items():
+        # The prices found for any k give a bound for every other.
+        shared = decomposition.bound_for(simulator.problem.with_k(count))
+        bound = min(max(result.lower_bound or 0.0, shared), result.value)
+        result, gain = replace(result, lower_bound=bound), points[-1].value - result.value if points else None
+        points.append(Point(count, result.value, bound, result.gap, result.status, gain, result.switches))
+    return points
+
+
+def _solve_each(
+    decomposition: Decomposition, counts: Sequence[int], options: Options, clock: Clock
+) -> dict[int, Result]:
+    """In two passes: the second gives the time that easy points left over to those that are still open."""
+    simulator = decomposition.simulator
     found: dict[int, Result] = {}
-    # The second pass gives the time that easy points left over to those that are still open.
     for _ in range(2):
         pending = [count for count in counts if count not in found or found[count].status != "optimal"]
         for done, count in enumerate(pending):
-            if count in found and clock.expired:
+            earlier = found.get(count)
+            if earlier and clock.expired:
                 break
             switches = max((result.switches for k, result in found.items() if k <= count), key=len, default=())
             with clock.portion(1 / (len(pending) - done)) as portion:
                 run = Run(simulator.for_problem(simulator.problem.with_k(count)), options, portion)
-                run.tracker.offer(run.complete(run.read_plan(switches), improve=count not in found))
-                if count in found:
-                    run.tracker.prove(found[count].lower_bound or 0.0, found[count].bound_source or "")
-                prove(run, switches if portion.expired or count in found else None, "feeders", decomposition)
+                run.tracker.offer(run.complete(run.read_plan(switches), improve=not earlier))
+                if earlier:
+                    run.tracker.prove(earlier.lower_bound or 0.0, earlier.bound_source or "")
+                prove(run, switches if portion.expired or earlier else None, "feeders", decomposition)
                 found[count] = run.result("auto")
-    results = list(found.values())
-    for result in results:
-        # The prices found for any k give a bound for every other.
-        shared = decomposition.bound_for(simulator.problem.with_k(result.k or 0))
-        bounds.append(min(max(result.lower_bound or 0.0, shared), result.value))
-
-    gains = [None, *(before.value - after.value for before, after in pairwise(results))]
-    points = []
-    for count, result, bound, gain in zip(counts, results, bounds, gains, strict=True):
-        gap = gap_of(result.value, bound) or 0.0
-        status = "optimal" if gap <= OPTIMAL_GAP else "feasible"
-        points.append(Point(count, result.value, bound, gap, status, gain, result.switches))
-    return points
+    return found

@@ -1,6 +1,6 @@
 """What a solve returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -81,7 +81,7 @@ class Result(Tabular):
 
     @cached_property
     def _places(self) -> list[Candidate]:
-        return Problem(self.network, Study(**{**vars(self.study), "objective": "eens"})).find(self.switches)
+        return Problem(self.network, replace(self.study, objective="eens")).find(self.switches)
 
     @property
     def verdict(self) -> str:

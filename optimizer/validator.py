@@ -23,7 +23,6 @@ from switchopt.solving import solve
 from switchopt.tabular import Table, Tabular
 
 _SAME = 1e-6  # as a share of the feeder's load; the solver's tolerances are about this
-_SMALL_MILP = 50_000
 
 
 @dataclass(frozen=True)
@@ -87,7 +86,7 @@ def validate(
     if switches is None:
         switches = solve(network, k, study=study, method="milp", time_limit_s=time_limit_s).switches
     problem, plan = problem_with(network, switches, study)
-    if Scenarios(problem).size() > _SMALL_MILP:  # leave out what the plan does not use, to save time
+    if not Scenarios(problem).is_small():  # leave out what the plan does not use, to save time
         unused = set(problem.candidates) - set(problem.switches_of(plan))
         ties = {problem.network.lines[place.line].id for place in unused if network.lines[place.line].normally_open}
         ties -= {network.lines[place.line].id for place in problem.switches_of(plan)}

@@ -77,6 +77,10 @@ class Scenarios:
             total += faults * len(self._starts_h[feeder]) * len(buses) * (1 + len(self._ways_in[feeder]))
         return total
 
+    def is_small(self) -> bool:
+        """Whether the model is quick to build and to solve."""
+        return self.size() <= 50_000
+
     def __iter__(self) -> Iterator[Scenario]:
         for buses in self.topology.feeders:
             for bus in buses:

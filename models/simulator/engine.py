@@ -40,6 +40,12 @@ class Violation:
         }[self.kind]
 
 
+def place_switches(sim: Sim, switches: Iterable[int]) -> None:
+    """Add these candidates to the new switches that stand in a workspace."""
+    chosen = sim.grid.candidates[list(switches)]
+    np.bitwise_or.at(sim.placed, chosen["site"], chosen["place"].astype(np.uint8))
+
+
 class Simulator:
     """Holds the grid. Each worker evaluates in a `workspace` of its own."""
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from switchopt.instances.problem import DOWNSTREAM, UPSTREAM
 from switchopt.models.simulator.arrays import Records
-from switchopt.models.simulator.engine import Simulator
+from switchopt.models.simulator.engine import Simulator, place_switches
 from switchopt.models.simulator.restoration import restore
 from switchopt.models.simulator.sectors import split_into_sectors
 
@@ -77,8 +77,7 @@ class Outages:
     def __init__(self, simulator: Simulator, plan: Sequence[int], *, greedy: bool = False) -> None:
         self.simulator = simulator
         self._sim = simulator.workspace(cache_mb=0, greedy=greedy)
-        chosen = simulator.grid.candidates[list(plan)]
-        np.bitwise_or.at(self._sim.placed, chosen["site"], chosen["place"].astype(np.uint8))
+        place_switches(self._sim, plan)
 
     @property
     def cut_short(self) -> bool:

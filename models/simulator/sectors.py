@@ -128,7 +128,7 @@ def feeder_value(sim: Sim, feeder: int) -> float:
 
 
 @inline_kernel
-def uncached_feeder_value(sim: Sim, feeder: int) -> float:
+def call_feeder_value(sim: Sim, feeder: int) -> float:
     """How other kernels call `feeder_value`."""
     return call_at(sim.settings[0].feeder_value_address, sim, feeder)
 
@@ -137,11 +137,11 @@ def uncached_feeder_value(sim: Sim, feeder: int) -> float:
 def cached_feeder_value(sim: Sim, feeder: int, switches_key: np.uint64) -> float:
     """`switches_key` is the exclusive or of the keys of the new switches that touch the feeder."""
     if len(sim.cached_values) == 0:
-        return uncached_feeder_value(sim, feeder)
+        return call_feeder_value(sim, feeder)
     key = mix(switches_key + sim.grid.buses[sim.grid.feeders[feeder].start].key)
     slot = sim.cached_values[key & np.uint64(len(sim.cached_values) - 1)]
     if slot.key != key:
-        slot.value, slot.key = uncached_feeder_value(sim, feeder), key
+        slot.value, slot.key = call_feeder_value(sim, feeder), key
     return slot.value
 
 
@@ -155,5 +155,5 @@ def plan_value(sim: Sim, plan: np.ndarray) -> float:
         sim.placed[candidate.site] |= candidate.place
         total += candidate.charge
     for feeder in range(len(sim.grid.feeders)):
-        total += uncached_feeder_value(sim, feeder)
+        total += call_feeder_value(sim, feeder)
     return total

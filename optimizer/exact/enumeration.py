@@ -21,7 +21,7 @@ from switchopt.exact.relaxation import (
 from switchopt.models.simulator.admissibility import mix
 from switchopt.models.simulator.arrays import Records, record
 from switchopt.models.simulator.jit import inline_kernel, kernel
-from switchopt.models.simulator.sectors import uncached_feeder_value
+from switchopt.models.simulator.sectors import call_feeder_value
 
 # Every configuration with a priced value under `covered` is among the columns, or is no better than
 # one there that has the same shared ties and the same weight. `floor` is under every priced value.
@@ -220,7 +220,7 @@ def _score_leaf(tree: Tree, bound: float) -> None:
                 weight += candidate.weight
 
     cut_short = sim.tally[0].cut_short
-    value = uncached_feeder_value(sim, control.feeder)
+    value = call_feeder_value(sim, control.feeder)
     control.work += control.size // 4
     if sim.tally[0].cut_short > cut_short:  # its true value may be lower, though not under its bound
         quest.covered, quest.floor = min(quest.covered, bound), min(quest.floor, bound)

@@ -12,7 +12,7 @@ from switchopt.exact.enumeration import Tree, explore
 from switchopt.exact.relaxation import Tables
 from switchopt.instances.problem import DOWNSTREAM, MIDDLE, UPSTREAM, Plan
 from switchopt.models.simulator.arrays import Records, Sim
-from switchopt.models.simulator.engine import Simulator
+from switchopt.models.simulator.engine import Simulator, place_switches
 from switchopt.models.simulator.sectors import feeder_value
 
 _LABEL_BUDGET = 8_000_000  # of 32 bytes
@@ -131,9 +131,9 @@ class Pricer:
         self._labels = np.zeros(0, relaxation.LABEL)
 
     def _place(self, layout: FeederLayout, switches: Iterable[int]) -> None:
-        span, chosen = self._sim.grid.feeders[layout.feeder], self._sim.grid.candidates[list(switches)]
+        span = self._sim.grid.feeders[layout.feeder]
         self._sim.placed[span["start"] : span["end"]] = self._sim.placed[layout.tie_sites] = 0
-        np.bitwise_or.at(self._sim.placed, chosen["site"], chosen["place"].astype(np.uint8))
+        place_switches(self._sim, switches)
 
     def _limit_restorations(self, work: int) -> bool:
         """So that a hard one cannot hold up the first bound. Returns whether more work would raise the limit."""

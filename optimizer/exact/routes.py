@@ -8,10 +8,9 @@ from switchopt.models.milp.scenarios import Scenarios
 from switchopt.run import Run, WarmStart
 
 TRIVIAL_BOUND = "no outage is negative; there was no time for a better argument"
-
 ONLY_PLAN = "the budget, which allows no other plan"
+
 _WARM_STARTS = 2  # the decomposition finds better plans by itself
-_SMALL_MILP = 50_000
 
 
 def prove(run: Run, warm_start: WarmStart, route: str, decomposition: Decomposition | None = None) -> None:
@@ -23,7 +22,7 @@ def prove(run: Run, warm_start: WarmStart, route: str, decomposition: Decomposit
         if not cut_short:
             tracker.prove(value, ONLY_PLAN)
             return
-    small = route == "any" and Scenarios(run.problem).size() <= _SMALL_MILP
+    small = route == "any" and Scenarios(run.problem).is_small()
     if route != "cuts":
         tracker.enter("bounding by feeder")
         decomposition = decomposition or Decomposition(run.simulator, run.options.threads)
