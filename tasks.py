@@ -23,10 +23,27 @@ def run(*command: object) -> None:
         sys.exit(status)
 
 
+def link_sources() -> None:
+    """mypy and pyright cannot follow an editable install, so show them the four folders as the one package."""
+    package = VENV / "source" / "switchopt"
+    package.mkdir(parents=True, exist_ok=True)
+    targets = [*(ROOT / "optimizer").iterdir(), *(ROOT / name for name in ("heuristics", "instances", "models"))]
+    for link in package.iterdir():
+        (link.rmdir if os.name == "nt" and link.is_dir() else link.unlink)()
+    for target in (target for target in targets if target.name != "__pycache__"):
+        if os.name != "nt":
+            (package / target.name).symlink_to(target)
+        elif target.is_dir():  # symbolic links need a privilege on Windows, and junctions do not
+            run("cmd", "/c", "mklink", "/J", package / target.name, target, ">nul")
+        else:
+            shutil.copy(target, package)
+
+
 def install(extras: str = "") -> None:
-    """Does nothing if this pyproject.toml is installed already."""
+    """Installs nothing if this pyproject.toml is installed already."""
     stamp = VENV / f"installed{extras}"
     digest = hashlib.sha256((ROOT / "pyproject.toml").read_bytes() + os.fsencode(ROOT)).hexdigest()
+    link_sources()
     if stamp.exists() and stamp.read_text() == digest:
         return
     print(f"Installing switchopt{extras} into {VENV.name} ...", file=sys.stderr)
@@ -49,13 +66,7 @@ def lint() -> None:
     install("[dev]")
     run(PYTHON, "-m", "ruff", "check", ".")
     run(PYTHON, "-m", "ruff", "format", "--check", ".")
-    # mypy does not see through an editable install, so it gets the folders in their installed layout.
-    typed = ROOT / "build" / "typed"
-    shutil.rmtree(typed, ignore_errors=True)
-    shutil.copytree(ROOT / "optimizer", typed / "switchopt")
-    for folder in ("heuristics", "instances", "models"):
-        shutil.copytree(ROOT / folder, typed / "switchopt" / folder)
-    run(PYTHON, "-m", "mypy", typed / "switchopt", "tasks.py")
+    run(PYTHON, "-m", "mypy")
 
 
 if __name__ == "__main__":

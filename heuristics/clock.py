@@ -9,7 +9,7 @@ from typing import Self, TypeVar
 
 import numpy as np
 
-from switchopt.models.simulator.jit import working_seconds
+from switchopt.models.kernels.stopwatch import working_seconds
 
 T = TypeVar("T")
 

@@ -8,12 +8,12 @@ import numpy as np
 
 from switchopt.heuristics.constructions import per_weight
 from switchopt.heuristics.moves import NONE, State, fits, flip, flip_change, random_below, try_move
-from switchopt.models.simulator.jit import inline_kernel, kernel
+from switchopt.models.kernels import inner_kernel, kernel
 
 ANYWHERE = -2
 
 
-@kernel
+@inner_kernel
 def _best_flip(state: State, on: int, feeder: int, barred: int) -> int:
     """The best switch to add (`on` = 0) or to remove (1), on the lines of one feeder or ANYWHERE."""
     status, best, to_beat = state.status[0], NONE, np.inf
@@ -33,7 +33,7 @@ def _best_flip(state: State, on: int, feeder: int, barred: int) -> int:
     return best
 
 
-@inline_kernel
+@inner_kernel
 def _list_site(state: State, site: int, listed: int) -> int:
     for candidate in state.at_site[site]:
         if candidate != NONE and not state.slots[candidate].on and listed < len(state.shortlist):
@@ -42,7 +42,7 @@ def _list_site(state: State, site: int, listed: int) -> int:
     return listed
 
 
-@kernel
+@inner_kernel
 def _list_nearby(state: State, site: int) -> int:
     """Shortlist the free places up to two lines above or below, or beside a line that has none below."""
     buses = state.sim.grid.buses
@@ -61,7 +61,7 @@ def _list_nearby(state: State, site: int) -> int:
     return listed
 
 
-@kernel
+@inner_kernel
 def _move_to_best_listed(state: State, removed: int, listed: int) -> bool:
     best, to_beat = NONE, -state.status[0].tolerance
     for added in state.shortlist[:listed]:
@@ -75,7 +75,7 @@ def _move_to_best_listed(state: State, removed: int, listed: int) -> bool:
     return best != NONE
 
 
-@kernel
+@inner_kernel
 def _slide(state: State, kept: int) -> None:
     """Nudge the switches, and swap the ties but `kept`, of each unsettled feeder until none moves."""
     grid, moved = state.sim.grid, True
@@ -99,7 +99,7 @@ def _slide(state: State, kept: int) -> None:
                         moved |= _move_to_best_listed(state, switch, listed)
 
 
-@kernel
+@inner_kernel
 def _meet_budget(state: State, barred: int) -> bool:
     """Remove the least useful switches, then add the most useful, leaving `barred` as it is."""
     status = state.status[0]
@@ -137,7 +137,7 @@ def settle(state: State) -> None:
             return
 
 
-@kernel
+@inner_kernel
 def _flip_tie(state: State, tie: int) -> int:
     """A tie comes or goes with up to one switch on each side."""
     if tie != NONE:
@@ -149,7 +149,7 @@ def _flip_tie(state: State, tie: int) -> int:
     return tie
 
 
-@kernel
+@inner_kernel
 def _replace_ties(state: State, tie: int) -> int:
     """A tie comes in place of all the others on the feeders that it joins."""
     grid = state.sim.grid
@@ -167,7 +167,7 @@ def _replace_ties(state: State, tie: int) -> int:
     return tie
 
 
-@kernel
+@inner_kernel
 def _rebuild_feeder(state: State, feeder: int) -> None:
     """Place the switches of a feeder anew: one at random, and the others greedily around it."""
     span, removed, listed = state.sim.grid.feeders[feeder], 0, 0
@@ -184,7 +184,7 @@ def _rebuild_feeder(state: State, feeder: int) -> None:
             flip(state, _best_flip(state, 0, feeder, NONE))
 
 
-@kernel
+@inner_kernel
 def _attempt(state: State, move: int) -> bool:
     """Moves are numbered: each feeder's resizing, then each feeder's rebuilding, then two for each tie."""
     status, feeders = state.status[0], len(state.sim.grid.feeders)

@@ -14,24 +14,24 @@ from switchopt.heuristics.moves import (
     swap_change,
     weight_of,
 )
-from switchopt.models.simulator.jit import inline_kernel, kernel
+from switchopt.models.kernels import inner_kernel, kernel
 
 # Out of time, a plan must still be completed: each further switch is the best of this many.
 _HURRIED_SAMPLE = 4
 
 
-@inline_kernel
+@inner_kernel
 def _has_room(state: State) -> bool:
     status = state.status[0]
     return status.count < len(state.order) and (status.count < status.allowance or not status.exact_count)
 
 
-@inline_kernel
+@inner_kernel
 def per_weight(state: State, candidate: int, change: float) -> float:
     return change / max(weight_of(state, candidate), 1e-9)
 
 
-@kernel
+@inner_kernel
 def _score(state: State, size: int) -> int:
     """Shortlist those of the first `size` free candidates that may be added, with their change per weight."""
     status, listed = state.status[0], 0
@@ -47,7 +47,7 @@ def _score(state: State, size: int) -> int:
     return listed
 
 
-@kernel
+@inner_kernel
 def _best_listed(state: State, listed: int) -> int:
     """Between equal gains, the line that comes first in the file wins."""
     lowest, best = np.inf, NONE
@@ -88,7 +88,7 @@ def construct_semi_greedily(state: State, alpha: float) -> None:
         flip(state, _select(state, listed, rank) if rank else _best_listed(state, listed))
 
 
-@kernel
+@inner_kernel
 def _select(state: State, listed: int, rank: int) -> int:
     """The shortlisted candidate of this rank by score, then by file order (Hoare's selection)."""
     scores, shortlist = state.scores, state.shortlist

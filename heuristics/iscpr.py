@@ -16,7 +16,7 @@ from switchopt.heuristics.multistart import Tracker, numbered_starts
 from switchopt.heuristics.relinking import recombine, walk_towards
 from switchopt.heuristics.search import Scored, Search
 from switchopt.heuristics.workers import Workers
-from switchopt.instances.problem import Plan, Problem
+from switchopt.instances.question.problem import Plan, Problem
 
 _ELITE_SIZE = 8
 # Rounds double from the first to the largest size, whatever the number of workers.

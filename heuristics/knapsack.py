@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from switchopt.models.simulator.jit import kernel
+from switchopt.models.kernels import FloatGrid, Floats, IntGrid, kernel
 
 
 class Knapsack:
@@ -10,7 +10,7 @@ class Knapsack:
 
     def __init__(self, values: np.ndarray, weights: np.ndarray, capacity: int) -> None:
         self._weights = weights
-        self._choice = np.zeros((len(values), capacity + 1), np.int32)
+        self._choice = np.zeros((len(values), capacity + 1), np.int64)
         self.least = np.zeros(capacity + 1)
         _fill(values, weights, self.least, self._choice)
 
@@ -23,7 +23,7 @@ class Knapsack:
 
 
 @kernel
-def _fill(values: np.ndarray, weights: np.ndarray, least: np.ndarray, choice: np.ndarray) -> None:
+def _fill(values: FloatGrid, weights: IntGrid, least: Floats, choice: IntGrid) -> None:
     for row in range(len(values)):
         for capacity in range(len(least) - 1, -1, -1):
             best = np.inf

@@ -4,10 +4,10 @@ Where the number of switches is not fixed, a move may also only add or only remo
 """
 
 from switchopt.heuristics.moves import NONE, State, draw_sample, fits, flip, swap_change
-from switchopt.models.simulator.jit import kernel
+from switchopt.models.kernels import inner_kernel, kernel
 
 
-@kernel
+@inner_kernel
 def _make_best_move(state: State, removable: int, addable: int, take_first: bool) -> bool:
     """The shortlist holds `removable` installed candidates, then `addable` free ones."""
     status, shortlist = state.status[0], state.shortlist

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from switchopt.heuristics.compound import improve_by_compound_moves
+from switchopt.heuristics.compound import improve_by_compound_moves, settle
 from switchopt.heuristics.constructions import construct_by_sample, construct_randomly, construct_semi_greedily
 from switchopt.heuristics.local_search import improve_by_sample, improve_exhaustively
 from switchopt.heuristics.search import Scored, Search
 from switchopt.instances.errors import InputError
-from switchopt.instances.problem import Plan
-from switchopt.instances.study import check_number
+from switchopt.instances.question.problem import Plan
+from switchopt.instances.question.study import check_number
 
 Step = Callable[[Search], None]
 
@@ -109,6 +109,15 @@ def run_start(search: Search, heuristic: Heuristic, seed: int, number: int, begi
     constructed = search.value, search.evaluations
     _take_step(search, heuristic, heuristic.search, _SEARCHES)
     return Start(search._scored(), search.evaluations, *constructed)
+
+
+def complete(search: Search, plan: Plan, seed: int, *, improve: bool) -> Scored:
+    """Spend greedily what the plan leaves of the budget."""
+    search._restart(seed, 0, plan)
+    construct_by_sample(search._state, 1.0)
+    if improve:
+        settle(search._state)
+    return search._scored()
 
 
 def _take_step(

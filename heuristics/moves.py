@@ -1,53 +1,82 @@
 """A plan under change: what a move would be worth, and making it. Only touched feeders are evaluated."""
 
-from typing import NamedTuple
-
 import numpy as np
 
+from switchopt.models.kernels import (
+    Bundle,
+    FloatGrid,
+    Floats,
+    IntGrid,
+    Ints,
+    Key,
+    Record,
+    Records,
+    inner_kernel,
+    kernel,
+)
 from switchopt.models.simulator.admissibility import mix
-from switchopt.models.simulator.arrays import Records, Sim, record
-from switchopt.models.simulator.jit import inline_kernel, kernel
+from switchopt.models.simulator.arrays import GridCandidate, Sim
 from switchopt.models.simulator.sectors import cached_feeder_value
 
 NONE = -1
 
-STATUS = record(
-    ints="count evaluations exact_count journal_length trace_length",
-    floats="value spent allowance tolerance",
-    keys="random",
-)
-# `version` rises with each change, which outdates the `change` of the feeder's candidates.
-FEEDER_STATE = record(ints="version unsettled", floats="value", keys="key")
-SLOT = record(ints="on position version", floats="change")
+
+class Status(Record):
+    random: Key  # the state of the random numbers
+    value: float
+    spent: float
+    allowance: float
+    tolerance: float  # a smaller change of value is rounding
+    count: int  # of installed switches
+    evaluations: int
+    exact_count: int
+    journal_length: int
+    trace_length: int
 
 
-class State(NamedTuple):
+class FeederState(Record):
+    key: Key  # the exclusive or of the keys of the new switches that touch it
+    value: float
+    version: int  # rises with each change, which outdates the `Slot.change` of its candidates
+    unsettled: int  # whether it has changed since its switches were last nudged
+
+
+class Slot(Record):
+    """Of a candidate."""
+
+    change: float  # of the objective, if it is flipped
+    on: int
+    position: int  # in `State.order`
+    version: int
+
+
+class State(Bundle):
     sim: Sim
-    status: Records
-    feeders: Records
-    slots: Records  # by candidate
-    order: np.ndarray  # the candidates, with the `count` installed ones first
-    at_site: np.ndarray  # by site and place: the candidate, or NONE
-    shortlist: np.ndarray
-    scores: np.ndarray
-    journal: np.ndarray  # the candidates flipped, while `journal_length` is not negative
-    trace: np.ndarray  # rows of evaluations and value, after the first moves of a local search
+    status: Records[Status]
+    feeders: Records[FeederState]
+    slots: Records[Slot]
+    order: Ints  # the candidates, with the `count` installed ones first
+    at_site: IntGrid  # by site and place: the candidate, or NONE
+    shortlist: Ints
+    scores: Floats
+    journal: Ints  # the candidates flipped, while `journal_length` is not negative
+    trace: FloatGrid  # rows of evaluations and value, after the first moves of a local search
 
 
-@inline_kernel
+@inner_kernel
 def random_below(state: State, bound: int) -> int:
     state.status[0].random += np.uint64(0x9E3779B97F4A7C15)
     return int(np.int64(mix(state.status[0].random) >> np.uint64(1)) % bound)
 
 
-@inline_kernel
+@inner_kernel
 def exchange_positions(state: State, one: int, other: int) -> None:
     order = state.order
     order[one], order[other] = order[other], order[one]
     state.slots[order[one]].position, state.slots[order[other]].position = one, other
 
 
-@inline_kernel
+@inner_kernel
 def draw_sample(state: State, start: int, end: int, share: float) -> int:
     """Shuffle a random share of order[start:end] to its front. Sizes round down, to at least one."""
     size = portion(end - start, share)
@@ -57,23 +86,23 @@ def draw_sample(state: State, start: int, end: int, share: float) -> int:
     return size
 
 
-@inline_kernel
+@inner_kernel
 def portion(count: int, share: float) -> int:
     return min(count, max(1, int(share * count + 1e-9)))
 
 
-@inline_kernel
+@inner_kernel
 def weight_of(state: State, candidate: int) -> float:
     return 0.0 if candidate == NONE else state.sim.grid.candidates[candidate].weight
 
 
-@inline_kernel
+@inner_kernel
 def fits(state: State, removed: int, added: int) -> bool:
     status = state.status[0]
     return status.spent - weight_of(state, removed) + weight_of(state, added) <= status.allowance
 
 
-@inline_kernel
+@inner_kernel
 def _toggle(state: State, index: int) -> float:
     """Flip the switch without evaluating. Returns the change in charges."""
     candidate = state.sim.grid.candidates[index]
@@ -85,19 +114,19 @@ def _toggle(state: State, index: int) -> float:
     return -candidate.charge if state.slots[index].on else candidate.charge
 
 
-@inline_kernel
+@inner_kernel
 def _feeder_change(state: State, feeder: int) -> float:
     if feeder < 0:
         return 0.0
     return cached_feeder_value(state.sim, feeder, state.feeders[feeder].key) - state.feeders[feeder].value
 
 
-@inline_kernel
-def _touches(candidate: Records, feeder: int) -> bool:
+@inner_kernel
+def _touches(candidate: GridCandidate, feeder: int) -> bool:
     return feeder >= 0 and (feeder == candidate.feeder or feeder == candidate.other)
 
 
-@kernel
+@inner_kernel
 def _joint_change(state: State, first: int, second: int) -> float:
     one = state.sim.grid.candidates[first]
     change = _toggle(state, first)
@@ -115,7 +144,7 @@ def _joint_change(state: State, first: int, second: int) -> float:
     return change
 
 
-@inline_kernel
+@inner_kernel
 def flip_change(state: State, index: int) -> float:
     """The change in the objective from adding this switch, or from removing it if it is there."""
     candidate, slot = state.sim.grid.candidates[index], state.slots[index]
@@ -125,7 +154,7 @@ def flip_change(state: State, index: int) -> float:
     return slot.change
 
 
-@inline_kernel
+@inner_kernel
 def swap_change(state: State, removed: int, added: int) -> float:
     """The change from a move, counted as one evaluation. Either half may be NONE."""
     state.status[0].evaluations += 1
@@ -143,7 +172,7 @@ def try_move(state: State, removed: int, added: int) -> float:
     return swap_change(state, removed, added)
 
 
-@inline_kernel
+@inner_kernel
 def _record_flip(state: State, index: int) -> None:
     status, slot = state.status[0], state.slots[index]
     status.value += _toggle(state, index)
@@ -153,7 +182,7 @@ def _record_flip(state: State, index: int) -> None:
     slot.on = 1 - slot.on
 
 
-@kernel
+@inner_kernel
 def _refresh(state: State, feeder: int) -> None:
     if feeder >= 0:
         entry = state.feeders[feeder]
@@ -178,14 +207,14 @@ def flip(state: State, index: int) -> None:
 
 
 @kernel
-def load_plan(state: State, plan: np.ndarray) -> None:
+def load_plan(state: State, plan: Ints) -> None:
     """Start afresh from this plan, so that nothing depends on what this worker did before."""
     status = state.status[0]
     state.sim.placed[:] = 0
     for index in range(len(state.slots)):
         state.order[index], state.slots[index].position, state.slots[index].on = index, index, 0
-    for feeder in state.feeders:
-        feeder.key, feeder.value = 0, 0.0
+    for entry in state.feeders:
+        entry.key, entry.value = 0, 0.0
     status.count, status.spent, status.value, status.journal_length = 0, 0.0, 0.0, -1
     for index in plan:
         _record_flip(state, index)

@@ -9,7 +9,7 @@ from switchopt.heuristics.clock import Clock
 from switchopt.heuristics.methods import Heuristic, run_start
 from switchopt.heuristics.search import Scored
 from switchopt.heuristics.workers import Workers
-from switchopt.instances.problem import Plan
+from switchopt.instances.question.problem import Plan
 
 
 @dataclass(frozen=True)

@@ -6,14 +6,14 @@ import numpy as np
 
 from switchopt.heuristics.knapsack import Knapsack
 from switchopt.heuristics.moves import NONE, State, flip, load_plan, try_move
-from switchopt.instances.problem import Plan
-from switchopt.models.simulator.jit import kernel
+from switchopt.instances.question.problem import Plan
+from switchopt.models.kernels import Ints, inner_kernel, kernel
 
 _MONEY_UNITS = 2000
 
 
-@kernel
-def _best_step(state: State, differing: np.ndarray, on: int) -> int:
+@inner_kernel
+def _best_step(state: State, differing: Ints, on: int) -> int:
     best, to_beat = NONE, np.inf
     for position, candidate in enumerate(differing):
         if candidate != NONE and state.slots[candidate].on == on:
@@ -27,7 +27,7 @@ def _best_step(state: State, differing: np.ndarray, on: int) -> int:
 
 
 @kernel
-def walk_towards(state: State, differing: np.ndarray) -> None:
+def walk_towards(state: State, differing: Ints) -> None:
     """Flip the `differing` candidates, best first and within the budget, and end on the best plan in the
     middle half of that path: those near its ends would only settle back into them."""
     status, total = state.status[0], len(differing)

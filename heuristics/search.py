@@ -9,7 +9,7 @@ import numpy as np
 from switchopt.heuristics import moves
 from switchopt.heuristics.moves import NONE, State
 from switchopt.instances.errors import InputError
-from switchopt.instances.problem import Plan
+from switchopt.instances.question.problem import Plan
 from switchopt.models.simulator.engine import Simulator
 
 
@@ -43,10 +43,10 @@ class Search:
         sim, count = simulator.workspace(stop=stop_flag), len(problem.candidates)
         self._state = State(
             sim=sim,
-            status=np.zeros(1, moves.STATUS),
+            status=moves.Status.zeros(1),
             # The spare one at the end is what a feeder of -1 finds.
-            feeders=np.zeros(len(sim.grid.feeders) + 1, moves.FEEDER_STATE),
-            slots=np.zeros(count, moves.SLOT),
+            feeders=moves.FeederState.zeros(len(sim.grid.feeders) + 1),
+            slots=moves.Slot.zeros(count),
             order=np.arange(count),
             at_site=simulator.at_site,
             shortlist=np.zeros(count + 1, np.int64),

@@ -4,7 +4,6 @@ A task depends on its arguments alone and results come back in order, so the pla
 The kernels release the interpreter lock, which lets threads use every core.
 """
 
-import os
 import threading
 import time
 import uuid
@@ -19,17 +18,13 @@ from typing import Any, TypeVar
 from switchopt.heuristics.clock import Clock
 from switchopt.heuristics.search import Search
 from switchopt.instances.errors import InputError, import_extra
-from switchopt.instances.problem import Problem
+from switchopt.instances.question.problem import Problem
 from switchopt.models.simulator.engine import Simulator
 
 T = TypeVar("T")
 Task = Callable[[Search], T]
 
 _CONNECT_TIMEOUT_S = 10
-
-
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Workers:

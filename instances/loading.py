@@ -1,25 +1,34 @@
 """One way in and one way out for every format."""
 
 import re
+from collections.abc import Callable
 from pathlib import Path
 
-from switchopt.instances.bundled import b4, rbts4
-from switchopt.instances.csv_folder import read_csv_folder, write_csv_folder
 from switchopt.instances.errors import InputError
+from switchopt.instances.examples.generator import generate_network
+from switchopt.instances.examples.published import r6
+from switchopt.instances.examples.rbts import b4, rbts4
 from switchopt.instances.files import PathLike
-from switchopt.instances.generator import generate_network
+from switchopt.instances.formats.assumptions import Assumptions, Reading
+from switchopt.instances.formats.pandapower.reader import read_pandapower_json
+from switchopt.instances.formats.reds import read_reds
+from switchopt.instances.formats.tables.csv_folder import read_csv_folder, write_csv_folder
+from switchopt.instances.formats.tables.workbook import read_workbook, write_workbook
+from switchopt.instances.formats.usberti import read_usberti
 from switchopt.instances.network import Network
-from switchopt.instances.pandapower_import import Assumptions, read_pandapower_json
-from switchopt.instances.plausibility import warn_if_implausible
-from switchopt.instances.reds import r6, read_reds
-from switchopt.instances.usberti import read_usberti
-from switchopt.instances.workbook import read_workbook, write_workbook
+from switchopt.instances.network.plausibility import warn_if_implausible
 
 NetworkLike = Network | PathLike
 
 _NAMED = {"b4": b4, "rbts4": rbts4, "r6": r6}
 _GENERATED = re.compile(r"generated:([0-9]{1,12})(?::([0-9]{1,12}))?")
-_FORMATS = "a folder of CSV files, or a .xlsx, .json (pandapower), .pos or .switch file"
+_READERS: dict[str, Callable[[Path, Reading], Network]] = {
+    ".xlsx": read_workbook,
+    ".xlsm": read_workbook,
+    ".json": read_pandapower_json,
+    ".pos": read_reds,
+    ".switch": read_usberti,
+}
 
 
 def load_network(
@@ -55,30 +64,24 @@ def load_network(
         if generated := _GENERATED.fullmatch(source):
             return generate_network(int(generated[1]), seed=int(generated[2] or 0))
     try:
-        network = _read(Path(source), encoding, assumptions)
+        network = _read(Path(source), Reading(encoding, assumptions))
     except OSError as error:
         raise InputError(f"{source}: cannot read it: {error.strerror}") from error
     warn_if_implausible(network, str(source))
     return network
 
 
-def _read(path: Path, encoding: str | None, assumptions: Assumptions) -> Network:
+def _read(path: Path, reading: Reading) -> Network:
     if path.is_dir():
-        return read_csv_folder(path, encoding)
+        return read_csv_folder(path, reading.encoding)
     if not path.exists():
         raise InputError(f"{path}: no such file or folder, and not one of {', '.join(_NAMED)} or generated:N")
-    match path.suffix.casefold():
-        case ".xlsx" | ".xlsm":
-            return read_workbook(path)
-        case ".json":
-            return read_pandapower_json(path, assumptions)
-        case ".pos":
-            return read_reds(path)
-        case ".switch":
-            return read_usberti(path)
-        case ".csv":
-            raise InputError(f"{path}: give the folder that holds buses.csv and lines.csv, not one file")
-    raise InputError(f"{path}: a network is {_FORMATS}")
+    suffix = path.suffix.casefold()
+    if suffix == ".csv":
+        raise InputError(f"{path}: give the folder that holds buses.csv and lines.csv, not one file")
+    if suffix not in _READERS:
+        raise InputError(f"{path}: a network is a folder of CSV files, or a file that ends in {', '.join(_READERS)}")
+    return _READERS[suffix](path, reading)
 
 
 def save_network(network: Network, path: PathLike, *, overwrite: bool = False) -> None:
@@ -91,7 +94,7 @@ def save_network(network: Network, path: PathLike, *, overwrite: bool = False) -
     """
     target = Path(path)
     suffix = target.suffix.casefold()
-    if suffix in (".csv", ".json", ".pos", ".switch", ".xls", ".xlsm", ".ods"):
+    if suffix != ".xlsx" and suffix in (*_READERS, ".csv", ".xls", ".ods"):
         raise InputError(f"{target}: a network is written as a .xlsx workbook or a folder of CSV files")
     tables = ("buses", "lines", "devices")
     written = [target] if suffix == ".xlsx" else [target / f"{table}.csv" for table in tables]

@@ -12,8 +12,8 @@ from functools import cached_property
 from itertools import pairwise
 
 from switchopt.instances.network import Line, Network
-from switchopt.instances.problem import Problem
-from switchopt.instances.study import Study
+from switchopt.instances.question.problem import Problem
+from switchopt.instances.question.study import Study
 
 SLACK = 1e-9  # relative: a limit that is met exactly is not broken
 

@@ -8,52 +8,54 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from switchopt.api.curve import Curve, curve
+    from switchopt.api.milp import Milp
+    from switchopt.api.solve import assess, solve
+    from switchopt.api.validate import Validation, validate
     from switchopt.benchmarks.campaign import benchmark
-    from switchopt.budget_curve import Curve, curve
-    from switchopt.evaluation import Evaluation, evaluate, explain
     from switchopt.heuristics.methods import Heuristic
     from switchopt.heuristics.multistart import Progress
     from switchopt.heuristics.search import Search
     from switchopt.instances.errors import InputError
-    from switchopt.instances.generator import generate_network
-    from switchopt.instances.graphs import from_networkx, to_networkx
+    from switchopt.instances.examples.generator import generate_network
+    from switchopt.instances.formats.assumptions import Assumptions
+    from switchopt.instances.formats.graphs import from_networkx, to_networkx
+    from switchopt.instances.formats.pandapower.export import add_to_pandapower
+    from switchopt.instances.formats.pandapower.reader import from_pandapower
     from switchopt.instances.loading import load_network, save_network
     from switchopt.instances.network import Bus, Device, Line, Network
-    from switchopt.instances.pandapower_export import add_to_pandapower
-    from switchopt.instances.pandapower_import import Assumptions, from_pandapower
-    from switchopt.instances.study import Study
-    from switchopt.linear import Milp
-    from switchopt.plan_files import load_plan
-    from switchopt.plots import plot_curve, plot_network
+    from switchopt.instances.question.study import Study
     from switchopt.report.page import write_report
-    from switchopt.result import Result
-    from switchopt.solving import assess, solve
-    from switchopt.validator import Validation, validate
+    from switchopt.report.plots import plot_curve, plot_network
+    from switchopt.results.evaluation import Evaluation, evaluate, explain
+    from switchopt.results.plan_files import load_plan
+    from switchopt.results.result import Result
 
 __version__ = "0.1.0"
 
 _HOMES = {
+    "api.curve": "Curve curve",
+    "api.milp": "Milp",
+    "api.solve": "assess solve",
+    "api.validate": "Validation validate",
     "benchmarks.campaign": "benchmark",
-    "budget_curve": "Curve curve",
-    "evaluation": "Evaluation evaluate explain",
     "heuristics.methods": "Heuristic",
     "heuristics.multistart": "Progress",
     "heuristics.search": "Search",
     "instances.errors": "InputError",
-    "instances.generator": "generate_network",
-    "instances.graphs": "from_networkx to_networkx",
+    "instances.examples.generator": "generate_network",
+    "instances.formats.assumptions": "Assumptions",
+    "instances.formats.graphs": "from_networkx to_networkx",
+    "instances.formats.pandapower.export": "add_to_pandapower",
+    "instances.formats.pandapower.reader": "from_pandapower",
     "instances.loading": "load_network save_network",
     "instances.network": "Bus Device Line Network",
-    "instances.pandapower_export": "add_to_pandapower",
-    "instances.pandapower_import": "Assumptions from_pandapower",
-    "instances.study": "Study",
-    "linear": "Milp",
-    "plan_files": "load_plan",
-    "plots": "plot_curve plot_network",
+    "instances.question.study": "Study",
     "report.page": "write_report",
-    "result": "Result",
-    "solving": "assess solve",
-    "validator": "Validation validate",
+    "report.plots": "plot_curve plot_network",
+    "results.evaluation": "Evaluation evaluate explain",
+    "results.plan_files": "load_plan",
+    "results.result": "Result",
 }
 _MODULE_OF = {name: module for module, names in _HOMES.items() for name in names.split()}
 

@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, settings
 
 from switchopt import InputError, load_network
 from switchopt.cli import main
-from switchopt.instances.reds import find_data_file
+from switchopt.instances.examples.published import find_data_file
 
 os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile("quick", derandomize=True, deadline=None, database=None, suppress_health_check=[*HealthCheck])

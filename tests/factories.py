@@ -6,8 +6,8 @@ from dataclasses import replace
 from itertools import combinations
 
 from switchopt.instances.network import Bus, Device, Line, Network
-from switchopt.instances.problem import Problem
-from switchopt.instances.study import Study
+from switchopt.instances.question.problem import Problem
+from switchopt.instances.question.study import Study
 from switchopt.models.plain import PlainSimulator
 
 B4_OPTIMUM_15 = "S7 S10 S11 S17 S23 S26 S36 S39 S46 S54 S60 S63 T1 T3 T5".split()  # noqa: SIM905

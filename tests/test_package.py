@@ -7,6 +7,8 @@ import pkgutil
 import shutil
 import subprocess
 import sys
+import tomllib
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -17,10 +19,17 @@ ROOT = Path(__file__).parents[1]
 FOLDERS = ("instances", "models", "heuristics", "optimizer")
 MAY_IMPORT = {
     "instances": ("instances",),
-    "models/simulator": ("instances", "models.simulator"),
+    "instances/network": ("instances.errors", "instances.network"),
+    "instances/question": ("instances.errors", "instances.network", "instances.question"),
+    "models/kernels": ("instances.errors", "models.kernels"),
+    "models/simulator": ("instances", "models.kernels", "models.simulator"),
     "models/milp": ("instances", "models.milp"),
     "models/plain.py": ("instances",),
-    "heuristics": ("instances", "models.simulator", "heuristics"),
+    "heuristics": ("instances", "models.kernels", "models.simulator", "heuristics"),
+    "optimizer/results": ("instances", "models.simulator", "results"),
+    "optimizer/runs": ("instances", "models.kernels", "models.simulator", "heuristics", "results", "runs"),
+    "optimizer/exact": ("instances", "models", "heuristics", "results", "runs", "exact"),
+    "optimizer/api": ("instances", "models", "heuristics", "results", "runs", "exact", "api"),
 }
 MODULES = [
     module.name
@@ -32,11 +41,28 @@ MODULES = [
 
 @pytest.mark.parametrize("part", MAY_IMPORT)
 def test_imports_go_one_way(part):
-    paths = ROOT.glob(part if part.endswith(".py") else f"{part}/*.py")
+    paths = ROOT.glob(part if part.endswith(".py") else f"{part}/**/*.py")
     nodes = [node for path in paths for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))]
     ours = {node.module for node in nodes if isinstance(node, ast.ImportFrom) and node.module.startswith("switchopt")}
     assert ours
     assert all(module.removeprefix("switchopt.").startswith(MAY_IMPORT[part]) for module in ours)
+
+
+def test_no_imports_go_round_in_a_circle():
+    imports = {}
+    for name in MODULES:
+        nodes = ast.walk(ast.parse(Path(importlib.import_module(name).__file__).read_text(encoding="utf-8")))
+        named = [
+            (node.module, alias.name) for node in nodes if isinstance(node, ast.ImportFrom) for alias in node.names
+        ]
+        imports[name] = {f"{module}.{item}" if f"{module}.{item}" in MODULES else module for module, item in named}
+    assert len(imports) > 80
+    TopologicalSorter(imports).prepare()
+
+
+def test_every_folder_is_packaged():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    assert {importlib.import_module(name).__package__ for name in MODULES} <= set(listed)
 
 
 def test_every_public_name_is_there_and_documented():

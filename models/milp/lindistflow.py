@@ -11,7 +11,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from switchopt.instances.problem import Limits, Problem
+from switchopt.instances.question.problem import Limits, Problem
 from switchopt.models.milp.scenarios import Edge
 from switchopt.models.milp.switching import Switching, Term, is_number
 

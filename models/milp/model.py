@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import pyomo.environ as pyo
 
-from switchopt.instances.problem import Plan, Problem
+from switchopt.instances.question.problem import Plan, Problem
 from switchopt.models.milp.lindistflow import LinDistFlow, Ratings
 from switchopt.models.milp.scenarios import Edge, Scenario
 from switchopt.models.milp.switching import Placement, Switching, Term, is_number

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 
-from switchopt.instances.problem import Problem
+from switchopt.instances.question.problem import Problem
 
 Edge = tuple[int, int, int]  # a bus, the bus that feeds it, and the line between them
 

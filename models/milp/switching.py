@@ -12,7 +12,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from switchopt.instances.problem import DOWNSTREAM, MIDDLE, UPSTREAM, Problem
+from switchopt.instances.question.problem import DOWNSTREAM, MIDDLE, UPSTREAM, Problem
 from switchopt.models.milp.scenarios import Scenario
 
 Term = Any  # a number, or a linear Pyomo expression

@@ -2,20 +2,20 @@
 
 import numpy as np
 
-from switchopt.models.simulator.arrays import Records, Sim
+from switchopt.models.kernels import Key, inner_kernel
+from switchopt.models.simulator.arrays import Arc, GridBus, Sim
 from switchopt.models.simulator.flow import sweep, within_limits
-from switchopt.models.simulator.jit import inline_kernel, kernel
 
 
-@inline_kernel
-def mix(key: np.uint64) -> np.uint64:
+@inner_kernel
+def mix(key: Key) -> Key:
     """The finaliser of SplitMix64 (Steele, Lea and Flood)."""
     key = (key ^ (key >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     key = (key ^ (key >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return key ^ (key >> np.uint64(31))
 
 
-@inline_kernel
+@inner_kernel
 def is_admissible(sim: Sim, feeder: int, cut_bus: int, group: int, depth: int) -> bool:
     """For the first `depth` steps, with the subtree of `cut_bus` off its normal supply."""
     draw = sim.draws[group]
@@ -31,7 +31,7 @@ def is_admissible(sim: Sim, feeder: int, cut_bus: int, group: int, depth: int) -
     return bool(sim.cached_verdicts[slot] & np.uint64(1))
 
 
-@kernel
+@inner_kernel
 def _passes_load_flow(sim: Sim, feeder: int, cut_bus: int, group: int, depth: int) -> bool:
     grid, root = sim.grid, sim.nodes[0]
     source = grid.sources[grid.groups[grid.feeders[feeder].group_start + group].source]
@@ -51,7 +51,7 @@ def _passes_load_flow(sim: Sim, feeder: int, cut_bus: int, group: int, depth: in
     return sweep(sim.nodes, count, sim.settings[0].inductive != 0) and within_limits(sim.nodes, count)
 
 
-@inline_kernel
+@inner_kernel
 def _draws_on(sim: Sim, neighbour: int, depth: int) -> bool:
     for step in range(depth):
         entry = sim.arcs[sim.steps[step].arc].entry
@@ -60,17 +60,22 @@ def _draws_on(sim: Sim, neighbour: int, depth: int) -> bool:
     return False
 
 
-@inline_kernel
-def _add_node(sim: Sim, count: int, bus: int, tail: int, line: Records) -> int:
+@inner_kernel
+def _add_node(sim: Sim, count: int, bus: int, tail: int, r: float, x: float, max_current2: float) -> int:
     node, load = sim.nodes[count], sim.grid.buses[bus]
     node.parent = sim.node_of[tail] if tail >= 0 else 0
     node.kw, node.kvar, node.min_v2 = load.kw, load.kvar, load.min_v2
-    node.r, node.x, node.max_current2 = line.r, line.x, line.max_current2
+    node.r, node.x, node.max_current2 = r, x, max_current2
     sim.node_of[bus] = count
     return count + 1
 
 
-@inline_kernel
+@inner_kernel
+def _add_over_line(sim: Sim, count: int, bus: int, tail: int, line: GridBus) -> int:
+    return _add_node(sim, count, bus, tail, line.r, line.x, line.max_current2)
+
+
+@inner_kernel
 def _add_feeder(sim: Sim, feeder: int, cut_bus: int, count: int) -> int:
     """Replace the feeder's share of the load on the source by its buses."""
     span, buses = sim.grid.feeders[feeder], sim.grid.buses
@@ -81,27 +86,28 @@ def _add_feeder(sim: Sim, feeder: int, cut_bus: int, count: int) -> int:
         if bus == cut_bus:
             bus = buses[bus].end
         else:
-            count = _add_node(sim, count, bus, buses[bus].parent, buses[bus])
+            count = _add_over_line(sim, count, bus, buses[bus].parent, buses[bus])
             bus += 1
     return count
 
 
-@inline_kernel
-def _add_sector(sim: Sim, arc: Records, count: int) -> int:
+@inner_kernel
+def _add_sector(sim: Sim, arc: Arc, count: int) -> int:
     buses, top = sim.grid.buses, sim.sectors[arc.sector].top
     if arc.entry >= 0:
-        count = _add_node(sim, count, arc.bus, arc.tail, sim.grid.entries[arc.entry])
+        tie = sim.grid.entries[arc.entry]
+        count = _add_node(sim, count, arc.bus, arc.tail, tie.r, tie.x, tie.max_current2)
     else:
-        count = _add_node(sim, count, arc.bus, arc.tail, buses[max(arc.bus, arc.tail)])
+        count = _add_over_line(sim, count, arc.bus, arc.tail, buses[max(arc.bus, arc.tail)])
     bus = arc.bus
     while bus != top:  # power runs against its normal direction up to the top of the sector
-        count = _add_node(sim, count, buses[bus].parent, bus, buses[bus])
+        count = _add_over_line(sim, count, buses[bus].parent, bus, buses[bus])
         bus = buses[bus].parent
     while bus < buses[top].end:
         if sim.sector_of[bus] != arc.sector:
             bus = buses[bus].end
             continue
         if not bus <= arc.bus < buses[bus].end:
-            count = _add_node(sim, count, bus, buses[bus].parent, buses[bus])
+            count = _add_over_line(sim, count, bus, buses[bus].parent, buses[bus])
         bus += 1
     return count

@@ -8,11 +8,11 @@ from typing import Literal
 
 import numpy as np
 
-from switchopt.instances.problem import Problem
+from switchopt.instances.question.problem import Problem
+from switchopt.models.kernels import address_of
 from switchopt.models.simulator import arrays
 from switchopt.models.simulator.arrays import Sim
 from switchopt.models.simulator.grid import GridBuilder
-from switchopt.models.simulator.jit import address_of
 from switchopt.models.simulator.normal_state import Electrics, Feed, limits_in_force, normal_feeds, solve_normal_state
 from switchopt.models.simulator.sectors import feeder_value, plan_value
 
@@ -77,7 +77,7 @@ class Simulator:
         sizes = grid.feeders["end"] - grid.feeders["start"]
         most = int(sizes.max(initial=0)) + 1
         most_entries = int((grid.feeders["entry_end"] - grid.feeders["entry_start"]).max(initial=0)) + 1
-        settings = np.zeros(1, arrays.SETTINGS)
+        settings = arrays.Settings.zeros(1)
         settings["inductive"], settings["greedy"] = problem.inductive, greedy
         settings["by_customers"], settings["scale"] = problem.by_customers, problem.scale
         settings["max_steps"], settings["hurried_steps"] = MAX_RESTORATION_STEPS + 4 * most, 4 * most
@@ -89,22 +89,22 @@ class Simulator:
             settings=settings,
             placed=np.zeros(len(self.at_site), np.uint8),
             sector_of=np.zeros(len(grid.buses), np.int64),
-            sectors=np.zeros(most, arrays.SECTOR),
+            sectors=arrays.Sector.zeros(most),
             usable=np.zeros(most_entries, np.int64),
-            arcs=np.zeros(2 * most + most_entries, arrays.ARC),
-            steps=np.zeros(most, arrays.STEP),
-            best_arcs=np.zeros(most, arrays.ARC),
-            draws=np.zeros(most_entries, arrays.DRAW),
+            arcs=arrays.Arc.zeros(2 * most + most_entries),
+            steps=arrays.Step.zeros(most),
+            best_arcs=arrays.Arc.zeros(most),
+            draws=arrays.Draw.zeros(most_entries),
             entry_kw=np.zeros(len(grid.entries)),
             pending=np.zeros(most, np.int64),
-            nodes=np.zeros(min(most * most_entries, len(grid.buses)) + 1, arrays.NODE),
+            nodes=arrays.Node.zeros(min(most * most_entries, len(grid.buses)) + 1),
             node_of=np.zeros(len(grid.buses), np.int64),
             cached_verdicts=np.zeros(slots, np.uint64),
-            cached_values=np.zeros(slots, arrays.CACHED_VALUE),
-            tally=np.zeros(1, arrays.TALLY),
+            cached_values=arrays.CachedValue.zeros(slots),
+            tally=arrays.Tally.zeros(1),
             stop=np.zeros(1, np.uint8) if stop is None else stop,
         )
-        settings["feeder_value_address"] = address_of(feeder_value, sim, 0)
+        settings["feeder_value_address"] = address_of(feeder_value)
         return sim
 
     @cached_property

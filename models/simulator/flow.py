@@ -1,14 +1,14 @@
 """The AC load flow: a backward/forward sweep over the exact branch flow equations of Baran and Wu."""
 
-from switchopt.models.simulator.arrays import Records
-from switchopt.models.simulator.jit import inline_kernel, kernel
+from switchopt.models.kernels import Records, inner_kernel, kernel
+from switchopt.models.simulator.arrays import Node
 
 MAX_SWEEPS = 500
 TOLERANCE = 1e-12
 
 
 @kernel
-def sweep(nodes: Records, count: int, give_up_early: bool) -> bool:
+def sweep(nodes: Records[Node], count: int, give_up_early: bool) -> bool:
     """Solve the tree whose root is node 0, with its `v2` given. Parents come before children.
 
     Returns whether it converged. Without capacitors, currents only rise and voltages only fall from
@@ -45,8 +45,8 @@ def sweep(nodes: Records, count: int, give_up_early: bool) -> bool:
     return False
 
 
-@inline_kernel
-def within_limits(nodes: Records, count: int) -> bool:
+@inner_kernel
+def within_limits(nodes: Records[Node], count: int) -> bool:
     """At its fixed voltage, the capacity of the source is a limit on the current of the root."""
     for index in range(count):
         if nodes[index].current2 > nodes[index].max_current2 or nodes[index].v2 < nodes[index].min_v2:

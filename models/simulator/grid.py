@@ -5,9 +5,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from switchopt.instances.problem import Limits, Problem
+from switchopt.instances.question.problem import Limits, Problem
+from switchopt.models.kernels import Records
 from switchopt.models.simulator import arrays
-from switchopt.models.simulator.arrays import Grid, Records
+from switchopt.models.simulator.arrays import Entry, Grid, GridBus, GridCandidate, Node
 from switchopt.models.simulator.headroom import set_headroom
 from switchopt.models.simulator.normal_state import Electrics
 
@@ -15,7 +16,7 @@ from switchopt.models.simulator.normal_state import Electrics
 class GridBuilder:
     """`order` lists the file positions of the grid's buses, and `index_of` is its inverse (-1 for sources)."""
 
-    def __init__(self, problem: Problem, electrics: Electrics, normal: Records, limits: Limits) -> None:
+    def __init__(self, problem: Problem, electrics: Electrics, normal: Records[Node], limits: Limits) -> None:
         self.problem, self.electrics, self.normal, self.limits = problem, electrics, normal, limits
         self.network, self.topology = problem.network, problem.network.topology
         self.order = np.array([bus for feeder in self.topology.feeders for bus in feeder], int)
@@ -40,9 +41,9 @@ class GridBuilder:
     def _keys(self, count: int) -> np.ndarray:
         return self._rng.integers(2**64, size=count, dtype=np.uint64)
 
-    def _buses(self) -> Records:
+    def _buses(self) -> Records[GridBus]:
         order, electrics = self.order, self.electrics
-        buses = np.zeros(len(order), arrays.BUS)
+        buses = arrays.GridBus.zeros(len(order))
         lines = buses["line"] = np.array(self.topology.supply_line)[order]
         buses["parent"] = self.index_of[np.array(self.topology.parent)[order]]
         buses["end"] = np.arange(len(order)) + np.array(self.topology.subtree_size)[order]
@@ -54,15 +55,15 @@ class GridBuilder:
         buses["key"] = self._keys(len(order))
         return buses
 
-    def _sources(self) -> Records:
-        sources, normal = np.zeros(len(self.sources), arrays.SOURCE), self.normal[self.sources]
+    def _sources(self) -> Records[arrays.Source]:
+        sources, normal = arrays.Source.zeros(len(self.sources)), self.normal[self.sources]
         sources["v2"], sources["kw"], sources["kvar"] = normal["v2"], normal["flow_kw"], normal["flow_kvar"]
         sources["max_kva"] = self.limits.capacity_kva[self.sources]
         return sources
 
-    def _feeders(self, buses: Records) -> Records:
+    def _feeders(self, buses: Records[GridBus]) -> Records[arrays.Feeder]:
         starts = np.flatnonzero(buses["parent"] < 0)
-        feeders, heads = np.zeros(len(starts), arrays.FEEDER), self.normal[self.order[starts]]
+        feeders, heads = arrays.Feeder.zeros(len(starts)), self.normal[self.order[starts]]
         feeders["start"], feeders["end"] = starts, buses["end"][starts]
         feeders["source"] = [self.source_index[self.topology.source_of[bus]] for bus in self.order[starts]]
         feeders["kw"] = heads["flow_kw"] + heads["r"] * heads["current2"]
@@ -75,7 +76,7 @@ class GridBuilder:
         limited = self.limits.capacity_kva[source] < math.inf
         return self.source_index[source], -1 if limited else self.topology.feeder_of[bus]
 
-    def _entries(self, feeders: Records) -> tuple[Records, Records]:
+    def _entries(self, feeders: Records[arrays.Feeder]) -> tuple[Records[Entry], Records[arrays.Group]]:
         topology = self.topology
         ways_in: list[list[tuple[int, int, int]]] = [[] for _ in topology.feeders]
         for tie in topology.ties if self.problem.study.use_ties else ():
@@ -95,7 +96,7 @@ class GridBuilder:
         feeders["entry_start"], feeders["entry_end"] = entry_ends[:-1], entry_ends[1:]
         feeders["group_start"], feeders["group_end"] = group_ends[:-1], group_ends[1:]
 
-        entries = np.zeros(len(rows), arrays.ENTRY)
+        entries = arrays.Entry.zeros(len(rows))
         ties, buses, tails, entries["group"], entries["tail_feeder"], entries["internal"] = (
             np.array(rows, int).reshape(-1, 6).T
         )
@@ -104,11 +105,13 @@ class GridBuilder:
         entries["standing_h"] = [min(self.problem.standing_h.get(tie, {0: math.inf}).values()) for tie in ties]
         entries["r"], entries["x"] = self.electrics.r[ties], self.electrics.x[ties]
         entries["max_current2"], entries["key"] = (self.max_current2[ties], self._keys(len(rows)) | np.uint64(1))
-        group_records = np.zeros(len(group_sources), arrays.GROUP)
+        group_records = arrays.Group.zeros(len(group_sources))
         group_records["source"] = group_sources
         return entries, group_records
 
-    def _stages(self, buses: Records, feeders: Records, entries: Records) -> tuple[Records, Records]:
+    def _stages(
+        self, buses: Records[GridBus], feeders: Records[arrays.Feeder], entries: Records[Entry]
+    ) -> tuple[Records[arrays.Stage], Records[arrays.StageRow]]:
         """Each feeder has a stage for each switching time that concerns it."""
         ready_h = np.full((len(buses), 3), math.inf)  # by place bit
         for line, places in self.problem.standing_h.items():
@@ -121,7 +124,7 @@ class GridBuilder:
         faults = np.stack([line_faults.reshape(-1, 2)[buses["line"]], bus_faults[self.order]], axis=1)
 
         new_h = self.problem.study.new_switch_h
-        stages, standing, fault_h, stage_ends, row_count = [], [np.zeros(0)], [np.zeros((0, 2))], [0], 0
+        stages, standing, fault_h, stage_ends, row_count = [], [np.zeros(0, int)], [np.zeros((0, 2))], [0], 0
         for start, end, first, last in feeders[["start", "end", "entry_start", "entry_end"]].tolist():
             rate, repair_h = faults[start:end, :, 0], faults[start:end, :, 1]
             times = {0.0, new_h, *ready_h[start:end].ravel().tolist(), *entries["standing_h"][first:last].tolist()}
@@ -135,7 +138,7 @@ class GridBuilder:
             stage_ends.append(len(stages))
         feeders["stage_start"], feeders["stage_end"] = stage_ends[:-1], stage_ends[1:]
 
-        records, rows = np.zeros(len(stages), arrays.STAGE), np.zeros(row_count, arrays.STAGE_ROW)
+        records, rows = arrays.Stage.zeros(len(stages)), arrays.StageRow.zeros(row_count)
         for column, name in enumerate(("offset", "new_switches_ready", "start_h", "end_h")):
             records[name] = [stage[column] for stage in stages]
         rows["standing"] = np.concatenate(standing)
@@ -145,9 +148,9 @@ class GridBuilder:
     def _site(self, line: int) -> int:
         return self.tie_site[line] if line in self.tie_site else self.index_of[self.topology.line_ends[line][1]]
 
-    def _candidates(self) -> Records:
+    def _candidates(self) -> Records[GridCandidate]:
         problem, topology = self.problem, self.topology
-        candidates = np.zeros(len(problem.candidates), arrays.CANDIDATE)
+        candidates = arrays.GridCandidate.zeros(len(problem.candidates))
         lines = [candidate.line for candidate in problem.candidates]
         touched = np.array(topology.feeder_of)[np.array(topology.line_ends, int).reshape(-1, 2)[lines]]
         candidates["feeder"] = touched.max(axis=1)

@@ -8,23 +8,39 @@ import math
 
 import numpy as np
 
-from switchopt.models.simulator.arrays import Grid, Records, record
-from switchopt.models.simulator.jit import kernel
+from switchopt.models.kernels import Record, Records, inner_kernel, kernel
+from switchopt.models.simulator.arrays import Entry, Grid, Node
 
-# For a bus: the |load| in its subtree, the sum of |z| from the source, the sum of |z| * below_kva from
-# the source, and the least margin of v2 in its subtree.
-_PROFILE = record(floats="below_kva path_z path_drop v2_margin")
-# The worst of those over a feeder, or over all the feeders of a source.
-_EXTREMES = record(floats="kva drop loading path_z least_current kvar_per_kw")
+
+class _Profile(Record):
+    """Of a bus."""
+
+    below_kva: float  # the sum of |load| in its subtree
+    path_z: float  # of |z| from the source
+    path_drop: float  # of |z| * below_kva from the source
+    v2_margin: float  # the least in its subtree
+
+
+class _Extremes(Record):
+    """The worst over a feeder, or over all the feeders of a source."""
+
+    kva: float
+    drop: float
+    loading: float
+    path_z: float
+    least_current: float
+    kvar_per_kw: float
+
+
 _MARGIN = 1e-9
 _LOWEST_FLOOR_PU = 0.75  # above half the source voltage, the sweep is sure to contract
 
 
-def set_headroom(grid: Grid, normal: Records, source_kva: np.ndarray, v_min_pu: float, inductive: bool) -> None:
+def set_headroom(grid: Grid, normal: Records[Node], source_kva: np.ndarray, v_min_pu: float, inductive: bool) -> None:
     """Fill in the bounds. `normal` has each bus's node in the normal state; `source_kva` each |own load|."""
-    profile = np.zeros(len(grid.buses), _PROFILE)
-    of_feeder, of_source = np.zeros(len(grid.feeders), _EXTREMES), np.zeros(len(grid.sources), _EXTREMES)
-    of_source["kva"] = source_kva
+    profile = _Profile.zeros(len(grid.buses))
+    of_feeder, of_source = _Extremes.zeros(len(grid.feeders)), _Extremes.zeros(len(grid.sources))
+    of_source["kva"], profile["v2_margin"] = source_kva, math.inf
     _survey(grid, normal, profile, of_feeder, of_source)
     grid.entries["max_kw"] = grid.groups["max_kw"] = math.inf
     if inductive:
@@ -33,8 +49,13 @@ def set_headroom(grid: Grid, normal: Records, source_kva: np.ndarray, v_min_pu: 
 
 
 @kernel
-def _survey(grid: Grid, normal: Records, profile: Records, of_feeder: Records, of_source: Records) -> None:
-    profile["v2_margin"][:] = np.inf
+def _survey(
+    grid: Grid,
+    normal: Records[Node],
+    profile: Records[_Profile],
+    of_feeder: Records[_Extremes],
+    of_source: Records[_Extremes],
+) -> None:
     for index in range(len(grid.buses) - 1, -1, -1):
         bus, own = grid.buses[index], profile[index]
         own.below_kva += bus.kva
@@ -62,7 +83,7 @@ def _survey(grid: Grid, normal: Records, profile: Records, of_feeder: Records, o
         overall.drop, overall.loading = max(overall.drop, worst.drop), max(overall.loading, worst.loading)
 
 
-@kernel
+@inner_kernel
 def _room_kw(kw: float, kvar: float, kvar_per_kw: float, max_kva2: float) -> float:
     """The largest p with (kw + p)^2 + (kvar + kvar_per_kw * p)^2 <= max_kva2, rounded up a little."""
     if max_kva2 == np.inf:
@@ -73,7 +94,7 @@ def _room_kw(kw: float, kvar: float, kvar_per_kw: float, max_kva2: float) -> flo
 
 
 @kernel
-def _set_max_kw(grid: Grid, normal: Records, profile: Records, of_feeder: Records) -> None:
+def _set_max_kw(grid: Grid, normal: Records[Node], profile: Records[_Profile], of_feeder: Records[_Extremes]) -> None:
     for feeder in range(len(grid.feeders)):
         span, ratio = grid.feeders[feeder], of_feeder[feeder].kvar_per_kw
         for index in range(span.entry_start, span.entry_end):
@@ -109,13 +130,19 @@ def _set_max_kw(grid: Grid, normal: Records, profile: Records, of_feeder: Record
             entry.max_kw = room
 
 
-@kernel
+@inner_kernel
 def _voltage_room_kw(v2_margin: float, drop_per_kw: float) -> float:
     return (max(v2_margin, 0.0) + _MARGIN) / drop_per_kw if drop_per_kw > 1e-18 else np.inf
 
 
 @kernel
-def _set_usage(grid: Grid, profile: Records, of_feeder: Records, of_source: Records, lowest_pu: float) -> None:
+def _set_usage(
+    grid: Grid,
+    profile: Records[_Profile],
+    of_feeder: Records[_Extremes],
+    of_source: Records[_Extremes],
+    lowest_pu: float,
+) -> None:
     """For each group, take the voltage floor that proves the most load safe."""
     for feeder in range(len(grid.feeders)):
         span = grid.feeders[feeder]
@@ -153,8 +180,10 @@ def _set_usage(grid: Grid, profile: Records, of_feeder: Records, of_source: Reco
                         best_kva, grid.groups[span.group_start + group].base_usage = total_kva, 0.0
 
 
-@kernel
-def _safe_kva(grid: Grid, profile: Records, entry: Records, own: Records, floor: float, spare_drop: float) -> float:
+@inner_kernel
+def _safe_kva(
+    grid: Grid, profile: Records[_Profile], entry: Entry, own: _Extremes, floor: float, spare_drop: float
+) -> float:
     z = math.hypot(entry.r, entry.x) + profile[entry.bus].path_z + own.path_z
     kva = min(math.sqrt(entry.max_current2), own.least_current) * floor
     bus = entry.tail

@@ -8,8 +8,9 @@ import numpy as np
 
 from switchopt.instances.errors import InputError, log, some
 from switchopt.instances.network import Network
-from switchopt.instances.problem import Limits, Problem
-from switchopt.models.simulator.arrays import NODE, Records
+from switchopt.instances.question.problem import Limits, Problem
+from switchopt.models.kernels import Records
+from switchopt.models.simulator.arrays import Node
 from switchopt.models.simulator.flow import sweep
 
 SLACK = 1e-9  # relative: a limit that is met exactly is not broken
@@ -40,11 +41,11 @@ class Electrics:
             v_set_pu=np.array([bus.v_set_pu for bus in network.buses], float),
         )
 
-    def load_flow(self, source: int, feeds: Sequence[Feed]) -> Records | None:
+    def load_flow(self, source: int, feeds: Sequence[Feed]) -> Records[Node] | None:
         """The solved nodes: the source, then one for each feed. None if the sweep does not converge."""
         node_of = {bus: node for node, bus in enumerate([source, *(feed[0] for feed in feeds)])}
         buses, lines = list(node_of), [feed[2] for feed in feeds]
-        nodes = np.zeros(len(buses), NODE)
+        nodes = Node.zeros(len(buses))
         nodes["kw"], nodes["kvar"] = self.kw[buses], self.kvar[buses]
         nodes["parent"][1:] = [node_of[feed[1]] for feed in feeds]
         nodes["r"][1:], nodes["x"][1:] = self.r[lines], self.x[lines]
@@ -62,9 +63,9 @@ def normal_feeds(network: Network) -> dict[int, list[Feed]]:
     return feeds
 
 
-def solve_normal_state(network: Network, electrics: Electrics) -> Records:
+def solve_normal_state(network: Network, electrics: Electrics) -> Records[Node]:
     """The solved node of every bus, by position in the file."""
-    normal = np.zeros(len(network.buses), NODE)
+    normal = Node.zeros(len(network.buses))
     for source, feeds in normal_feeds(network).items():
         nodes = electrics.load_flow(source, feeds)
         if nodes is None:
@@ -76,7 +77,7 @@ def solve_normal_state(network: Network, electrics: Electrics) -> Records:
     return normal
 
 
-def limits_in_force(problem: Problem, electrics: Electrics, normal: Records) -> tuple[Limits, list[str]]:
+def limits_in_force(problem: Problem, electrics: Electrics, normal: Records[Node]) -> tuple[Limits, list[str]]:
     """The limits, each relaxed to its normal-state value if that breaks it, and a note on those that were."""
     network = problem.network
     supply_line = np.array(network.topology.supply_line)

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from switchopt.instances.problem import DOWNSTREAM, UPSTREAM
-from switchopt.models.simulator.arrays import Records
+from switchopt.instances.question.problem import DOWNSTREAM, UPSTREAM
+from switchopt.models.kernels import Records
+from switchopt.models.simulator.arrays import Arc, Sector
 from switchopt.models.simulator.engine import Simulator, place_switches
 from switchopt.models.simulator.restoration import restore
 from switchopt.models.simulator.sectors import split_into_sectors
@@ -36,9 +37,9 @@ class Stage:
     start_h: float
     end_h: float
     sector_of: np.ndarray
-    sectors: Records
+    sectors: Records[Sector]
     usable_ties: list[int]
-    arcs: dict[Isolation, Records]  # the restoration of each isolation
+    arcs: dict[Isolation, Records[Arc]]  # the restoration of each isolation
 
     def hours(self, repair_h: float) -> float:
         return max(min(repair_h, self.end_h) - self.start_h, 0.0)

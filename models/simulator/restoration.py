@@ -6,9 +6,9 @@ that it feeds adds its own arcs at the back, which visits every radial restorati
 
 import numpy as np
 
+from switchopt.models.kernels import inner_kernel, kernel
 from switchopt.models.simulator.admissibility import is_admissible
-from switchopt.models.simulator.arrays import Records, Sim
-from switchopt.models.simulator.jit import inline_kernel, kernel
+from switchopt.models.simulator.arrays import Arc, Entry, Sim, Step
 
 GRAY, FED, BLACK = 0, 1, 2
 SAME_KW = 1e-7  # loads closer than this are equal, and the number of customers decides
@@ -53,8 +53,8 @@ def restore(sim: Sim, feeder: int, top: int, black: int, also_black: int) -> tup
                 customers += sim.sectors[arc.sector].customers
                 if admissible and _beats(kw, customers + (depth > tally.best_count) / 2, best_kw, best_customers):
                     best_kw, best_customers, tally.best_count = kw, customers, depth
-                    for step in range(depth):
-                        sim.best_arcs[step] = sim.arcs[sim.steps[step].arc]
+                    for level in range(depth):
+                        sim.best_arcs[level] = sim.arcs[sim.steps[level].arc]
                     if depth == reachable:
                         return best_kw, best_customers
                 arc_count = _queue_neighbours(sim, top, arc, arc_count)
@@ -74,17 +74,17 @@ def restore(sim: Sim, feeder: int, top: int, black: int, also_black: int) -> tup
     return best_kw, best_customers
 
 
-@inline_kernel
+@inner_kernel
 def _beats(kw: float, customers: float, best_kw: float, best_customers: float) -> bool:
     return kw > best_kw + SAME_KW or (kw >= best_kw - SAME_KW and customers > best_customers)
 
 
-@inline_kernel
+@inner_kernel
 def _is_gray(sim: Sim, top: int, sector: int) -> bool:
     return top <= sector < sim.sectors[top].end and sim.sectors[sector].state == GRAY
 
 
-@inline_kernel
+@inner_kernel
 def _queue_tie(sim: Sim, count: int, index: int, first: int) -> int:
     arc, entry = sim.arcs[count], sim.grid.entries[index]
     arc.sector, arc.bus, arc.tail, arc.line = sim.sector_of[entry.bus], entry.bus, entry.tail, entry.line
@@ -92,8 +92,8 @@ def _queue_tie(sim: Sim, count: int, index: int, first: int) -> int:
     return count + 1
 
 
-@inline_kernel
-def _queue_line(sim: Sim, count: int, bus: int, tail: int, before: Records) -> int:
+@inner_kernel
+def _queue_line(sim: Sim, count: int, bus: int, tail: int, before: Arc) -> int:
     arc = sim.arcs[count]
     arc.sector, arc.bus, arc.tail = sim.sector_of[bus], bus, tail
     arc.line = sim.grid.buses[max(bus, tail)].line
@@ -101,7 +101,7 @@ def _queue_line(sim: Sim, count: int, bus: int, tail: int, before: Records) -> i
     return count + 1
 
 
-@inline_kernel
+@inner_kernel
 def _queue_live_ties(sim: Sim, top: int) -> int:
     count = 0
     for position in range(sim.tally[0].usable_count):
@@ -114,8 +114,8 @@ def _queue_live_ties(sim: Sim, top: int) -> int:
     return count
 
 
-@inline_kernel
-def _queue_neighbours(sim: Sim, top: int, arc: Records, count: int) -> int:
+@inner_kernel
+def _queue_neighbours(sim: Sim, top: int, arc: Arc, count: int) -> int:
     buses, sector = sim.grid.buses, sim.sectors[arc.sector]
     if _is_gray(sim, top, sector.parent):
         count = _queue_line(sim, count, buses[sector.top].parent, sector.top, arc)
@@ -131,12 +131,12 @@ def _queue_neighbours(sim: Sim, top: int, arc: Records, count: int) -> int:
     return count
 
 
-@inline_kernel
-def _leads_to_gray(sim: Sim, top: int, sector: int, entry: Records) -> bool:
+@inner_kernel
+def _leads_to_gray(sim: Sim, top: int, sector: int, entry: Entry) -> bool:
     return entry.internal != 0 and sim.sector_of[entry.tail] == sector and _is_gray(sim, top, sim.sector_of[entry.bus])
 
 
-@inline_kernel
+@inner_kernel
 def _bring_first_line_forward(sim: Sim, position: int, count: int) -> None:
     for later in range(position + 1, count):
         if sim.arcs[later].line < sim.arcs[position].line:
@@ -145,7 +145,7 @@ def _bring_first_line_forward(sim: Sim, position: int, count: int) -> None:
             sim.arcs[position] = sim.arcs[count]
 
 
-@inline_kernel
+@inner_kernel
 def _reset_draws(sim: Sim, feeder: int, top: int) -> None:
     span = sim.grid.feeders[feeder]
     for group in range(span.group_end - span.group_start):
@@ -156,7 +156,7 @@ def _reset_draws(sim: Sim, feeder: int, top: int) -> None:
         sim.draws[0].admissible = is_admissible(sim, feeder, sim.sectors[top].top, 0, 0)
 
 
-@inline_kernel
+@inner_kernel
 def _feed(sim: Sim, feeder: int, top: int, depth: int) -> bool:
     """Take the step at this depth. Returns whether the whole state is admissible."""
     step, span = sim.steps[depth], sim.grid.feeders[feeder]
@@ -181,15 +181,15 @@ def _feed(sim: Sim, feeder: int, top: int, depth: int) -> bool:
     return draw.admissible != 0
 
 
-@inline_kernel
-def _unfeed(sim: Sim, step: Records) -> None:
+@inner_kernel
+def _unfeed(sim: Sim, step: Step) -> None:
     arc, draw = sim.arcs[step.arc], sim.draws[step.group]
     sim.sectors[arc.sector].state = GRAY
     sim.entry_kw[arc.first] = step.entry_kw
     draw.kw, draw.usage, draw.key, draw.admissible = step.group_kw, step.usage, step.key, step.admissible
 
 
-@inline_kernel
+@inner_kernel
 def _visit(sim: Sim, top: int, sector: int, count: int) -> int:
     if not _is_gray(sim, top, sector) or sim.sectors[sector].seen == sim.tally[0].stamp:
         return count
@@ -198,7 +198,7 @@ def _visit(sim: Sim, top: int, sector: int, count: int) -> int:
     return count + 1
 
 
-@inline_kernel
+@inner_kernel
 def _reach(sim: Sim, feeder: int, top: int, position: int, arc_count: int) -> tuple[float, float, int]:
     """Upper bounds on the kW, customers and sectors that the arcs still queued can add."""
     sim.tally[0].stamp += 1

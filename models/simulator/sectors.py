@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from switchopt.instances.problem import DOWNSTREAM, UPSTREAM
+from switchopt.instances.question.problem import DOWNSTREAM, UPSTREAM
+from switchopt.models.kernels import Ints, Key, call_at, inner_kernel, kernel
 from switchopt.models.simulator.admissibility import mix
 from switchopt.models.simulator.arrays import Sim
-from switchopt.models.simulator.jit import call_at, inline_kernel, kernel
 from switchopt.models.simulator.restoration import restore
 
 
@@ -68,7 +68,7 @@ def split_into_sectors(sim: Sim, feeder: int, stage_index: int) -> int:
     return count
 
 
-@inline_kernel
+@inner_kernel
 def _unserved(sim: Sim, feeder: int, top: int, black: int, also_black: int) -> float:
     sector = sim.sectors[top]
     kw = customers = 0.0
@@ -79,7 +79,7 @@ def _unserved(sim: Sim, feeder: int, top: int, black: int, also_black: int) -> f
     return max(sector.subtree_kw - kw, 0.0)
 
 
-@inline_kernel
+@inner_kernel
 def _stage_loss(sim: Sim, feeder: int, stage: int) -> float:
     total = 0.0
     for index in range(split_into_sectors(sim, feeder, stage)):
@@ -93,8 +93,8 @@ def _stage_loss(sim: Sim, feeder: int, stage: int) -> float:
     return total
 
 
-@inline_kernel
-def _stage_key(sim: Sim, feeder: int, stage_index: int) -> np.uint64:
+@inner_kernel
+def _stage_key(sim: Sim, feeder: int, stage_index: int) -> Key:
     """Stands for the new switches that change anything in this stage. An upgrade changes no late stage.
 
     The work limit is part of it, so that a hit gives only what this evaluation would have found itself.
@@ -127,14 +127,14 @@ def feeder_value(sim: Sim, feeder: int) -> float:
     return total * sim.settings[0].scale
 
 
-@inline_kernel
+@inner_kernel
 def call_feeder_value(sim: Sim, feeder: int) -> float:
     """How other kernels call `feeder_value`."""
     return call_at(sim.settings[0].feeder_value_address, sim, feeder)
 
 
-@inline_kernel
-def cached_feeder_value(sim: Sim, feeder: int, switches_key: np.uint64) -> float:
+@inner_kernel
+def cached_feeder_value(sim: Sim, feeder: int, switches_key: Key) -> float:
     """`switches_key` is the exclusive or of the keys of the new switches that touch the feeder."""
     if len(sim.cached_values) == 0:
         return call_feeder_value(sim, feeder)
@@ -146,7 +146,7 @@ def cached_feeder_value(sim: Sim, feeder: int, switches_key: np.uint64) -> float
 
 
 @kernel
-def plan_value(sim: Sim, plan: np.ndarray) -> float:
+def plan_value(sim: Sim, plan: Ints) -> float:
     """A whole plan from scratch: every feeder, and the charges for its switches."""
     sim.placed[:] = 0
     total = 0.0

@@ -16,10 +16,11 @@ from switchopt.heuristics.workers import open_workers
 from switchopt.instances.errors import InputError, log
 from switchopt.instances.files import PathLike
 from switchopt.instances.loading import NetworkLike, load_network
-from switchopt.instances.problem import Problem
-from switchopt.instances.study import Study, check_number
+from switchopt.instances.question.problem import Problem
+from switchopt.instances.question.study import Study, check_number
 from switchopt.models.simulator.engine import Simulator
-from switchopt.run import Options, Run
+from switchopt.runs.options import Options
+from switchopt.runs.run import Run
 
 _BATCH = 20
 
@@ -98,7 +99,9 @@ class _Campaign:
             self.report(f"{name}: {method}", done * steps + position, total * steps)
             case.batches[method] = self._repeat(f"{prefix}/{method}", simulator, heuristic, repetitions)
         for start in ("none", "iscpr") if self.milp_starts else ():
-            import_module("switchopt.linear")  # before the clock starts, or the first MILP would pay for Pyomo
+            import_module(
+                "switchopt.exact.milp_method"
+            )  # before the clock starts, or the first MILP would pay for Pyomo
             self.report(f"{name}: MILP from {start}", (done + 1) * steps, total * steps)
             key = f"{prefix}/milp/{start}/{self.options.time_limit_s}"
             if record := self._once(key, simulator, partial(self._milp, start)):
@@ -124,7 +127,7 @@ class _Campaign:
 
     @staticmethod
     def _milp(start: str, run: Run) -> Record | None:
-        from switchopt.linear import solve_linear
+        from switchopt.exact.milp_method import solve_linear
 
         try:
             result = solve_linear(run, start)

@@ -4,7 +4,7 @@ import math
 
 from switchopt.instances.errors import import_extra
 from switchopt.instances.network import Network
-from switchopt.instances.study import Study
+from switchopt.instances.question.study import Study
 from switchopt.models.plain import Flow, PlainSimulator, State
 
 

@@ -1,14 +1,14 @@
 """The benchmarks that are not campaigns: the table of bounds, and the speed ratios."""
 
+from switchopt.api.solve import solve
 from switchopt.benchmarks.campaign import Report
 from switchopt.benchmarks.speed import measure_speed
 from switchopt.benchmarks.store import Store
 from switchopt.benchmarks.summary import Summary
+from switchopt.instances.examples.published import find_data_file
 from switchopt.instances.files import PathLike
 from switchopt.instances.loading import load_network
-from switchopt.instances.reds import find_data_file
-from switchopt.instances.study import Study
-from switchopt.solving import solve
+from switchopt.instances.question.study import Study
 
 _BOUND_CASES = {
     "b4": (15, 20),

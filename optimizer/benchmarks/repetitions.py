@@ -10,7 +10,7 @@ from switchopt.heuristics.methods import Heuristic, Start, run_start
 from switchopt.heuristics.multistart import Tracker
 from switchopt.heuristics.search import Search
 from switchopt.heuristics.workers import Workers
-from switchopt.models.simulator.jit import working_seconds
+from switchopt.models.kernels.stopwatch import working_seconds
 
 # The numbers of evaluations at which a search's value is sampled, for the figures.
 TRACE_POINTS = np.unique(np.round(np.logspace(0, 7, 113)))

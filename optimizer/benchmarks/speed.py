@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from switchopt.api.solve import solve
 from switchopt.benchmarks.campaign import Report
 from switchopt.benchmarks.pandapower_yardstick import PandapowerSimulator
 from switchopt.benchmarks.summary import Summary
@@ -16,15 +17,14 @@ from switchopt.heuristics.constructions import construct_by_sample, construct_ra
 from switchopt.heuristics.local_search import improve_exhaustively
 from switchopt.heuristics.moves import State, flip, random_below
 from switchopt.heuristics.search import Search
-from switchopt.instances.generator import generate_network
+from switchopt.instances.examples.generator import generate_network
 from switchopt.instances.loading import load_network
 from switchopt.instances.network import Network
-from switchopt.instances.problem import Problem
+from switchopt.instances.question.problem import Problem
+from switchopt.models.kernels import kernel
 from switchopt.models.plain import PlainSimulator
 from switchopt.models.simulator.engine import Simulator
-from switchopt.models.simulator.jit import kernel
-from switchopt.solving import solve
-from switchopt.tabular import Table
+from switchopt.results.display import Table
 
 _SEEDS = 20
 _MOVES = 20_000

@@ -11,11 +11,11 @@ import numpy as np
 from switchopt.benchmarks.figures import plot_searches
 from switchopt.benchmarks.store import Record
 from switchopt.benchmarks.summary import Summary
-from switchopt.instances.csv_folder import csv_text
 from switchopt.instances.errors import log
 from switchopt.instances.files import replacing, write_text
-from switchopt.result import OPTIMAL_GAP, gap_of
-from switchopt.tabular import Table, as_grid
+from switchopt.instances.formats.tables.csv_folder import csv_text
+from switchopt.results.display import Table, as_grid
+from switchopt.results.result import OPTIMAL_GAP, gap_of
 
 _FINAL = ("value", "evaluations", "seconds")
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from switchopt.instances.errors import InputError
 from switchopt.instances.files import PathLike, make_folder, read_bytes, write_text
-from switchopt.plan_files import read_json, to_json
+from switchopt.results.plan_files import read_json, to_json
 
 FORMAT, VERSION = "switchopt-benchmark", 1
 

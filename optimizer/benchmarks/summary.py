@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from switchopt.instances.csv_folder import csv_text
 from switchopt.instances.files import write_text
-from switchopt.plan_files import to_json
-from switchopt.tabular import Table, Tabular, as_grid, format_cell
+from switchopt.instances.formats.tables.csv_folder import csv_text
+from switchopt.results.display import Table, Tabular, as_grid, format_cell
+from switchopt.results.plan_files import to_json
 
 
 @dataclass(frozen=True)

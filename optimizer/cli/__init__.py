@@ -9,6 +9,7 @@ import click
 from switchopt import __version__
 from switchopt.cli.benchmark import benchmark
 from switchopt.cli.checking import evaluate, validate
+from switchopt.cli.compiling import compile_command
 from switchopt.cli.console import notices_on_stderr
 from switchopt.cli.files import convert, report
 from switchopt.cli.planning import curve, solve
@@ -18,7 +19,7 @@ BAD_INPUT, INTERRUPTED = 2, 130
 
 
 @click.group(
-    commands=[solve, evaluate, validate, curve, report, convert, benchmark],
+    commands=[solve, evaluate, validate, curve, report, convert, benchmark, compile_command],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(__version__, prog_name="switchopt")

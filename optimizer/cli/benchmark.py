@@ -8,7 +8,7 @@ import switchopt
 from switchopt.cli import options
 from switchopt.cli.console import bar, say
 from switchopt.instances.errors import InputError
-from switchopt.plan_files import to_json
+from switchopt.results.plan_files import to_json
 
 
 @click.command()

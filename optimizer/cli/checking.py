@@ -10,7 +10,7 @@ import switchopt
 from switchopt.cli import options
 from switchopt.cli.console import bar, say, show_table
 from switchopt.instances.errors import some
-from switchopt.plan_files import to_json
+from switchopt.results.plan_files import to_json
 
 VALIDATION_FAILED = 1
 

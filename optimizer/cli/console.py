@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import logging
 import sys
+import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING
 
 from rich import box, progress, table
 from rich.console import Console
 
 from switchopt.instances.errors import log
-from switchopt.tabular import INDEX_NAMES, Table, format_cell
+from switchopt.results.display import INDEX_NAMES, Table, format_cell
 
 if TYPE_CHECKING:
     from switchopt.heuristics.multistart import Progress
+
+_LINE_EVERY_S = 5.0
 
 
 def _console(*, stderr: bool = False) -> Console:
@@ -45,48 +48,79 @@ def show_table(rows: Table) -> None:
 
 
 class _Notices(logging.Handler):
+    """Each warning once, and the progress of compilation: in a bar, or in a line every few seconds."""
+
     def __init__(self) -> None:
         super().__init__()
         self._said: set[str] = set()
+        self._compiling = ExitStack()
+        self._update: Callable[..., None] | None = None
+        self._next_line_s = time.monotonic() + _LINE_EVERY_S
 
     def emit(self, record: logging.LogRecord) -> None:
-        if (message := record.getMessage()) not in self._said:
+        message = record.getMessage()
+        if "done" in vars(record):
+            self._show_compilation(message, vars(record)["done"], vars(record)["total"])
+        elif message not in self._said:
             self._said.add(message)
             print(f"warning: {message}", file=sys.stderr)
+
+    def _show_compilation(self, message: str, done: int, total: int) -> None:
+        self._update = self._update or self._compiling.enter_context(bar(message))
+        self._update(description=message, completed=done, total=total)
+        if done == total:
+            self.end_bar()
+        elif time.monotonic() >= self._next_line_s and not sys.stderr.isatty():
+            self._next_line_s = time.monotonic() + _LINE_EVERY_S
+            print(message, file=sys.stderr)
+
+    def end_bar(self) -> None:
+        self._compiling.close()
+        self._update = None
 
 
 @contextmanager
 def notices_on_stderr() -> Iterator[None]:
     handler = _Notices()
     log.addHandler(handler)
+    logging.getLogger("switchopt.compiling").setLevel(logging.INFO)
     try:
         yield
     finally:
+        handler.end_bar()
         log.removeHandler(handler)
+
+
+_showing: list[progress.Progress] = []  # a terminal has room for one live display, which bars share
 
 
 @contextmanager
 def bar(description: str) -> Iterator[Callable[..., None]]:
     """A progress bar, if stderr is a terminal. Yields the function that updates it."""
-    console = _console(stderr=True)
-    columns = (
-        progress.SpinnerColumn(),
-        progress.BarColumn(20),
-        progress.TimeElapsedColumn(),
-        progress.TextColumn("{task.description}", markup=False),
-    )
-    shown = progress.Progress(
-        *columns, console=console, transient=True, redirect_stdout=False, disable=not console.is_terminal
-    )
-    with shown:
+    with ExitStack() as ending:
+        if not _showing:
+            console = _console(stderr=True)
+            columns = (
+                progress.SpinnerColumn(),
+                progress.BarColumn(20),
+                progress.TimeElapsedColumn(),
+                progress.TextColumn("{task.description}", markup=False),
+            )
+            display = progress.Progress(
+                *columns, console=console, transient=True, redirect_stdout=False, disable=not console.is_terminal
+            )
+            _showing.append(ending.enter_context(display))
+            ending.callback(_showing.clear)
+        shown = _showing[0]
         task = shown.add_task(description, total=None)
+        ending.callback(shown.remove_task, task)
         yield lambda **changes: shown.update(task, **changes)
 
 
 @contextmanager
 def watching(time_limit_s: float | None, starts: int | None = None) -> Iterator[Callable[[Progress], None]]:
     """Show the best plan and the bound as they change: in a bar, or in a line every few seconds."""
-    next_line_s = 5.0
+    next_line_s = _LINE_EVERY_S
     with bar("starting") as update:
 
         def watch(news: Progress) -> None:
@@ -97,7 +131,7 @@ def watching(time_limit_s: float | None, starts: int | None = None) -> Iterator[
             done, total = (news.seconds, time_limit_s) if time_limit_s else (news.starts, starts)
             update(description=text, completed=done, total=total)
             if news.seconds >= next_line_s and not sys.stderr.isatty():
-                next_line_s = news.seconds + 5
+                next_line_s = news.seconds + _LINE_EVERY_S
                 print(f"{news.seconds:.0f} s  {text}", file=sys.stderr)
 
         yield watch

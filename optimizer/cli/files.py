@@ -9,7 +9,7 @@ from switchopt.cli import options
 from switchopt.cli.console import say, watching
 from switchopt.instances.errors import InputError
 from switchopt.instances.files import check_writable
-from switchopt.plan_files import to_json
+from switchopt.results.plan_files import to_json
 
 
 @click.command()

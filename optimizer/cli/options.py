@@ -8,11 +8,11 @@ from typing import Any
 import click
 
 from switchopt.instances.errors import InputError, log
+from switchopt.instances.formats.assumptions import Assumptions
 from switchopt.instances.loading import load_network
 from switchopt.instances.network import Network
-from switchopt.instances.pandapower_import import Assumptions
-from switchopt.instances.study import Study
-from switchopt.plan_files import load_plan
+from switchopt.instances.question.study import Study
+from switchopt.results.plan_files import load_plan
 
 Decorator = Callable[[Any], Any]
 

@@ -10,14 +10,14 @@ import click
 import switchopt
 from switchopt.cli import options
 from switchopt.cli.console import say, show_table, watching
-from switchopt.instances.csv_folder import csv_text
 from switchopt.instances.errors import InputError
 from switchopt.instances.files import check_writable, write_text
-from switchopt.plan_files import to_json
-from switchopt.tabular import INDEX_NAMES, as_grid
+from switchopt.instances.formats.tables.csv_folder import csv_text
+from switchopt.results.display import INDEX_NAMES, as_grid
+from switchopt.results.plan_files import to_json
 
 if TYPE_CHECKING:
-    from switchopt.result import Result
+    from switchopt.results.result import Result
 
 
 @click.command()
@@ -67,7 +67,7 @@ def solve(output: str | None, report: str | None, write_model: str | None, as_js
 
 
 def show_result(result: Result) -> None:
-    from switchopt.result import OBJECTIVE_WORDS
+    from switchopt.results.result import OBJECTIVE_WORDS
 
     tables, (name, unit) = result.tables(), OBJECTIVE_WORDS[result.study.objective]
     say(f"{len(result.switches)} switches for {result.network.name}", "bold")

@@ -7,31 +7,32 @@ the voltage inside the restored area, and that load comes in whole buses.
 
 import numpy as np
 
-from switchopt.models.simulator.arrays import Records, Sim
-from switchopt.models.simulator.jit import kernel
+from switchopt.exact.relaxation import StageVertex
+from switchopt.models.kernels import RecordGrid, kernel
+from switchopt.models.simulator.arrays import Sim
 from switchopt.models.simulator.restoration import SAME_KW, restore
 from switchopt.models.simulator.sectors import split_into_sectors
 
 
 @kernel
-def simulate_caps(sim: Sim, feeder: int, cells: Records, work: int) -> None:
+def simulate_caps(sim: Sim, feeder: int, staged: RecordGrid[StageVertex], work: int) -> None:
     """Fill in those caps that are still infinite and take no more than their share of `work`."""
     span, settings, tally = sim.grid.feeders[feeder], sim.settings[0], sim.tally[0]
     usual_steps = settings.max_steps
-    for stage in range(len(cells)):
+    for stage in range(len(staged)):
         count = split_into_sectors(sim, feeder, span.stage_start + stage)
         settings.max_steps = min(work // count + 1, usual_steps)
         last_failed = count
         for sector in range(count - 1, -1, -1):
-            cell = cells[stage, sim.sectors[sector].top - span.start]
+            here = staged[stage, sim.sectors[sector].top - span.start]
             # An outage that holds one which was too hard is harder still.
-            if sim.stop[0] or cell.cap_kw < np.inf or last_failed < sim.sectors[sector].end:
+            if sim.stop[0] or here.cap_kw < np.inf or last_failed < sim.sectors[sector].end:
                 continue
             cut_short = tally.cut_short
             below_kw = restore(sim, feeder, sector, sector, -1)[0]
             whole_kw = restore(sim, feeder, sector, -1, -1)[0] if tally.cut_short == cut_short else np.inf
             if tally.cut_short == cut_short:
-                cell.cap_kw, cell.cap_below_kw = whole_kw + 2 * SAME_KW, below_kw + 2 * SAME_KW
+                here.cap_kw, here.cap_below_kw = whole_kw + 2 * SAME_KW, below_kw + 2 * SAME_KW
             else:
                 last_failed = sector
     settings.max_steps = usual_steps

@@ -2,12 +2,12 @@
 
 import math
 
+from switchopt.exact.milp_method import formulate_in_time, solve_once
 from switchopt.heuristics.search import Scored
-from switchopt.linear import formulate_in_time, solve_once
 from switchopt.models.milp.model import Formulation, Transfer
 from switchopt.models.milp.scenarios import Edge
 from switchopt.models.simulator.engine import Simulator
-from switchopt.run import Run
+from switchopt.runs.run import Run
 
 CUT_BOUND = "the MILP with cuts from the AC simulator"
 

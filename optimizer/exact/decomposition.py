@@ -20,7 +20,7 @@ from switchopt.exact.pricing import Column, FeederLayout, Pricer, Pricing
 from switchopt.heuristics.clock import Clock
 from switchopt.heuristics.multistart import Tracker
 from switchopt.heuristics.search import Scored
-from switchopt.instances.problem import Plan, Problem
+from switchopt.instances.question.problem import Plan, Problem
 from switchopt.models.simulator.engine import Simulator
 
 RELAXED = "Lagrangian bound over the feeders, with divisible restoration"
@@ -29,7 +29,7 @@ ENUMERATED = "enumeration of every feeder configuration within the gap, under th
 
 _FIRST_WORK, _WORK_GROWTH = 50_000, 6
 _SMOOTHING = 0.5  # prices move this share of the way from the best so far to the master's
-_QUICK_FRONT, _FULL_FRONT = 48, 160
+_QUICK_LABELS, _FULL_LABELS = 48, 160
 _MASTER_NODES = 300
 _MAX_COLUMNS = 300_000
 _FEW_CONFIGURATIONS = 10**9
@@ -176,8 +176,8 @@ class _Run:
         pricer = self.shared.pricer
         self.master.set_prices(pricer.prices, layout.feeder, duals)
         known = self.master.best_known(pricer.prices, layout.feeder)
-        front_limit = _FULL_FRONT if self.work else _QUICK_FRONT
-        return partial(pricer.price, layout, self.clock.flag, known=known, work=self.work, front_limit=front_limit)
+        max_labels = _FULL_LABELS if self.work else _QUICK_LABELS
+        return partial(pricer.price, layout, self.clock.flag, known=known, work=self.work, max_labels=max_labels)
 
     def _least_priced(self, duals: Duals, layout: FeederLayout) -> Pricing:
         search = self._search(duals, layout)

@@ -18,8 +18,9 @@ import numpy as np
 
 from switchopt.exact.pricing import Column, FeederLayout
 from switchopt.heuristics.clock import Clock
-from switchopt.instances.problem import Plan, Problem
-from switchopt.models.simulator.arrays import Records
+from switchopt.instances.question.problem import Plan, Problem
+from switchopt.models.kernels import Records
+from switchopt.models.simulator.arrays import GridCandidate
 
 _BUDGET_ROW = 0
 
@@ -36,7 +37,7 @@ class Duals:
 
 
 class Master:
-    def __init__(self, candidates: Records, layouts: Sequence[FeederLayout], scale: float) -> None:
+    def __init__(self, candidates: Records[GridCandidate], layouts: Sequence[FeederLayout], scale: float) -> None:
         """`scale` is a typical objective: HiGHS has absolute tolerances."""
         self.candidates, self.layouts, self._unit = candidates, layouts, max(scale, 1e-12) / 1e5
         self.columns: list[Column] = []

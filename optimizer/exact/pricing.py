@@ -3,15 +3,17 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from switchopt.exact import enumeration, relaxation
 from switchopt.exact.caps import simulate_caps
 from switchopt.exact.enumeration import Tree, explore
-from switchopt.exact.relaxation import Tables
-from switchopt.instances.problem import DOWNSTREAM, MIDDLE, UPSTREAM, Plan
-from switchopt.models.simulator.arrays import Records, Sim
+from switchopt.exact.relaxation import Program
+from switchopt.instances.question.problem import DOWNSTREAM, MIDDLE, UPSTREAM, Plan
+from switchopt.models.kernels import Records
+from switchopt.models.simulator.arrays import GridBus, Sim
 from switchopt.models.simulator.engine import Simulator, place_switches
 from switchopt.models.simulator.sectors import feeder_value
 
@@ -33,7 +35,7 @@ class Column:
 
 @dataclass(frozen=True)
 class Pricing:
-    """See `enumeration.QUEST` for what `floor` and `covered` promise."""
+    """See `enumeration.Goal` for what `floor` and `covered` promise."""
 
     columns: list[Column]
     best: float
@@ -59,15 +61,15 @@ class FeederLayout:
         stages = grid.stages[span["stage_start"] : span["stage_end"]]
         entries = grid.entries[span["entry_start"] : span["entry_end"]]
         self.feeder, self.line_candidates = feeder, at_site[start:end]
-        self.spots, self.front_count = _spots(grid.buses[start:end], start, problem.by_customers)
+        self.vertices, self.label_set_count = _vertices(grid.buses[start:end], start, problem.by_customers)
 
-        rows = grid.stage_rows[stages["offset"][:, None] + np.arange(start, end)]
-        self.cells = np.zeros(rows.shape, relaxation.CELL)
-        self.cells["standing"] = rows["standing"]
-        self.cells["cap_kw"] = self.cells["cap_below_kw"] = math.inf
-        self.cells["line_h"], self.cells["bus_h"] = (problem.scale * rows["line_h"], problem.scale * rows["bus_h"])
-        hours = self.cells["line_h"] + self.cells["bus_h"]
-        self.cells["hours_before"] = hours.cumsum(axis=1) - hours
+        rows: Any = grid.stage_rows[stages["offset"][:, None] + np.arange(start, end)]
+        self.staged = relaxation.StageVertex.grid(*rows.shape)
+        self.staged["standing"] = rows["standing"]
+        self.staged["cap_kw"] = self.staged["cap_below_kw"] = math.inf
+        self.staged["line_h"], self.staged["bus_h"] = (problem.scale * rows["line_h"], problem.scale * rows["bus_h"])
+        hours = self.staged["line_h"] + self.staged["bus_h"]
+        self.staged["hours_before"] = hours.cumsum(axis=1) - hours
 
         # A switch's price is shared among the stages in which it changes something, by their fault hours.
         weight = (hours.sum(axis=1) + 1e-300) * stages["new_switches_ready"]
@@ -76,14 +78,14 @@ class FeederLayout:
         )
         self.place_shares = _shares(weight[:, None, None] * changes * (self.line_candidates >= 0))
         offered = self.place_shares.any(axis=0)
-        self.spots["offered"] = np.dot(offered, (1, 2, 4))
+        self.vertices["offered"] = np.dot(offered, (1, 2, 4))
 
         ready_h = dict(zip(entries["site"].tolist(), entries["standing_h"].tolist(), strict=True))
         ties = np.array([tie for site in ready_h for tie in at_site[site] if tie >= 0], int)
         standing_h = np.array([ready_h[site] for site in grid.candidates["site"][ties]])
         shares = _shares(weight[:, None] * (standing_h > stages["start_h"][:, None]))
         ties, self.tie_shares = ties[shares.any(axis=0)], shares[:, shares.any(axis=0)]
-        self.ties = np.zeros(len(ties), relaxation.TIE)
+        self.ties = relaxation.Tie.zeros(len(ties))
         self.ties["candidate"], self.ties["site"] = ties, grid.candidates["site"][ties]
         self.ties["shared"] = grid.candidates["other"][ties] >= 0
         self.tie_sites = entries["site"]
@@ -96,28 +98,28 @@ def _shares(weights: np.ndarray) -> np.ndarray:
     return weights / np.where(total > 0, total, 1)
 
 
-def _spots(buses: Records, start: int, by_customers: bool) -> tuple[Records, int]:
-    spots = np.zeros(len(buses), relaxation.SPOT)
-    spots["parent"], spots["end"] = np.maximum(buses["parent"] - start, -1), buses["end"] - start
-    spots["own"] = buses["customers" if by_customers else "kw"]
-    parents, ends, below = spots["parent"].tolist(), spots["end"].tolist(), spots["own"].tolist()
+def _vertices(buses: Records[GridBus], start: int, by_customers: bool) -> tuple[Records[relaxation.Vertex], int]:
+    vertices = relaxation.Vertex.zeros(len(buses))
+    vertices["parent"], vertices["end"] = np.maximum(buses["parent"] - start, -1), buses["end"] - start
+    vertices["own"] = buses["customers" if by_customers else "kw"]
+    parents, ends, below = vertices["parent"].tolist(), vertices["end"].tolist(), vertices["own"].tolist()
     for bus in range(len(buses) - 1, 0, -1):
         below[parents[bus]] += below[bus]
-    spots["below"], spots["before"] = below, spots["own"].cumsum() - spots["own"]
+    vertices["below"], vertices["before"] = below, vertices["own"].cumsum() - vertices["own"]
     loaded = buses["kw"] > 0
-    spots["free_customers"] = buses["customers"][~loaded].sum()
-    spots["customers_per_kw"] = (buses["customers"][loaded] / buses["kw"][loaded]).max(initial=0)
+    vertices["free_customers"] = buses["customers"][~loaded].sum()
+    vertices["customers_per_kw"] = (buses["customers"][loaded] / buses["kw"][loaded]).max(initial=0)
 
-    fronts: list[int] = []
+    label_sets: list[int] = []
     count = 0
     for bus, (parent, end) in enumerate(zip(parents, ends, strict=True)):
         if bus and end == ends[parent]:
-            fronts.append(fronts[parent])
+            label_sets.append(label_sets[parent])
         else:
-            fronts.append(count - bus - 1)
+            label_sets.append(count - bus - 1)
             count += end - bus
-    spots["front"] = fronts
-    return spots, count
+    vertices["first_label_set"] = label_sets
+    return vertices, count
 
 
 class Pricer:
@@ -128,7 +130,7 @@ class Pricer:
         self._at_site, self._most_steps = simulator.at_site, int(self._sim.settings["max_steps"][0])
         # By candidate, with a spare one at the end for the places that have none.
         self.prices = np.zeros(len(simulator.grid.candidates) + 1)
-        self._labels = np.zeros(0, relaxation.LABEL)
+        self._labels = relaxation.Label.zeros(0)
 
     def _place(self, layout: FeederLayout, switches: Iterable[int]) -> None:
         span = self._sim.grid.feeders[layout.feeder]
@@ -150,7 +152,7 @@ class Pricer:
     def find_caps(self, layout: FeederLayout, stop: np.ndarray, work: int) -> None:
         self._place(layout, layout.active)
         self._limit_restorations(work)
-        simulate_caps(self._sim._replace(stop=stop), layout.feeder, layout.cells, work)
+        simulate_caps(self._sim.replaced(stop=stop), layout.feeder, layout.staged, work)
 
     def price(
         self,
@@ -159,7 +161,7 @@ class Pricer:
         *,
         known: float,
         work: int,
-        front_limit: int,
+        max_labels: int,
         ceiling: float = math.inf,
         slack: float = 0.0,
         max_weight: float = math.inf,
@@ -168,67 +170,67 @@ class Pricer:
         if stop[0]:  # no value is negative
             floor = float(np.minimum(self.prices[layout.active], 0).sum())
             return Pricing([], known, floor, floor, False, 0)
-        tree = self._tree(layout, self.prices, stop, front_limit)
-        quest = tree.quest[0]
-        quest["best"], quest["ceiling"], quest["slack"], quest["max_work"] = known, ceiling, slack, work
-        quest["tolerance"], quest["max_weight"] = 1e-10 * abs(known), max_weight * (1 + 1e-9)
+        tree = self._tree(layout, self.prices, stop, max_labels)
+        goal = tree.goal[0]
+        goal["best"], goal["ceiling"], goal["slack"], goal["max_work"] = known, ceiling, slack, work
+        goal["tolerance"], goal["max_weight"] = 1e-10 * abs(known), max_weight * (1 + 1e-9)
         self._sim.placed[layout.tie_sites] = 0
         self._sim.tally["feeders"] = self._sim.tally["cut_short"] = 0
         hurried = self._limit_restorations(work)
         explore(tree)
 
         columns: list[Column] = []
-        size = len(layout.spots)
-        found = tree.columns[: quest["column_count"]]
+        size = len(layout.vertices)
+        found = tree.columns[: goal["column_count"]]
         for position in np.argsort(found["priced"], kind="stable"):
-            if found["priced"][position] > quest["best"] + slack and len(columns) >= 8:
+            if found["priced"][position] > goal["best"] + slack and len(columns) >= 8:
                 break
             places = tree.column_places[position]
             lines = layout.line_candidates[places[:size, None] >> np.arange(3) & 1 > 0]
             switches = sorted([*lines.tolist(), *layout.ties["candidate"][places[size:] > 0].tolist()])
             columns.append(Column(layout.feeder, tuple(switches), float(found["value"][position])))
-        best, floor, covered = (float(quest[name]) for name in ("best", "floor", "covered"))
-        finished = bool(quest["finished"]) and not (hurried and self._sim.tally["cut_short"][0])
+        best, floor, covered = (float(goal[name]) for name in ("best", "floor", "covered"))
+        finished = bool(goal["finished"]) and not (hurried and self._sim.tally["cut_short"][0])
         return Pricing(columns, best, floor, covered, finished, int(self._sim.tally["feeders"][0]))
 
-    def _tree(self, layout: FeederLayout, prices: np.ndarray, stop: np.ndarray, front_limit: int) -> Tree:
-        (stages, size), ties = layout.cells.shape, len(layout.ties)
-        fronts = stages * layout.front_count
-        front_limit = max(1, min(front_limit, _LABEL_BUDGET // max(fronts, 1)))
-        if len(self._labels) < (fronts + 17) * front_limit:  # a front has up to 16 parents before it is thinned
-            self._labels = np.zeros((fronts + 17) * front_limit, relaxation.LABEL)
-        control = np.zeros(1, relaxation.CONTROL)
+    def _tree(self, layout: FeederLayout, prices: np.ndarray, stop: np.ndarray, max_labels: int) -> Tree:
+        (stages, size), ties = layout.staged.shape, len(layout.ties)
+        label_sets = stages * layout.label_set_count
+        max_labels = max(1, min(max_labels, _LABEL_BUDGET // max(label_sets, 1)))
+        if len(self._labels) < (label_sets + 17) * max_labels:  # a label set has up to 16 parents before it is thinned
+            self._labels = relaxation.Label.zeros((label_sets + 17) * max_labels)
+        control = relaxation.Control.zeros(1)
         for name, value in (
             ("feeder", layout.feeder),
             ("size", size),
             ("stages", stages),
             ("ties", ties),
-            ("front_limit", front_limit),
+            ("max_labels", max_labels),
         ):
             control[name] = value
-        tables = Tables(
-            sim=self._sim._replace(stop=stop),
+        program = Program(
+            sim=self._sim.replaced(stop=stop),
             control=control,
-            spots=layout.spots,
-            cells=layout.cells,
+            vertices=layout.vertices,
+            staged=layout.staged,
             place_prices=np.ascontiguousarray((layout.place_shares * prices[layout.line_candidates]) @ _PLACE_SETS),
             ties=layout.ties,
             tie_prices=np.ascontiguousarray(layout.tie_shares * prices[layout.ties["candidate"]]),
-            fronts=np.zeros((stages, layout.front_count), relaxation.FRONT),
+            label_sets=relaxation.LabelSet.grid(stages, layout.label_set_count),
             labels=self._labels,
         )
         columns = max(1, min(_MAX_COLUMNS, _COLUMN_BYTES // (size + ties)))
         return Tree(
-            tables=tables,
-            quest=np.zeros(1, enumeration.QUEST),
+            program=program,
+            goal=enumeration.Goal.zeros(1),
             prices=prices,
             at_site=self._at_site,
-            sectors=np.zeros((stages, size), enumeration.OPEN_SECTOR),
-            saved=np.zeros((stages, size), enumeration.OPEN_SECTOR),
-            levels=np.zeros(size, enumeration.LEVEL),
+            sectors=enumeration.OpenSector.grid(stages, size),
+            saved=enumeration.OpenSector.grid(stages, size),
+            levels=enumeration.Level.zeros(size),
             branch_bounds=np.zeros((size, 8)),
             tie_bounds=np.zeros((ties, 2)),
-            columns=np.empty(columns, enumeration.COLUMN),
-            column_slots=np.zeros(2 * _MAX_COLUMNS, np.int32),
+            columns=enumeration.FoundColumn.zeros(columns),
+            column_slots=np.zeros(2 * _MAX_COLUMNS, np.int64),
             column_places=np.empty((columns + 1, size + ties), np.uint8),
         )

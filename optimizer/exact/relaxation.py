@@ -6,241 +6,300 @@ and the program finds the cheapest way to cut the tree into sectors. With one st
 nothing is relaxed.
 
 Buses go by their offset in the feeder, in depth-first order with the largest branch last. A sector is
-a walk over that order that steps on to the next bus or jumps over a subtree at a switch. A *front*
+a walk over that order that steps on to the next bus or jumps over a subtree at a switch. A *label set*
 holds the undominated ways to finish such a walk from one position. All sectors whose tops lie on one
-chain of last branches end at the same position and share their fronts, so there are O(n log n).
+chain of last branches end at the same position and share their label sets, so there are O(n log n).
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
-from switchopt.instances.problem import DOWNSTREAM, MIDDLE, UPSTREAM
-from switchopt.models.simulator.arrays import Records, Sim, record
-from switchopt.models.simulator.jit import inline_kernel, kernel
+from switchopt.instances.question.problem import DOWNSTREAM, MIDDLE, UPSTREAM
+from switchopt.models.kernels import Bundle, FloatCube, FloatGrid, Record, RecordGrid, Records, inner_kernel
+from switchopt.models.simulator.arrays import Entry, Sim
 
 OUT, FREE, IN = 0, 1, 2  # what has been decided about a tie
 
-# `offered`: place bits worth trying. `front`: add a position to get the front for sectors with this top.
-SPOT = record(ints="parent end offered front", floats="own below before free_customers customers_per_kw group_kw")
-# A bus in a stage. Of the subtree: `restorable` after any fault above, over ties of which `tie` is the cheapest;
-# `max_restored` after a fault in the bus's sector; `max_isolated` after one that is isolated on its line.
-CELL = record(
-    ints="standing tie via_internal_tie",
-    floats="line_h bus_h hours_before restorable max_restored max_isolated cap_kw cap_below_kw "
-    "spanning_h most_spanning_h tie_price most_below",
-)
-LABEL = record(floats="hours restorable cost loss")
-FRONT = record(ints="start end")
-TIE = record(ints="candidate site choice shared")
-CONTROL = record(ints="feeder size stages ties capped front_limit label_count work", floats="top_price ties_price")
+
+class Vertex(Record):
+    """A bus of the feeder, with the line above it. Load is kW, or customers if the objective counts those."""
+
+    own: float  # load
+    below: float  # load of its subtree
+    before: float  # load of the buses before it in depth-first order
+    free_customers: float  # the feeder's customers without load
+    customers_per_kw: float  # the most at any bus of the feeder
+    group_kw: float  # scratch: the headroom of one group's ties into its subtree
+    parent: int
+    end: int
+    offered: int  # place bits that are worth trying
+    first_label_set: int  # add a position to get the label set for sectors with this top
 
 
-class Tables(NamedTuple):
+class StageVertex(Record):
+    """A vertex in one stage."""
+
+    line_h: float  # fault hours a year
+    bus_h: float
+    hours_before: float  # of the buses before it in depth-first order
+    restorable: float  # of its subtree, after any fault above
+    max_restored: float  # of its subtree, after a fault in its own sector
+    max_isolated: float  # of its subtree, after a fault that is isolated on its line
+    cap_kw: float  # the simulated cap for its whole subtree
+    cap_below_kw: float  # and with its own sector black
+    spanning_h: float  # the most hours of faults that can span from its sector into restorable ones
+    most_spanning_h: float  # the same for any sector below it
+    tie_price: float  # of the cheapest tie into its subtree
+    most_below: float  # the most that the subtrees below it can have restorable together
+    standing: int  # place bits of the existing devices that are ready
+    tie: int  # that cheapest tie
+    via_internal_tie: int
+
+
+class Label(Record):
+    """One way to finish a sector, and to cut up all that hangs below it."""
+
+    hours: float  # fault hours that it adds to the sector
+    restorable: float  # load of the subtrees that it cuts off, and that ties can feed
+    cost: float  # of those subtrees, with the prices of their switches
+    loss: float  # while thinning: the most by which a label that it stands in for was better; negative if dropped
+
+
+class LabelSet(Record):
+    """A range of the labels."""
+
+    start: int
+    end: int
+
+
+class Tie(Record):
+    candidate: int
+    site: int
+    choice: int  # OUT, FREE or IN
+    shared: int  # with another feeder
+
+
+class Control(Record):
+    top_price: float  # of the dearest tie that is still to be paid for
+    ties_price: float  # of the ties that are decided
+    feeder: int
+    size: int
+    stages: int
+    ties: int
+    capped: int  # whether the joint headroom of the ties can bind in this stage
+    max_labels: int  # in one set
+    label_count: int
+    work: int
+
+
+class Program(Bundle):
+    """The dynamic program of one feeder at given prices."""
+
     sim: Sim
-    control: Records
-    spots: Records
-    cells: Records  # by stage and bus
-    place_prices: np.ndarray  # by stage, bus and set of place bits: this stage's share of their price
-    ties: Records  # the candidates among the ties that touch the feeder
-    tie_prices: np.ndarray  # by stage and tie
-    fronts: Records  # by stage and front
-    labels: Records
+    control: Records[Control]
+    vertices: Records[Vertex]
+    staged: RecordGrid[StageVertex]  # by stage and bus
+    place_prices: FloatCube  # by stage, bus and set of place bits: this stage's share of their price
+    ties: Records[Tie]  # the candidates among the ties that touch the feeder
+    tie_prices: FloatGrid  # by stage and tie
+    label_sets: RecordGrid[LabelSet]  # by stage and position
+    labels: Records[Label]
 
 
-@kernel
-def relax(tables: Tables) -> float:
-    """Fill the fronts for the ties as they are decided, and return the bound."""
-    control, spots = tables.control[0], tables.spots
+@inner_kernel
+def relax(program: Program) -> float:
+    """Fill the label sets for the ties as they are decided, and return the bound."""
+    control, vertices = program.control[0], program.vertices
     control.label_count, control.ties_price, bound = 0, 0.0, 0.0
     for stage in range(control.stages):
         for index in range(control.ties):
-            price, choice = tables.tie_prices[stage, index], tables.ties[index].choice
+            price, choice = program.tie_prices[stage, index], program.ties[index].choice
             control.ties_price += price if choice == IN else min(price, 0.0) if choice == FREE else 0.0
-        _find_restorable(tables, stage)
+        _find_restorable(program, stage)
         for head in range(control.size - 1, -1, -1):
-            if head == 0 or spots[head].end != spots[spots[head].parent].end:
-                _fill_fronts(tables, stage, head)
+            if head == 0 or vertices[head].end != vertices[vertices[head].parent].end:
+                _fill_label_sets(program, stage, head)
         best = np.inf
         for places in range(8):
-            if places & spots[0].offered == places:
-                for claim in range(2):
-                    best = min(best, cut_cost(tables, stage, 0, places, claim))
+            if places & vertices[0].offered == places:
+                for backfed in range(2):
+                    best = min(best, cut_cost(program, stage, 0, places, backfed))
         bound += best
     return control.ties_price + bound
 
 
-@inline_kernel
-def _cheapest_switch(tables: Tables, stage: int, entry: Records) -> tuple[float, int]:
+@inner_kernel
+def _cheapest_switch(program: Program, stage: int, entry: Entry) -> tuple[float, int]:
     """What it still costs to use an entry in this stage, and the tie to pay for."""
-    grid = tables.sim.grid
-    timing = grid.stages[grid.feeders[tables.control[0].feeder].stage_start + stage]
+    grid = program.sim.grid
+    timing = grid.stages[grid.feeders[program.control[0].feeder].stage_start + stage]
     price, cheapest = (0.0 if entry.standing_h <= timing.start_h else np.inf), -1
-    for index in range(tables.control[0].ties):
-        tie = tables.ties[index]
+    for index in range(program.control[0].ties):
+        tie = program.ties[index]
         if tie.site == entry.site and tie.choice != OUT and timing.new_switches_ready:
             # Each end of a tie within the feeder may be asked to pay.
-            due = 0.0 if tie.choice == IN else max(tables.tie_prices[stage, index], 0.0) / (1 + entry.internal)
+            due = 0.0 if tie.choice == IN else max(program.tie_prices[stage, index], 0.0) / (1 + entry.internal)
             if due < price:
                 price, cheapest = due, index
     return price, cheapest
 
 
-@kernel
-def _find_restorable(tables: Tables, stage: int) -> None:
-    control, grid, spots, cells = tables.control[0], tables.sim.grid, tables.spots, tables.cells[stage]
+@inner_kernel
+def _find_restorable(program: Program, stage: int) -> None:
+    control, grid, vertices, staged = program.control[0], program.sim.grid, program.vertices, program.staged[stage]
     span, total_kw = grid.feeders[control.feeder], 0.0
-    control.top_price, independent = 0.0, tables.sim.settings[0].inductive != 0
-    for cell in cells[: control.size]:
-        cell.max_restored = cell.spanning_h = cell.most_spanning_h = cell.most_below = 0.0
-        cell.tie_price, cell.tie, cell.via_internal_tie = np.inf, -1, 0
+    control.top_price, independent = 0.0, program.sim.settings[0].inductive != 0
+    for here in staged[: control.size]:
+        here.max_restored = here.spanning_h = here.most_spanning_h = here.most_below = 0.0
+        here.tie_price, here.tie, here.via_internal_tie = np.inf, -1, 0
     for group in range(span.group_end - span.group_start):
         group_kw = 0.0
-        for spot in spots[: control.size]:
-            spot.group_kw = 0.0
+        for vertex in vertices[: control.size]:
+            vertex.group_kw = 0.0
         for entry in grid.entries[span.entry_start : span.entry_end]:
-            price, tie = _cheapest_switch(tables, stage, entry) if entry.group == group else (np.inf, -1)
+            price, tie = _cheapest_switch(program, stage, entry) if entry.group == group else (np.inf, -1)
             if price == np.inf:
                 continue
             group_kw += entry.max_kw
             independent &= group > 0
             control.top_price = max(control.top_price, price)
             bus = entry.bus - span.start
-            while bus >= 0 and not (entry.internal and bus <= entry.tail - span.start < spots[bus].end):
-                spots[bus].group_kw += entry.max_kw
-                cells[bus].via_internal_tie |= entry.internal
-                if price < cells[bus].tie_price:
-                    cells[bus].tie_price, cells[bus].tie = price, tie
-                bus = spots[bus].parent
+            while bus >= 0 and not (entry.internal and bus <= entry.tail - span.start < vertices[bus].end):
+                vertices[bus].group_kw += entry.max_kw
+                staged[bus].via_internal_tie |= entry.internal
+                if price < staged[bus].tie_price:
+                    staged[bus].tie_price, staged[bus].tie = price, tie
+                bus = vertices[bus].parent
         max_kw = grid.groups[span.group_start + group].max_kw
         total_kw += min(group_kw, max_kw)
         for bus in range(control.size):
-            cells[bus].max_restored += min(spots[bus].group_kw, max_kw)
+            staged[bus].max_restored += min(vertices[bus].group_kw, max_kw)
 
-    _apply_caps(tables, stage, total_kw, independent)
+    _apply_caps(program, stage, total_kw, independent)
 
 
-@kernel
-def _apply_caps(tables: Tables, stage: int, total_kw: float, independent: bool) -> None:
+@inner_kernel
+def _apply_caps(program: Program, stage: int, total_kw: float, independent: bool) -> None:
     """The simulated caps are for an outage of just that subtree. They hold for a larger outage too if the
     ties are `independent` of how much of the feeder is still live."""
-    control, cells = tables.control[0], tables.cells[stage]
+    control, staged = program.control[0], program.staged[stage]
     control.capped = 0
     for bus in range(control.size - 1, -1, -1):
-        spot, cell = tables.spots[bus], cells[bus]
+        vertex, here = program.vertices[bus], staged[bus]
         # The far end of a tie within the feeder may itself be fed by any other tie.
-        headroom_kw = total_kw if cell.via_internal_tie else cell.max_restored
-        can_span = (cell.standing | spot.offered) & MIDDLE and not cell.standing & (UPSTREAM | DOWNSTREAM)
-        cap_kw = cell.cap_kw if independent else np.inf
-        cap_below_kw = cell.cap_below_kw if independent or not can_span else np.inf
-        cell.restorable = min(spot.below, _as_objective(tables, spot, min(headroom_kw, cap_kw)))
-        cell.max_isolated = min(cell.restorable, _as_objective(tables, spot, cell.cap_kw))
-        cell.max_restored = _as_objective(tables, spot, min(headroom_kw, cap_below_kw))
-        control.capped |= cell.most_below > cell.max_restored
+        headroom_kw = total_kw if here.via_internal_tie else here.max_restored
+        can_span = (here.standing | vertex.offered) & MIDDLE and not here.standing & (UPSTREAM | DOWNSTREAM)
+        cap_kw = here.cap_kw if independent else np.inf
+        cap_below_kw = here.cap_below_kw if independent or not can_span else np.inf
+        here.restorable = min(vertex.below, _as_objective(program, vertex, min(headroom_kw, cap_kw)))
+        here.max_isolated = min(here.restorable, _as_objective(program, vertex, here.cap_kw))
+        here.max_restored = _as_objective(program, vertex, min(headroom_kw, cap_below_kw))
+        control.capped |= here.most_below > here.max_restored
         if bus:
-            parent, own_h = cells[spot.parent], cell.line_h if can_span and cell.restorable > 0 else 0.0
-            parent.spanning_h += own_h if cell.standing else max(own_h, cell.spanning_h)
-            parent.most_spanning_h += max(own_h, cell.most_spanning_h)
-            parent.most_below += max(cell.restorable, cell.most_below)
+            parent, own_h = staged[vertex.parent], here.line_h if can_span and here.restorable > 0 else 0.0
+            parent.spanning_h += own_h if here.standing else max(own_h, here.spanning_h)
+            parent.most_spanning_h += max(own_h, here.most_spanning_h)
+            parent.most_below += max(here.restorable, here.most_below)
 
 
-@inline_kernel
-def _as_objective(tables: Tables, spot: Records, kw: float) -> float:
+@inner_kernel
+def _as_objective(program: Program, vertex: Vertex, kw: float) -> float:
     """The most of what the objective counts that this much load can hold."""
-    if tables.sim.settings[0].by_customers and 0 < kw < np.inf:
-        return spot.free_customers + spot.customers_per_kw * kw
+    if program.sim.settings[0].by_customers and 0 < kw < np.inf:
+        return vertex.free_customers + vertex.customers_per_kw * kw
     return kw
 
 
-@inline_kernel
+@inner_kernel
 def sector_cost(
-    tables: Tables, stage: int, top: int, claim: int, position: int, hours: float, restorable: float
+    program: Program, stage: int, top: int, backfed: int, position: int, hours: float, restorable: float
 ) -> float:
     """The cheapest way to finish, from `position`, a sector that has gathered these hours and this load.
 
-    A sector that `claim`s to be restorable pays for a tie, unless a sector below it has done so.
+    A sector that is to be `backfed` pays for a tie, unless a sector below it has done so.
     Faults that span into a restorable sector are charged in two parts, so the joint headroom of the
     ties may not be held against their `spanning_h`.
     """
-    cell, spot = tables.cells[stage, top], tables.spots[top]
-    front, best = tables.fronts[stage, spot.front + position], np.inf
-    for label in tables.labels[front.start : front.end]:
+    here, vertex = program.staged[stage, top], program.vertices[top]
+    label_set, best = program.label_sets[stage, vertex.first_label_set + position], np.inf
+    for label in program.labels[label_set.start : label_set.end]:
         all_hours, all_restorable = hours + label.hours, restorable + label.restorable
-        cost = label.cost + all_hours * (spot.below - all_restorable)
-        if all_restorable > cell.max_restored:
-            cost += max(all_hours - cell.spanning_h, 0.0) * (all_restorable - cell.max_restored)
-        elif claim and all_restorable == 0:
-            cost += cell.tie_price
+        cost = label.cost + all_hours * (vertex.below - all_restorable)
+        if all_restorable > here.max_restored:
+            cost += max(all_hours - here.spanning_h, 0.0) * (all_restorable - here.max_restored)
+        elif backfed and all_restorable == 0:
+            cost += here.tie_price
         best = min(best, cost)
     return best
 
 
-@inline_kernel
-def opening_hours(cell: Records, places: int) -> float:
+@inner_kernel
+def opening_hours(here: StageVertex, places: int) -> float:
     """The fault hours that a sector starts with, when these devices stand on the line above it."""
-    return cell.bus_h + (0.0 if (cell.standing | places) & DOWNSTREAM else cell.line_h)
+    return here.bus_h + (0.0 if (here.standing | places) & DOWNSTREAM else here.line_h)
 
 
-@inline_kernel
-def hours_passed_up(cell: Records, places: int) -> float:
-    return 0.0 if (cell.standing | places) & UPSTREAM else cell.line_h
+@inner_kernel
+def hours_passed_up(here: StageVertex, places: int) -> float:
+    return 0.0 if (here.standing | places) & UPSTREAM else here.line_h
 
 
-@inline_kernel
-def cut_cost(tables: Tables, stage: int, bus: int, places: int, claim: int) -> float:
-    """The cheapest subtree under a line with these new switches, infinite if the claim makes no sense."""
-    cell = tables.cells[stage, bus]
-    if (cell.restorable == 0) if claim else (cell.restorable > 0 and cell.tie_price == 0):
+@inner_kernel
+def cut_cost(program: Program, stage: int, bus: int, places: int, backfed: int) -> float:
+    """The cheapest subtree under a line with these new switches, infinite if `backfed` makes no sense."""
+    here = program.staged[stage, bus]
+    if (here.restorable == 0) if backfed else (here.restorable > 0 and here.tie_price == 0):
         return np.inf
-    shields = (cell.standing | places) & (UPSTREAM | DOWNSTREAM)
+    shields = (here.standing | places) & (UPSTREAM | DOWNSTREAM)
     # A spanning fault is charged to both sectors, which counts this load twice; an isolated one to neither.
     sign = -1 if shields == 0 else 1 if shields == UPSTREAM | DOWNSTREAM else 0
-    restored = claim * (cell.max_isolated if sign > 0 else cell.restorable)
-    correction = sign * cell.line_h * (tables.spots[bus].below - restored)
-    below = sector_cost(tables, stage, bus, claim, bus + 1, opening_hours(cell, places), 0.0)
-    return tables.place_prices[stage, bus, places] + correction + below
+    restored = backfed * (here.max_isolated if sign > 0 else here.restorable)
+    correction = sign * here.line_h * (program.vertices[bus].below - restored)
+    below = sector_cost(program, stage, bus, backfed, bus + 1, opening_hours(here, places), 0.0)
+    return program.place_prices[stage, bus, places] + correction + below
 
 
-@kernel
-def _fill_fronts(tables: Tables, stage: int, head: int) -> None:
-    control, spots, fronts = tables.control[0], tables.spots, tables.fronts[stage]
-    base, end = spots[head].front, spots[head].end
-    last = tables.labels[control.label_count]
+@inner_kernel
+def _fill_label_sets(program: Program, stage: int, head: int) -> None:
+    control, vertices, label_sets = program.control[0], program.vertices, program.label_sets[stage]
+    base, end = vertices[head].first_label_set, vertices[head].end
+    last = program.labels[control.label_count]
     last.hours = last.restorable = last.cost = 0.0
-    fronts[base + end].start, fronts[base + end].end = control.label_count, control.label_count + 1
+    label_sets[base + end].start, label_sets[base + end].end = control.label_count, control.label_count + 1
     control.label_count += 1
     for bus in range(end - 1, head, -1):
-        cell, front = tables.cells[stage, bus], fronts[base + bus]
-        front.start = front.end = control.label_count
+        here, label_set = program.staged[stage, bus], label_sets[base + bus]
+        label_set.start = label_set.end = control.label_count
         for places in range(8):
-            if places & spots[bus].offered != places:
+            if places & vertices[bus].offered != places:
                 continue
-            if not cell.standing | places:
-                _extend(tables, front, fronts[base + bus + 1], cell.line_h + cell.bus_h, 0.0, 0.0)
+            if not here.standing | places:
+                _extend(program, label_set, label_sets[base + bus + 1], here.line_h + here.bus_h, 0.0, 0.0)
                 continue
-            for claim in range(2):
-                cost = cut_cost(tables, stage, bus, places, claim)
+            for backfed in range(2):
+                cost = cut_cost(program, stage, bus, places, backfed)
                 if cost < np.inf:
-                    after = fronts[base + spots[bus].end]
-                    _extend(tables, front, after, hours_passed_up(cell, places), claim * cell.restorable, cost)
+                    after = label_sets[base + vertices[bus].end]
+                    _extend(program, label_set, after, hours_passed_up(here, places), backfed * here.restorable, cost)
         context = (
-            cell.hours_before - tables.cells[stage, head].hours_before,
-            spots[bus].before - spots[head].before,
-            spots[head].below - (spots[bus].before - spots[head].before),
+            here.hours_before - program.staged[stage, head].hours_before,
+            vertices[bus].before - vertices[head].before,
+            vertices[head].below - (vertices[bus].before - vertices[head].before),
         )
-        _thin(tables, front, context, tables.cells[stage, head].most_spanning_h if control.capped else 0.0)
-        control.label_count = front.end
+        _thin(program, label_set, context, program.staged[stage, head].most_spanning_h if control.capped else 0.0)
+        control.label_count = label_set.end
 
 
-@inline_kernel
-def _extend(tables: Tables, front: Records, after: Records, hours: float, restorable: float, cost: float) -> None:
-    """Merge a shifted copy of `after` into the front. Both are sorted by restorable load, then hours."""
-    labels, kept = tables.labels, front.end - 1
-    front.end += after.end - after.start
-    target = front.end - 1
+@inner_kernel
+def _extend(
+    program: Program, label_set: LabelSet, after: LabelSet, hours: float, restorable: float, cost: float
+) -> None:
+    """Merge a shifted copy of `after` into the label set. Both are sorted by restorable load, then hours."""
+    labels, kept = program.labels, label_set.end - 1
+    label_set.end += after.end - after.start
+    target = label_set.end - 1
     for source in range(after.end - 1, after.start - 1, -1):
         key = (labels[source].restorable + restorable, labels[source].hours + hours)
-        while kept >= front.start and (labels[kept].restorable, labels[kept].hours) > key:
+        while kept >= label_set.start and (labels[kept].restorable, labels[kept].hours) > key:
             labels[target] = labels[kept]
             kept, target = kept - 1, target - 1
         labels[target].restorable, labels[target].hours = key
@@ -248,8 +307,8 @@ def _extend(tables: Tables, front: Records, after: Records, hours: float, restor
         target -= 1
 
 
-@inline_kernel
-def _regret(control: Records, one: Records, other: Records, context: tuple[float, float, float]) -> float:
+@inner_kernel
+def _regret(control: Control, one: Label, other: Label, context: tuple[float, float, float]) -> float:
     """The most by which `one` can end up dearer than `other`, whatever the sector gathers before them."""
     hours_before, load_before, load = context
     more_hours, less_restored = one.hours - other.hours, other.restorable - one.restorable
@@ -263,14 +322,14 @@ def _regret(control: Records, one: Records, other: Records, context: tuple[float
     return regret + own + max(more_hours, 0.0) * load_before
 
 
-@kernel
-def _thin(tables: Tables, front: Records, context: tuple[float, float, float], linear_from_h: float) -> None:
+@inner_kernel
+def _thin(program: Program, label_set: LabelSet, context: tuple[float, float, float], linear_from_h: float) -> None:
     """Drop the labels that can never be the cheapest. If too many remain, drop those that can win by
     little, and lower the cost of their stand-ins by as much, which keeps the bound valid."""
-    labels, control, end = tables.labels, tables.control[0], front.start
-    for index in range(front.start, front.end):
+    labels, control, end = program.labels, program.control[0], label_set.start
+    for index in range(label_set.start, label_set.end):
         label = labels[index]
-        while end >= front.start + 2:  # cost is linear in hours, so only the lower convex hull matters
+        while end >= label_set.start + 2:  # cost is linear in hours, so only the lower convex hull matters
             first, middle = labels[end - 2], labels[end - 1]
             if first.restorable != label.restorable or not linear_from_h <= first.hours < middle.hours < label.hours:
                 break
@@ -280,28 +339,28 @@ def _thin(tables: Tables, front: Records, context: tuple[float, float, float], l
             end -= 1
         labels[end] = label
         end += 1
-    front.end = end
+    label_set.end = end
 
     allowed = 0.0
     while True:
         closest = np.inf
-        control.work += (front.end - front.start) ** 2 // 32 + 1
-        for index in range(front.start, front.end):
-            for rival in range(front.start, front.end):
+        control.work += (label_set.end - label_set.start) ** 2 // 32 + 1
+        for index in range(label_set.start, label_set.end):
+            for rival in range(label_set.start, label_set.end):
                 if rival != index and labels[rival].loss >= 0:
                     regret = _regret(control, labels[rival], labels[index], context) + labels[index].loss
                     if regret <= allowed:
                         labels[rival].loss, labels[index].loss = max(labels[rival].loss, regret), -1.0
                         break
                     closest = min(closest, regret)
-        end = front.start
-        for index in range(front.start, front.end):
+        end = label_set.start
+        for index in range(label_set.start, label_set.end):
             if labels[index].loss >= 0:
                 labels[end] = labels[index]
                 labels[end].cost -= labels[end].loss
                 labels[end].loss = 0.0
                 end += 1
-        front.end = end
-        if end - front.start <= control.front_limit:
+        label_set.end = end
+        if end - label_set.start <= control.max_labels:
             return
         allowed = max(4 * closest, 4 * allowed)

@@ -3,9 +3,9 @@
 from functools import partial
 
 from switchopt.exact.decomposition import Decomposition
-from switchopt.instances.problem import Problem
+from switchopt.instances.question.problem import Problem
 from switchopt.models.milp.scenarios import Scenarios
-from switchopt.run import Run, WarmStart
+from switchopt.runs.run import Run, WarmStart
 
 TRIVIAL_BOUND = "no outage is negative; there was no time for a better argument"
 ONLY_PLAN = "the budget, which allows no other plan"

@@ -3,8 +3,8 @@
 import math
 from html import escape
 
-from switchopt.budget_curve import Curve
-from switchopt.result import OBJECTIVE_WORDS
+from switchopt.api.curve import Curve
+from switchopt.results.result import OBJECTIVE_WORDS
 
 _WIDTH, _HEIGHT, _LEFT, _RIGHT, _TOP, _BOTTOM = 900, 320, 84, 30, 30, 44
 

@@ -4,15 +4,15 @@ from collections import defaultdict
 from dataclasses import replace
 from typing import Any
 
-from switchopt.evaluation import simulator_with
 from switchopt.heuristics.clock import Clock
 from switchopt.heuristics.search import Search
-from switchopt.instances.problem import Problem
+from switchopt.instances.question.problem import Problem
 from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.explain import Restoration, explain_stage
 from switchopt.models.simulator.outages import FeederOutages, Isolation, Outages
-from switchopt.result import Result
-from switchopt.tabular import Table
+from switchopt.results.display import Table
+from switchopt.results.evaluation import simulator_with
+from switchopt.results.result import Result
 
 
 class Stories:

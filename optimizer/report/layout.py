@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from switchopt.instances.network import Network
-from switchopt.instances.problem import DOWNSTREAM, MIDDLE, UPSTREAM
+from switchopt.instances.question.problem import DOWNSTREAM, MIDDLE, UPSTREAM
 
 Point = tuple[float, float]
 

@@ -10,18 +10,18 @@ from string import Template
 from typing import Any
 
 from switchopt import __version__
-from switchopt.budget_curve import Curve, curve
+from switchopt.api.curve import Curve, curve
 from switchopt.heuristics.multistart import Progress
-from switchopt.instances.csv_folder import csv_text
 from switchopt.instances.errors import some
 from switchopt.instances.files import PathLike, check_writable, write_text
-from switchopt.instances.problem import Problem, place_of
-from switchopt.instances.study import check_number
+from switchopt.instances.formats.tables.csv_folder import csv_text
+from switchopt.instances.question.problem import Problem, place_of
+from switchopt.instances.question.study import check_number
 from switchopt.report.chart import curve_svg
 from switchopt.report.findings import Stories, worth_of_switches
 from switchopt.report.layout import drawings
-from switchopt.result import Result
-from switchopt.tabular import INDEX_NAMES, Table, as_grid, format_cell
+from switchopt.results.display import INDEX_NAMES, Table, as_grid, format_cell
+from switchopt.results.result import Result
 
 _ROWS_SHOWN = 10
 _CURVE_POINTS = 24

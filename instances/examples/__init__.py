@@ -1,0 +1,1 @@
+"""The networks that go by a name."""

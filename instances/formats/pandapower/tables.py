@@ -1,0 +1,91 @@
+"""A pandapower net as plain rows, from the object or from its JSON.
+
+pandapower's own loader imports and constructs whatever classes a file names. This one reads the
+tables as data and touches nothing else, so it is safe on any file and needs no pandapower.
+"""
+
+import json
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from switchopt.instances.errors import InputError
+from switchopt.instances.formats.text import read_text
+
+
+@dataclass(frozen=True)
+class Element:
+    table: str
+    index: int
+    values: dict[str, Any]
+
+    def __str__(self) -> str:
+        return f"{self.table} {self.index}"
+
+    def get(self, column: str) -> Any:
+        value = self.values.get(column)
+        return None if isinstance(value, float) and math.isnan(value) else value
+
+    def number(self, column: str, default: float | None = None) -> float:
+        value = default if self.get(column) is None else self.get(column)
+        if not isinstance(value, (int, float)) or not abs(value) < 1e300:
+            raise InputError(f"{self}: {column} must be a finite number, not {value!r}")
+        return float(value)
+
+    def flag(self, column: str, default: bool = True) -> bool:
+        value = self.get(column)
+        if value not in (None, True, False):
+            raise InputError(f"{self}: {column} must be true or false, not {value!r}")
+        return default if value is None else bool(value)
+
+
+Tables = dict[str, list[Element]]
+
+
+def tables_from_net(net: Any) -> Tables:
+    if not isinstance(net, dict) or "bus" not in net:
+        raise InputError(f"expected a pandapower net, not {type(net).__name__}")
+    return {
+        name: _elements(name, frame.astype(object).where(frame.notna(), None).to_dict("split"))
+        for name, frame in net.items()
+        if hasattr(frame, "columns") and _is_input(name)
+    }
+
+
+def tables_from_json(path: Path) -> Tables:
+    text = read_text(path)
+    try:
+        document = json.loads(text)
+        if not isinstance(document, dict) or document.get("_class") != "pandapowerNet":
+            raise InputError("this is not a pandapower net as pandapower.to_json writes it")
+        return {
+            name: _elements(name, _unwrap(entry))
+            for name, entry in _unwrap(document).items()
+            if isinstance(entry, dict) and entry.get("_class") == "DataFrame" and _is_input(name)
+        }
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    except (ValueError, TypeError, KeyError, AttributeError, OverflowError, RecursionError) as error:
+        raise InputError(f"{path}: damaged pandapower JSON ({type(error).__name__}: {error})") from error
+
+
+def _is_input(table: str) -> bool:
+    return not table.startswith(("res_", "_"))
+
+
+def _unwrap(entry: dict[str, Any]) -> Any:
+    content = entry["_object"]
+    return json.loads(content) if isinstance(content, str) else content
+
+
+def _elements(table: str, frame: dict[str, Any]) -> list[Element]:
+    if "in_service" not in frame["columns"] and table not in _WITHOUT_SERVICE_COLUMN:
+        return []  # measurements, costs, profiles and the like
+    return [
+        Element(table, int(index), dict(zip(frame["columns"], row, strict=True)))
+        for index, row in zip(frame["index"], frame["data"], strict=True)
+    ]
+
+
+_WITHOUT_SERVICE_COLUMN = ("switch", "bus_geodata", "bus", "line", "load", "trafo", "ext_grid")

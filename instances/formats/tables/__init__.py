@@ -1,0 +1,1 @@
+"""Our own format: tables in a folder of CSV files or in a workbook."""

@@ -1,0 +1,117 @@
+"""A network as an Excel workbook with the sheets buses, lines and devices."""
+
+import io
+import re
+import warnings
+import zipfile
+from pathlib import Path
+from typing import Any
+
+from switchopt.instances.errors import InputError, import_extra, log, some
+from switchopt.instances.files import read_bytes, replacing
+from switchopt.instances.formats.assumptions import Reading
+from switchopt.instances.formats.tables.cells import WHOLE_WITH_POINT, CellError, protect
+from switchopt.instances.formats.tables.columns import COLUMNS
+from switchopt.instances.formats.tables.sheets import Cell, Sheet, network_from_sheets, network_to_tables
+from switchopt.instances.network import Network
+
+MAX_UNPACKED_BYTES = 2_000_000_000
+MAX_SHEET_ROWS = 1_048_576
+MAX_COLUMNS = 1000
+
+
+def read_workbook(path: Path, _: Reading) -> Network:
+    openpyxl = import_extra("openpyxl", "excel")
+    data = read_bytes(path)
+    try:
+        if sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist()) > MAX_UNPACKED_BYTES:
+            raise InputError(f"{path}: it unpacks to more than the limit of {MAX_UNPACKED_BYTES // 10**9} GB")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about styles and extensions, which do not matter here
+            values = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            formulas = openpyxl.load_workbook(io.BytesIO(data), read_only=True)
+            sheets = {
+                table: _read_sheet(table, f"{path}, sheet {title}", values[title], formulas[title])
+                for table, title in _find_sheets(path, values.sheetnames).items()
+            }
+    except InputError:
+        raise
+    except Exception as error:  # a damaged workbook can fail anywhere in zipfile, the XML parser or openpyxl
+        raise InputError(f"{path}: this is not a readable .xlsx workbook ({error})") from error
+    return network_from_sheets(sheets, path.stem)
+
+
+def _find_sheets(path: Path, titles: list[str]) -> dict[str, str]:
+    found = {}
+    for title in titles:
+        table = title.strip().casefold().removesuffix(".csv")
+        if table in found:
+            raise InputError(f"{path}: two sheets are named {table}")
+        if table in COLUMNS:
+            found[table] = title
+        elif table.startswith("device"):
+            log.warning(f"{path}: the sheet {title!r} is ignored: did you mean 'devices'?")
+    if missing := [table for table in ("buses", "lines") if table not in found]:
+        raise InputError(f"{path}: no sheet named {' or '.join(missing)}; it has {some(titles)}")
+    return found
+
+
+def _read_sheet(table: str, where: str, values: Any, formulas: Any) -> Sheet:
+    sheet = Sheet(where, [], from_csv=False)
+    # The size that a sheet states for itself is often wrong, and would cut rows off.
+    values.reset_dimensions()
+    formulas.reset_dimensions()
+    for number, (row, raw_row) in enumerate(zip(values.iter_rows(), formulas.iter_rows(), strict=True), 1):
+        if number > MAX_SHEET_ROWS:
+            raise InputError(f"{where}: more rows than a sheet can hold")
+        sheet.add(table, number, [_read_cell(*pair) for pair in zip(row[:MAX_COLUMNS], raw_row, strict=False)])
+    return sheet
+
+
+def _read_cell(cell: Any, raw: Any) -> Cell:
+    value = cell.value
+    if value is None:
+        if raw.data_type == "f" and cell.data_type not in ("s", "str"):
+            return CellError("a formula without a stored result: open the workbook and save it again")
+        return ""
+    if cell.data_type == "e":
+        return CellError(f"the cell holds the error {value}")
+    if isinstance(value, str):
+        # A typed 12.0 is taken for a mangled 12, unless the cell is marked as text.
+        text = value.strip()
+        return text if WHOLE_WITH_POINT.fullmatch(text) and not cell.style_array.quotePrefix else protect(text)
+    if isinstance(value, bool):
+        return str(value)
+    if not isinstance(value, (int, float)):
+        return CellError(f"the cell holds a date or time ({value}): format it as text or as a number")
+    if isinstance(value, int):
+        # As text, a long id keeps its digits, and 7 shown as 007 its zeros.
+        return str(value).zfill(len(cell.number_format) if re.fullmatch("0+", cell.number_format) else 0)
+    return value
+
+
+def write_workbook(network: Network, path: Path) -> None:
+    openpyxl = import_extra("openpyxl", "excel")
+    book = openpyxl.Workbook(write_only=True)
+    with replacing(path) as scratch:
+        if max(len(network.lines), len(network.devices)) >= MAX_SHEET_ROWS:
+            raise InputError(f"{path}: the network has more rows than a sheet can hold; write a CSV folder")
+        for table, rows in network_to_tables(network):
+            sheet = book.create_sheet(table)
+            sheet.freeze_panes = "A2"
+            for letter in "ABCDEFGHIJKL":
+                sheet.column_dimensions[letter].width = 14
+            for row in rows:
+                sheet.append([_exact(openpyxl.cell.WriteOnlyCell(sheet), value) for value in row])
+        book.save(scratch)
+
+
+def _exact(cell: Any, value: object) -> Any:
+    if isinstance(value, str):
+        cell.value, cell.data_type, cell.quotePrefix = value, "s", True
+    elif isinstance(value, float):
+        # openpyxl would write 16 digits, and some floats need 17.
+        cell.value, cell.data_type = repr(float(value)), "n"
+    else:
+        cell.value = value
+    return cell

@@ -1,0 +1,134 @@
+"""Checks on each bus, line and device. The shape of the network is checked in `topology`."""
+
+import re
+from collections.abc import Iterator, Sequence
+from numbers import Real
+
+from switchopt.instances.errors import Flaw
+from switchopt.instances.network.elements import Bus, Device, Line
+
+MAX_BUSES = 1_000_000
+MAX_LINES = 1_500_000
+MAX_DEVICES = 3_000_000
+MAX_ID_LENGTH = 200
+# Far beyond any real figure, and small enough that no product of them overflows.
+MAX_FIGURE = 1e12
+MIN_POSITIVE = 1e-6
+
+DEVICE_KINDS = ("breaker", "fuse", "remote", "manual")
+
+_SIGNED = {"q_kvar", "x_ohm", "x", "y"}
+_POSITIVE = {"kv", "v_set_pu", "capacity_kva", "ampacity_a"}
+_OPTIONAL = {"capacity_kva", "x", "y", "ampacity_a", "cost", "length_km", "switching_h"}
+_BUS_FIGURES = (
+    "kv", "p_kw", "q_kvar", "customers", "capacity_kva", "v_set_pu", "failure_rate", "repair_h", "x", "y",
+)  # fmt: skip
+_LINE_FIGURES = ("failure_rate", "repair_h", "r_ohm", "x_ohm", "ampacity_a", "cost", "length_km")
+_UNPRINTABLE = re.compile("[\x00-\x1f\x7f\ud800-\udfff\ufffe\uffff]")
+
+Finding = tuple[str, str]  # column, cause
+
+
+def find_flaws(buses: Sequence[Bus], lines: Sequence[Line], devices: Sequence[Device]) -> list[Flaw]:
+    sizes = (("buses", buses, MAX_BUSES), ("lines", lines, MAX_LINES), ("devices", devices, MAX_DEVICES))
+    for table, items, most in sizes:
+        if len(items) > most:
+            return [Flaw(table, None, None, f"{len(items):,} {table} are more than the limit of {most:,}")]
+
+    flaws: list[Flaw] = []
+    bus_by_id: dict[str, Bus] = {}
+    for position, bus in enumerate(buses):
+        for column, cause in _check_bus(bus, bus_by_id):
+            flaws.append(Flaw("buses", position, column, f"bus {bus.id!r}: {cause}"))
+        bus_by_id.setdefault(bus.id, bus)
+    if not any(bus.source for bus in buses):
+        flaws.append(Flaw("buses", None, "source", "no bus is a source"))
+
+    line_by_id: dict[str, Line] = {}
+    for position, line in enumerate(lines):
+        for column, cause in _check_line(line, line_by_id, bus_by_id):
+            flaws.append(Flaw("lines", position, column, f"line {line.id!r}: {cause}"))
+        line_by_id.setdefault(line.id, line)
+
+    taken: set[tuple[str, str | None]] = set()
+    for position, device in enumerate(devices):
+        for column, cause in _check_device(device, line_by_id, taken):
+            flaws.append(Flaw("devices", position, column, f"device on line {device.line!r}: {cause}"))
+        taken.add((device.line, device.at))
+    return flaws
+
+
+def _check_bus(bus: Bus, earlier: dict[str, Bus]) -> Iterator[Finding]:
+    yield from _check_id(bus.id, earlier)
+    yield from _check_flags(bus, ("source",))
+    wrong_figures = list(_check_figures(bus, _BUS_FIGURES))
+    yield from wrong_figures
+    if wrong_figures:
+        return
+    if bus.customers != int(bus.customers):
+        yield "customers", f"customers must be a whole number, not {bus.customers}"
+    if bus.source and bus.failure_rate > 0:
+        yield "failure_rate", "a source cannot fail: the model covers faults on feeders only"
+    if bus.source and not 0.5 <= bus.v_set_pu <= 1.5:
+        yield "v_set_pu", f"v_set_pu is per unit and must lie between 0.5 and 1.5, not {bus.v_set_pu}"
+
+
+def _check_line(line: Line, earlier: dict[str, Line], buses: dict[str, Bus]) -> Iterator[Finding]:
+    yield from _check_id(line.id, earlier)
+    yield from _check_flags(line, ("normally_open", "candidate"))
+    yield from _check_figures(line, _LINE_FIGURES)
+    for column, end in (("from", line.from_bus), ("to", line.to_bus)):
+        if end not in buses:
+            yield column, f"unknown bus {end!r}"
+    if line.from_bus == line.to_bus:
+        yield "to", f"both ends are at bus {line.to_bus!r}"
+    elif line.from_bus in buses and line.to_bus in buses:
+        from_kv, to_kv = buses[line.from_bus].kv, buses[line.to_bus].kv
+        if from_kv != to_kv and _is_figure(from_kv) and _is_figure(to_kv):
+            yield "to", f"it joins {from_kv} kV to {to_kv} kV, and transformers are not modelled"
+
+
+def _check_device(device: Device, lines: dict[str, Line], taken: set[tuple[str, str | None]]) -> Iterator[Finding]:
+    yield from _check_figures(device, ("switching_h",))
+    if device.kind not in DEVICE_KINDS:
+        yield "kind", f"kind {device.kind!r} is none of {', '.join(DEVICE_KINDS)}"
+    line = lines.get(device.line)
+    if line is None:
+        yield "line", "there is no such line"
+    elif device.at not in (None, line.from_bus, line.to_bus):
+        yield "at", f"bus {device.at!r} is not one of its ends ({line.from_bus!r}, {line.to_bus!r})"
+    elif (device.line, device.at) in taken:
+        yield "at", "another device already stands at this place"
+
+
+def _check_id(name: object, earlier: dict) -> Iterator[Finding]:
+    if not isinstance(name, str) or not name or name != name.strip() or _UNPRINTABLE.search(name):
+        yield "id", "an id must be printable text without spaces around it"
+    elif len(name) > MAX_ID_LENGTH:
+        yield "id", f"the id is longer than {MAX_ID_LENGTH} characters"
+    elif name in earlier:
+        yield "id", "the id is repeated"
+
+
+def _check_flags(item: object, columns: Sequence[str]) -> Iterator[Finding]:
+    for column in columns:
+        if getattr(item, column) not in (True, False):
+            yield column, f"{column} must be True or False, not {getattr(item, column)!r}"
+
+
+def _is_figure(value: float) -> bool:
+    return isinstance(value, (float, Real)) and -MAX_FIGURE <= value <= MAX_FIGURE
+
+
+def _check_figures(item: object, columns: Sequence[str]) -> Iterator[Finding]:
+    for column in columns:
+        value = getattr(item, column)
+        if value is None and column in _OPTIONAL:
+            continue
+        if not _is_figure(value):
+            yield column, f"{column} must be a finite number no larger than {MAX_FIGURE:g}, not {value!r}"
+        elif column in _POSITIVE and value < MIN_POSITIVE:
+            hint = " (leave it blank for no limit)" if column in _OPTIONAL else ""
+            yield column, f"{column} must be positive, not {value}{hint}"
+        elif column not in _SIGNED and value < 0:
+            yield column, f"{column} is negative ({value})"

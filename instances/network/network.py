@@ -1,0 +1,77 @@
+"""The network: buses, lines and devices, immutable and checked on construction."""
+
+import hashlib
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from numbers import Real
+
+from switchopt.instances.errors import NetworkError
+from switchopt.instances.network.checks import find_flaws
+from switchopt.instances.network.elements import Bus, Device, Line
+from switchopt.instances.network.topology import Topology, trace_feeders
+
+
+@dataclass(frozen=True, repr=False)
+class Network:
+    """Radial feeders under one or more sources, plus normally open ties.
+
+    Raises
+    ------
+    InputError
+        Naming every loop, bus without supply, unknown or repeated id and impossible figure.
+
+    Examples
+    --------
+    >>> Network(
+    ...     buses=[Bus("S", kv=11, source=True), Bus("A", kv=11, p_kw=500)],
+    ...     lines=[Line("L1", "S", "A", failure_rate=0.1, repair_h=2)],
+    ... )
+    <Network 'network': 2 buses, 1 feeders, 0 ties, 500 kW>
+    """
+
+    buses: Sequence[Bus]
+    lines: Sequence[Line]
+    devices: Sequence[Device] = ()
+    name: str = field(default="network", compare=False)
+    topology: Topology = field(init=False, compare=False)
+
+    def __post_init__(self) -> None:
+        for table in ("buses", "lines", "devices"):
+            object.__setattr__(self, table, tuple(getattr(self, table)))
+        if flaws := find_flaws(self.buses, self.lines, self.devices):
+            raise NetworkError(flaws)
+        object.__setattr__(self, "topology", trace_feeders(self.buses, self.lines))
+
+    def __repr__(self) -> str:
+        return (
+            f"<Network {self.name!r}: {len(self.buses)} buses, {len(self.topology.feeders)} feeders, "
+            f"{len(self.topology.ties)} ties, {self.load_kw:,.0f} kW>"
+        )
+
+    @cached_property
+    def load_kw(self) -> float:
+        return sum(bus.p_kw for bus in self.buses)
+
+    @cached_property
+    def customers(self) -> int:
+        return sum(bus.customers for bus in self.buses)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A digest of everything but the name and the drawing, whatever the order of the rows."""
+        digest = hashlib.sha256()
+        for table in (self.buses, self.lines, self.devices):
+            digest.update("\n".join(sorted(_canonical(item) for item in table)).encode())
+        return digest.hexdigest()[:32]
+
+
+def _canonical(item: Bus | Line | Device) -> str:
+    # Defaults are left out, so that a field added later keeps stored fingerprints valid.
+    values = {}
+    for spec in fields(item):
+        value = getattr(item, spec.name)
+        if spec.name not in ("x", "y") and value != spec.default:
+            values[spec.name] = f"{float(value):.12g}" if isinstance(value, Real) else str(value)
+    return json.dumps(values, sort_keys=True)

@@ -1,0 +1,41 @@
+"""Warnings for figures that are valid but look like a slip of units."""
+
+from collections.abc import Iterator
+
+from switchopt.instances.errors import log, some
+from switchopt.instances.network.network import Network
+
+
+def warn_if_implausible(network: Network, where: str) -> None:
+    for doubt in _doubts(network):
+        log.warning(f"{where}: {doubt}")
+
+
+def _doubts(network: Network) -> Iterator[str]:
+    highest_kv = max(bus.kv for bus in network.buses)
+    largest_kw = max(bus.p_kw for bus in network.buses)
+    if highest_kv >= 220:
+        yield f"a voltage of {highest_kv:g} kV is implausible for distribution: is it in V?"
+    if largest_kw == 0:
+        yield "no bus has any load"
+    elif largest_kw < 10 and highest_kv > 1:
+        yield f"the largest load is {largest_kw:g} kW, implausibly small at {highest_kv:g} kV: is it in MW?"
+    elif largest_kw > 50_000:
+        yield f"a load of {largest_kw:,.0f} kW is implausibly large: is it in W?"
+
+    lines = network.lines
+    suspects = {
+        "an ampacity under 5 A: is it in kA?": [line for line in lines if (line.ampacity_a or 5) < 5],
+        "more than 20 failures a year: is that per 100 km?": [line for line in lines if line.failure_rate > 20],
+        "a repair of over 1,000 h: is it in minutes?": [line for line in lines if line.repair_h > 1000],
+        "a length of over 200 km: is it in metres?": [line for line in lines if (line.length_km or 0) > 200],
+    }
+    for doubt, found in suspects.items():
+        if found:
+            yield f"line {some((line.id for line in found), 3)} has {doubt}"
+    if small := [bus.id for bus in network.buses if bus.source and (bus.capacity_kva or 100) < 100 < largest_kw]:
+        yield f"source {some(small, 3)} has a capacity under 100 kVA: is it in MVA?"
+    if idle := [bus.id for bus in network.buses if not bus.source and (bus.capacity_kva or bus.v_set_pu != 1)]:
+        yield f"capacity_kva and v_set_pu count at sources only, and are ignored at bus {some(idle, 3)}"
+    if slow := [device.line for device in network.devices if (device.switching_h or 0) > 12]:
+        yield f"a device on line {some(slow, 3)} takes over 12 h to switch: is that in minutes?"

@@ -1,0 +1,1 @@
+"""What is asked of a network: the settings, the candidates and the budget."""

@@ -1,0 +1,99 @@
+"""The settings that say what a plan means and how it is judged."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Literal
+
+from switchopt.instances.errors import InputError
+from switchopt.instances.network import MANUAL_SWITCHING_H
+from switchopt.instances.network.checks import MAX_FIGURE
+
+
+@dataclass(frozen=True, kw_only=True)
+class Study:
+    """The model's settings. The defaults are the case of Benavides, Buriol and Ritt.
+
+    Parameters
+    ----------
+    placement
+        Where on its line a new switch sits. In the middle, a fault on that line blackens both sides.
+    use_ties
+        Whether ties may be used, and be given switches.
+    v_min_pu
+        The lowest voltage that a restoration may leave.
+    load_scale
+        A factor on every load.
+    switch_kind, switching_h
+        The kind of a new switch and its time: by default 0 h if remote, 1 h if manual.
+    momentary_min
+        An outage counts towards SAIFI if it lasts longer than this.
+    objective
+        What to minimise. ``cost`` is ``value_of_lost_load * EENS + annuity * cost of the switches``.
+    switch_cost
+        The cost of a switch on a line that has no ``cost`` of its own.
+    force, forbid
+        Switches that a plan must, or must not, hold. Forced ones count against the budget.
+
+    Examples
+    --------
+    >>> Study(switch_kind="manual").new_switch_h
+    1.0
+    """
+
+    placement: Literal["middle", "upstream"] = "middle"
+    use_ties: bool = True
+    v_min_pu: float = 0.9
+    load_scale: float = 1.0
+    switch_kind: Literal["remote", "manual"] = "remote"
+    switching_h: float | None = None
+    momentary_min: float = 5.0
+    objective: Literal["eens", "saidi", "cost"] = "eens"
+    value_of_lost_load: float | None = None
+    annuity: float = 1.0
+    switch_cost: float | None = None
+    force: Sequence[str] = ()
+    forbid: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        check_choice("placement", self.placement, ("middle", "upstream"))
+        check_choice("switch_kind", self.switch_kind, ("remote", "manual"))
+        check_choice("objective", self.objective, ("eens", "saidi", "cost"))
+        check_choice("use_ties", self.use_ties, (True, False))
+        check_number("v_min_pu", self.v_min_pu, most=1.5)
+        check_number("load_scale", self.load_scale, least=1e-6, most=1e6)
+        for name in ("momentary_min", "annuity"):
+            check_number(name, getattr(self, name))
+        for name in ("switching_h", "value_of_lost_load", "switch_cost"):
+            if getattr(self, name) is not None:
+                check_number(name, getattr(self, name))
+        if self.objective == "cost" and self.value_of_lost_load is None:
+            raise InputError("the objective 'cost' needs a value of lost load (--value-of-lost-load)")
+        for name in ("force", "forbid"):
+            object.__setattr__(self, name, as_ids(name, getattr(self, name)))
+
+    @property
+    def new_switch_h(self) -> float:
+        if self.switching_h is not None:
+            return self.switching_h
+        return MANUAL_SWITCHING_H if self.switch_kind == "manual" else 0.0
+
+
+def as_ids(name: str, ids: Sequence[str]) -> tuple[str, ...]:
+    if isinstance(ids, str) or not all(isinstance(item, str) for item in ids):
+        raise InputError(f"{name} must be a list of ids as text, not {ids!r}")
+    return tuple(ids)
+
+
+def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
+    if value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(map(str, choices))}, not {value!r}")
+
+
+def check_number(name: str, value: float, least: float = 0, most: float = MAX_FIGURE, *, whole: bool = False) -> None:
+    if not isinstance(value, (float, Real)) or not least <= value <= most:
+        span = f"of at least {least:g}" if most >= MAX_FIGURE else f"from {least:g} to {most:g}"
+        raise InputError(f"{name} must be a finite number {span}, not {value!r}")
+    if whole and value != math.floor(value):
+        raise InputError(f"{name} must be a whole number, not {value!r}")

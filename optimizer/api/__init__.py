@@ -1,0 +1,1 @@
+"""The questions that users ask. Each assembles a run, a method and a result."""

@@ -1,0 +1,1 @@
+"""One solve in progress, whatever its method."""

@@ -1,0 +1,112 @@
+"""One solve in progress: its problem, its clock, its best plan and bound, and the steps that all methods share."""
+
+import os
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from switchopt.heuristics.clock import Clock
+from switchopt.heuristics.iscpr import default_starts, iscpr
+from switchopt.heuristics.methods import Heuristic, complete, is_deterministic
+from switchopt.heuristics.multistart import Tracker, multistart
+from switchopt.heuristics.search import Scored, Search
+from switchopt.heuristics.workers import open_workers
+from switchopt.instances.errors import InputError
+from switchopt.instances.files import PathLike
+from switchopt.instances.question.problem import Plan
+from switchopt.models.simulator.engine import Simulator
+from switchopt.results.evaluation import CUT_SHORT
+from switchopt.results.plan_files import load_plan
+from switchopt.results.result import OPTIMAL_GAP, Result
+from switchopt.runs.options import Options
+
+DEFAULT_STARTS = 20
+
+WarmStart = PathLike | Heuristic | Sequence[str] | None
+
+
+class Run:
+    def __init__(self, simulator: Simulator, options: Options, clock: Clock) -> None:
+        self.simulator, self.problem, self.options, self.clock = simulator, simulator.problem, options, clock
+        self.tracker = Tracker(clock, options.progress, options.stop, options.gap)
+        self.notes = list(simulator.notes)
+
+    def search(self, heuristic: Heuristic | str, clock: Clock, starts: int | None, warm: Plan = ()) -> None:
+        """With `starts` None, go on until the clock or the stopping rule says so."""
+        options = self.options
+        self.tracker.enter(str(heuristic))
+        with open_workers(self.simulator, clock, options.threads, options.scheduler) as workers:
+            if isinstance(heuristic, Heuristic):
+                multistart(
+                    workers, self.tracker, heuristic, options.seed, 1 if is_deterministic(heuristic) else starts, warm
+                )
+            else:
+                iscpr(workers, self.tracker, float(options.beta), options.seed, starts, warm)
+
+    def usual_starts(self, heuristic: Heuristic | str) -> int:
+        return DEFAULT_STARTS if isinstance(heuristic, Heuristic) else default_starts(self.problem)
+
+    def read_plan(self, warm_start: WarmStart) -> Plan:
+        """The plan in a file or a list of ids."""
+        if warm_start is None or warm_start == "none":
+            return ()
+        if isinstance(warm_start, (str, os.PathLike)):
+            if not Path(warm_start).exists():
+                raise InputError(f"the warm start {str(warm_start)!r} is not a plan file, a heuristic or 'none'")
+            warm_start = load_plan(warm_start, self.problem.network).switches
+        if isinstance(warm_start, Heuristic):
+            raise InputError("a heuristic can be the warm start of auto, exact and milp only")
+        plan = self.problem.plan_of(warm_start)
+        if self.problem.spent(plan) > self.problem.allowance:
+            raise InputError(f"the warm start has {len(plan)} switches, more than the budget allows")
+        return plan
+
+    def warm_up(self, warm_start: WarmStart, share: float, starts: int | None = None) -> None:
+        """Get a first plan for a method that proves things, in at most this share of the time."""
+        heuristic = self.options.heuristic("iscpr" if warm_start is None else warm_start)
+        if heuristic is None:
+            self.tracker.offer(self.complete(self.read_plan(warm_start)))
+            return
+        usual = starts if starts and warm_start is None else self.usual_starts(heuristic)
+        with self.clock.portion(share) as clock:
+            self.search(heuristic, clock, self.options.starts or usual)
+
+    @cached_property
+    def _search(self) -> Search:
+        return Search(self.simulator, self.clock.flag)
+
+    def complete(self, plan: Plan, *, improve: bool = False) -> Scored:
+        """Spend greedily what the plan leaves of the budget."""
+        found = complete(self._search, plan, self.options.seed, improve=improve)
+        self.tracker.evaluations += self._search.evaluations
+        return found
+
+    def result(self, method: str, plan: Plan | None = None, **milp_fields: Any) -> Result:
+        problem, tracker = self.problem, self.tracker
+        plan = tracker.incumbent.plan if plan is None else plan
+        value, cut_short = self.simulator.score(plan)
+        bound, source = tracker.lower_bound, tracker.bound_source
+        if bound is not None and bound > value * (1 + OPTIMAL_GAP) + 1e-9:
+            self.notes.append(f"the bound {bound:g} is above the plan's value and is withheld; please report this")
+            bound = source = None
+        if cut_short:
+            self.notes.append(CUT_SHORT)
+        return Result(
+            switches=tuple(switch.id for switch in problem.switches_of(plan)),
+            value=value,
+            lower_bound=None if bound is None else min(bound, value),
+            bound_source=source,
+            method=method,
+            seed=self.options.seed,
+            k=problem.k,
+            budget=problem.budget,
+            starts=tracker.starts,
+            evaluations=tracker.evaluations,
+            seconds=self.clock.elapsed_s,
+            interrupted=self.clock.interrupted,
+            notes=tuple(self.notes),
+            network=problem.network,
+            study=problem.study,
+            **milp_fields,
+        )

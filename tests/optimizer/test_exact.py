@@ -1,0 +1,181 @@
+from itertools import combinations
+
+import pytest
+from factories import brute_force, random_network, random_study
+
+from switchopt import Study, assess, curve, evaluate, load_network, solve
+from switchopt.exact import decomposition, pricing
+from switchopt.exact.pricing import FeederLayout, Pricer
+from switchopt.heuristics.clock import Clock
+from switchopt.instances.question.problem import Problem
+from switchopt.models.plain import PlainSimulator
+from switchopt.models.simulator.engine import Simulator
+from switchopt.models.simulator.sectors import feeder_value
+
+USBERTI = {
+    "R3": {0: 11135.23, 6: 2715.24, 13: 2269.21, 19: 2144.88, 26: 2089.06},
+    "R4": {0: 4242.33, 18: 2504.72, 37: 2361.50, 56: 2340.32, 75: 2340.32},
+    "R5": {0: 14110.97, 28: 4801.43, 57: 3928.03, 85: 3774.88, 114: 3747.42},
+    "R6": {0: 6932.57, 40: 1661.86, 81: 1457.86, 122: 1439.19, 163: 1437.63},
+    "R7": {0: 1518308.94, 176: 307092.99, 352: 274693.02, 528: 268135.66, 704: 266547.33},
+}
+
+
+def check_proof(network, study, optimum, **arguments):
+    """Every bound on the way is one that a run stopped at that moment would have reported."""
+    bounds = []
+    result = solve(
+        network, study=study, method="exact", progress=lambda news: bounds.append(news.lower_bound or 0), **arguments
+    )
+    assert result.value == pytest.approx(optimum, rel=1e-6, abs=1e-9), network.name
+    assert result.status == "optimal", network.name
+    assert max(bounds) <= optimum * (1 + 1e-6) + 1e-9, network.name
+
+
+def test_b4_is_proven_for_every_k(b4):
+    results = {k: solve(b4, k, method="exact") for k in range(1, 31)}
+    assert {result.status for result in results.values()} == {"optimal"}
+    assert (results[15].eens_kwh, results[20].eens_kwh) == pytest.approx((12285.8125, 11002.095), rel=1e-12)
+    points = curve(b4, 30).points
+    assert {point.status for point in points} == {"optimal"}
+    assert [point.value for point in points[1:]] == pytest.approx([result.value for result in results.values()])
+    assert sum(point.gain for point in points[1:]) == pytest.approx(22350.0875 - points[-1].value)
+
+
+def test_the_milp_with_cuts_proves_b4_too(b4):
+    check_proof(b4, Study(), 12285.8125, k=15, route="cuts")
+
+
+@pytest.mark.parametrize("first_seed", range(0, 240, 20))
+def test_exact_equals_brute_force_under_binding_limits(first_seed):
+    for seed in range(first_seed, first_seed + 20):
+        network, study, k = random_network(seed, capacitors=seed % 8 == 7), random_study(seed), 2 + seed % 4
+        optimum = brute_force(network, study, k)
+        # Without a warm start, the proof has to find the plan as well.
+        check_proof(network, study, optimum, k=k, route="feeders", warm_start="none")
+        if seed % 4 == seed // 4 % 4:
+            check_proof(network, study, optimum, k=k, route="cuts", warm_start="none")
+
+
+@pytest.mark.parametrize("objective", ["eens", "saidi", "cost"])
+@pytest.mark.parametrize("budget", [{"k": 3}, {"budget": 13}])
+def test_exact_equals_brute_force_with_devices(objective, budget):
+    for seed in range(20):
+        network = random_network(seed, size=7, devices=True)
+        study = random_study(seed, devices=True, objective=objective)
+        places = [place.id for place in Problem(network, study).places]
+        if seed % 3 == 0:
+            study = Study(**vars(study) | {"force": places[:1], "forbid": places[-1:]})
+        optimum = brute_force(network, study, **budget)
+        check_proof(network, study, optimum, route="cuts" if seed % 7 == 6 else "feeders", warm_start="none", **budget)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_objective_cost_chooses_how_many(seed):
+    network, study = random_network(seed, size=6, ties=2), random_study(seed, objective="cost")
+    check_proof(network, study, brute_force(network, study))
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_bounds_hold_when_the_search_is_starved(monkeypatch, seed):
+    for name, value in (("_FIRST_WORK", 3), ("_WORK_GROWTH", 2), ("_QUICK_LABELS", 1), ("_FULL_LABELS", 2)):
+        monkeypatch.setattr(decomposition, name, value)
+    if seed % 3 == 0:  # the first rounds then cut restorations short
+        monkeypatch.setattr(pricing, "_QUICK_STEPS", -60)
+    network = random_network(seed, size=9, devices=seed % 2, capacitors=seed % 7 == 0)
+    study = random_study(seed, devices=seed % 2, objective="saidi" if seed % 5 == 0 else "eens")
+    optimum = brute_force(network, study, 3)
+    check_proof(network, study, optimum, k=3, route="feeders", warm_start="none")
+    for time_limit_s in (0, 0.002, 0.005):
+        assert solve(network, 3, study=study, time_limit_s=time_limit_s).lower_bound <= optimum * (1 + 1e-6)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_curve_equals_brute_force(seed):
+    network, study = random_network(seed, size=6), random_study(seed)
+    for point in curve(network, 9, study=study).points:
+        optimum = brute_force(network, study, point.k)
+        assert (point.value, point.lower_bound) == pytest.approx((optimum, optimum), rel=1e-6, abs=1e-9)
+
+
+@pytest.mark.parametrize("name", USBERTI)
+def test_the_usberti_benchmark(data_file, name):
+    network, study = load_network(data_file(f"{name}.switch")), Study(use_ties=False, placement="upstream")
+    for k, optimum in USBERTI[name].items():
+        result = solve(network, k, study=study, method="exact")
+        assert (result.status, result.eens_kwh) == ("optimal", pytest.approx(optimum, abs=0.0051))
+
+
+@pytest.mark.parametrize(("k", "best_known"), [(15, 2012.05), (20, 1551.77)])
+def test_r6_is_proven(r6, k, best_known):
+    result = solve(r6, k, method="exact")
+    assert result.status == "optimal"
+    assert result.eens_kwh <= best_known
+    assert PlainSimulator(r6).evaluate(result.switches).eens_kwh == pytest.approx(result.eens_kwh, rel=1e-9)
+
+
+@pytest.mark.parametrize("devices", [False, True])
+def test_the_relaxation_with_simulated_caps_is_under_every_configuration(devices):
+    tightened = 0
+    for seed in range(150):
+        network = random_network(seed, size=7, devices=devices, capacitors=seed % 7 == 0)
+        simulator = Simulator(Problem(network, random_study(seed, devices=devices)))
+        layout, pricer, stop = FeederLayout(simulator, 0), Pricer(simulator), Clock().flag
+        pricer.prices[:-1] = price = 0.003 * (1 + seed % 20) * pricer.value(layout, ())
+        active = layout.active.tolist()
+        plans = (plan for size in range(len(active) + 1) for plan in combinations(active, size))
+        least = min(pricer.value(layout, plan) + price * len(plan) for plan in plans)
+        before = pricer.price(layout, stop, known=2 * least + 1, work=0, max_labels=50).floor
+        pricer.find_caps(layout, stop, 10**6)
+        after = pricer.price(layout, stop, known=2 * least + 1, work=0, max_labels=50).floor
+        assert max(before, after) <= least * (1 + 1e-9) + 1e-9, seed
+        tightened += after > before * 1.001
+    assert tightened >= 20
+
+
+def test_pricing_does_not_depend_on_what_a_worker_did_before(monkeypatch):
+    monkeypatch.setattr(pricing, "_QUICK_STEPS", -1000)  # without work, every restoration is cut short
+    overstated = 0
+    for seed in range(30):
+        simulator = Simulator(Problem(random_network(seed, devices=True)))
+        layout, fresh, used = FeederLayout(simulator, 0), Pricer(simulator), Pricer(simulator)
+        (best, *_) = used.price(layout, Clock().flag, known=1e6, work=10**6, max_labels=50).columns
+        assert used.value(layout, best.switches) == fresh.value(layout, best.switches), seed
+        overstated += fresh.value(layout, best.switches) > best.value
+    assert overstated >= 5
+
+
+def test_rbts4_gets_ten_upgrades():
+    result = solve("rbts4", 10)
+    assert (result.status, len(result.switches)) == ("optimal", 10)
+    assert result.after.saidi_h < result.before.saidi_h
+    assert PlainSimulator(result.network).evaluate(result.switches).eens_kwh == pytest.approx(result.eens_kwh)
+    assert solve("rbts4", 10, method="milp").milp_objective == pytest.approx(result.eens_kwh)
+
+
+def test_a_large_network_gets_a_bound_and_its_argument():
+    result = solve("generated:3000", 150, gap=0.05, time_limit_s=300)
+    assert 0.95 * result.value <= result.lower_bound <= result.value
+    assert "Lagrangian" in result.bound_source
+
+
+@pytest.mark.parametrize("budget", [{"k": 0}, {"budget": 0.5}])
+def test_an_empty_budget_needs_no_search(budget):
+    result = solve("generated:3000", study=Study(switch_cost=1), **budget)
+    assert (result.switches, result.status) == ((), "optimal")
+    assert "no other plan" in result.bound_source
+
+
+def test_the_clock_cuts_hard_restorations_short(data_file):
+    sim = Simulator(Problem(load_network(data_file("bus_10476_84.pos")))).workspace()
+    sim.placed[:], sim.stop[0] = 2, 1
+    for feeder in range(len(sim.grid.feeders)):
+        feeder_value(sim, feeder)
+    assert sim.tally["cut_short"][0] > 0
+
+
+def test_assess_keeps_the_plan_and_bounds_the_best(b4):
+    greedy = solve(b4, 15, method="greedy")
+    result = assess(b4, greedy.switches)
+    assert (result.switches, result.status) == (greedy.switches, "feasible")
+    assert (result.value, result.lower_bound) == pytest.approx((evaluate(b4, greedy.switches).eens_kwh, 12285.8125))
