@@ -168,27 +168,46 @@ class PlainSimulator:
     def load_flow(self, state: State) -> Flow | None:
         """A backward/forward sweep in line-to-line kV and amperes, or None if it does not converge."""
         tree = self._reach(self.sources, state)
-        kv: dict[str, complex] = {}
-        for bus, step in tree.items():
-            kv[bus] = kv[step[1]] if step else self.bus[bus].kv * self.bus[bus].v_set_pu
+        steps = {bus: step for bus, step in tree.items() if step}
+        kv: dict[str, complex] = {bus: self.bus[bus].kv * self.bus[bus].v_set_pu for bus in self.sources}
+        turns: dict[str, float] = {}  # of the ideal transformer, if any, in the line into a bus
+        for bus, (line, before) in steps.items():
+            kv[bus], turns[bus] = self._across(line, bus, kv[before], 0)
         kva = {bus: complex(self.bus[bus].p_kw, self.bus[bus].q_kvar) * self.study.load_scale for bus in tree}
         for _ in range(500):
             amps = {bus: (kva[bus] / (math.sqrt(3) * kv[bus])).conjugate() for bus in tree}
-            for bus, step in reversed(tree.items()):
-                if step:
-                    amps[step[1]] += amps[bus]
-            change_pu = 0.0
-            for bus, step in tree.items():
-                if step:
-                    updated = kv[step[1]] - math.sqrt(3) * complex(step[0].r_ohm, step[0].x_ohm) * amps[bus] / 1000
-                    change_pu = max(change_pu, abs(updated - kv[bus]) / self.bus[bus].kv)
-                    kv[bus] = updated
+            for bus, (_, before) in reversed(steps.items()):
+                amps[before] += amps[bus] * turns[bus]
+            change_pu, rated_a = 0.0, {}
+            for bus, (line, before) in steps.items():
+                rated_a[line.id] = amps[bus] * (1 if self._is_rated_at(line, bus) else turns[bus])
+                updated, ratio = self._across(line, bus, kv[before], rated_a[line.id])
+                change_pu = max(change_pu, abs(updated - kv[bus]) / self.bus[bus].kv, abs(ratio - turns[bus]))
+                kv[bus], turns[bus] = updated, ratio
+            if not all(kv.values()):
+                break
             if change_pu < 1e-12:
                 return Flow(
                     voltage_pu={bus: abs(kv[bus]) / self.bus[bus].kv for bus in tree},
-                    current_a={step[0].id: abs(amps[bus]) for bus, step in tree.items() if step},
+                    current_a={line: abs(current) for line, current in rated_a.items()},
                     supply_kva={bus: math.sqrt(3) * abs(kv[bus] * amps[bus]) for bus in self.sources},
                 )
-            if not all(kv.values()):
-                break
         return None
+
+    def _is_rated_at(self, line: Line, bus: str) -> bool:
+        """Whether the line's impedance and rating lie behind its ideal transformer, when it feeds this bus."""
+        return line.kind == "transformer" and self.network.tapped_end(line).id == bus
+
+    def _across(self, line: Line, bus: str, before_kv: complex, amps: complex) -> tuple[complex, float]:
+        """The voltage at `bus`, and the ratio of the ideal transformer on the way."""
+        drop_kv = math.sqrt(3) * complex(line.r_ohm, line.x_ohm) * amps / 1000
+        if line.kind == "line":
+            return before_kv - drop_kv, 1.0
+        nominal = self.bus[bus].kv / self.bus[line.from_bus if bus == line.to_bus else line.to_bus].kv
+        if self._is_rated_at(line, bus):
+            return before_kv * nominal * line.tap - drop_kv, nominal * line.tap
+        turns, topology = nominal / line.tap, self.network.topology
+        if line.kind == "regulator" and topology.line_ends[topology.line_index[line.id]][1] == topology.bus_index[bus]:
+            wanted = line.v_set_pu * self.bus[bus].kv / (abs(before_kv - drop_kv) or 1)
+            turns = min(max(wanted, 1 - line.tap_range), 1 + line.tap_range)
+        return (before_kv - drop_kv) * turns, turns

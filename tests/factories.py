@@ -10,10 +10,10 @@ from switchopt.instances.question.problem import Problem
 from switchopt.instances.question.study import Study
 from switchopt.models.plain import PlainSimulator
 
-B4_OPTIMUM_15 = "S7 S10 S11 S17 S23 S26 S36 S39 S46 S54 S60 S63 T1 T3 T5".split()  # noqa: SIM905
+B4_OPTIMUM_15 = "S7 S10 S11 S17 S23 S26 S36 S39 S46 S54 S60 S63 T1 T3 T5".split()
 
 
-def random_network(seed, *, size=8, ties=3, limits=True, devices=False, capacitors=False):
+def random_network(seed, *, size=8, ties=3, limits=True, devices=False, capacitors=False, ratios=False):
     """Long, thin feeders whose limits sit a little above the normal state, so that they bind."""
     rng = random.Random(seed)
     sources = [f"S{n}" for n in range(rng.randint(1, 2))]
@@ -32,6 +32,7 @@ def random_network(seed, *, size=8, ties=3, limits=True, devices=False, capacito
         lines.append(replace(_random_line(rng, f"T{n}", *ends, limits), normally_open=True))
     rng.shuffle(lines)
     network = Network(buses, lines, _random_devices(rng, lines) if devices else (), f"random-{seed}")
+    network = _with_ratios(rng, network) if ratios else network
     return _with_tight_limits(rng, network) if limits else network
 
 
@@ -50,6 +51,25 @@ def _random_devices(rng, lines):
                 hours = {"manual": rng.choice([1, 1.5]), "remote": rng.choice([0, 0.05])}.get(kind)
                 devices.append(Device(line.id, kind, at, hours))
     return devices
+
+
+def _with_ratios(rng, network):
+    """Some lines become regulators or transformers, and some of those step up to 20 kV or down again."""
+    topology, kv = network.topology, [11] * len(network.buses)
+    for bus in (bus for feeder in topology.feeders for bus in feeder):
+        kv[bus] = 31 - kv[topology.parent[bus]] if rng.random() < 0.1 else kv[topology.parent[bus]]
+    lines = []
+    for line, ends in zip(network.lines, topology.line_ends, strict=True):
+        if kv[ends[0]] != kv[ends[1]] or rng.random() < 0.1:
+            line = replace(line, kind="transformer", tap=rng.choice([0.975, 1, 1.025]))
+        elif rng.random() < 0.2:
+            line = replace(
+                line, kind="regulator", v_set_pu=rng.choice([0.98, 1, 1.03]), tap_range=rng.choice([0.02, 0.1])
+            )
+        lines.append(line)
+    return replace(
+        network, buses=[replace(bus, kv=own) for bus, own in zip(network.buses, kv, strict=True)], lines=lines
+    )
 
 
 def _with_tight_limits(rng, network):

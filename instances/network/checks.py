@@ -3,9 +3,10 @@
 import re
 from collections.abc import Iterator, Sequence
 from numbers import Real
+from typing import get_args
 
 from switchopt.instances.errors import Flaw
-from switchopt.instances.network.elements import Bus, Device, Line
+from switchopt.instances.network.elements import Bus, Device, DeviceKind, Line, LineKind
 
 MAX_BUSES = 1_000_000
 MAX_LINES = 1_500_000
@@ -15,7 +16,7 @@ MAX_ID_LENGTH = 200
 MAX_FIGURE = 1e12
 MIN_POSITIVE = 1e-6
 
-DEVICE_KINDS = ("breaker", "fuse", "remote", "manual")
+DEVICE_KINDS, LINE_KINDS = get_args(DeviceKind), get_args(LineKind)
 
 _SIGNED = {"q_kvar", "x_ohm", "x", "y"}
 _POSITIVE = {"kv", "v_set_pu", "capacity_kva", "ampacity_a"}
@@ -23,7 +24,18 @@ _OPTIONAL = {"capacity_kva", "x", "y", "ampacity_a", "cost", "length_km", "switc
 _BUS_FIGURES = (
     "kv", "p_kw", "q_kvar", "customers", "capacity_kva", "v_set_pu", "failure_rate", "repair_h", "x", "y",
 )  # fmt: skip
-_LINE_FIGURES = ("failure_rate", "repair_h", "r_ohm", "x_ohm", "ampacity_a", "cost", "length_km")
+_LINE_FIGURES = (
+    "failure_rate",
+    "repair_h",
+    "r_ohm",
+    "x_ohm",
+    "ampacity_a",
+    "cost",
+    "length_km",
+    "tap",
+    "v_set_pu",
+    "tap_range",
+)
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f\ud800-\udfff\ufffe\uffff]")
 
 Finding = tuple[str, str]  # column, cause
@@ -60,6 +72,7 @@ def find_flaws(buses: Sequence[Bus], lines: Sequence[Line], devices: Sequence[De
 
 def _check_bus(bus: Bus, earlier: dict[str, Bus]) -> Iterator[Finding]:
     yield from _check_id(bus.id, earlier)
+    yield from _check_name(bus.name)
     yield from _check_flags(bus, ("source",))
     wrong_figures = list(_check_figures(bus, _BUS_FIGURES))
     yield from wrong_figures
@@ -76,7 +89,9 @@ def _check_bus(bus: Bus, earlier: dict[str, Bus]) -> Iterator[Finding]:
 def _check_line(line: Line, earlier: dict[str, Line], buses: dict[str, Bus]) -> Iterator[Finding]:
     yield from _check_id(line.id, earlier)
     yield from _check_flags(line, ("normally_open", "candidate"))
-    yield from _check_figures(line, _LINE_FIGURES)
+    yield from _check_name(line.name)
+    wrong_figures = list(_check_figures(line, _LINE_FIGURES))
+    yield from wrong_figures or _check_kind(line)
     for column, end in (("from", line.from_bus), ("to", line.to_bus)):
         if end not in buses:
             yield column, f"unknown bus {end!r}"
@@ -84,8 +99,35 @@ def _check_line(line: Line, earlier: dict[str, Line], buses: dict[str, Bus]) -> 
         yield "to", f"both ends are at bus {line.to_bus!r}"
     elif line.from_bus in buses and line.to_bus in buses:
         from_kv, to_kv = buses[line.from_bus].kv, buses[line.to_bus].kv
-        if from_kv != to_kv and _is_figure(from_kv) and _is_figure(to_kv):
-            yield "to", f"it joins {from_kv} kV to {to_kv} kV, and transformers are not modelled"
+        if line.kind in ("line", "regulator") and from_kv != to_kv and _is_figure(from_kv) and _is_figure(to_kv):
+            yield "to", f"it joins {from_kv} kV to {to_kv} kV, which only the kind 'transformer' can"
+
+
+def _check_kind(line: Line) -> Iterator[Finding]:
+    if line.kind not in LINE_KINDS:
+        yield "kind", f"kind {line.kind!r} is none of {', '.join(LINE_KINDS)}"
+        return
+    settings = (
+        ("tap", "transformer", 1.0, 0.5, 1.5),
+        ("v_set_pu", "regulator", 1.0, 0.5, 1.5),
+        ("tap_range", "regulator", 0.1, 0, 0.5),
+    )
+    for column, kind, default, least, most in settings:
+        value = getattr(line, column)
+        if value != default and line.kind != kind:
+            yield column, f"{column} counts for the kind {kind!r} only, and this is a {line.kind}"
+        elif not least <= value <= most:
+            yield column, f"{column} is a ratio and must lie between {least:g} and {most:g}, not {value}"
+
+
+def _check_name(name: object) -> Iterator[Finding]:
+    if not isinstance(name, str) or _UNPRINTABLE.search(name) or len(name) > MAX_ID_LENGTH:
+        yield "name", f"a name must be printable text of at most {MAX_ID_LENGTH} characters"
+
+
+def tidy_name(text: object) -> str:
+    """A name that passes the check, from whatever a foreign file holds."""
+    return "" if text is None else _UNPRINTABLE.sub(" ", str(text))[:MAX_ID_LENGTH].strip()
 
 
 def _check_device(device: Device, lines: dict[str, Line], taken: set[tuple[str, str | None]]) -> Iterator[Finding]:

@@ -1,9 +1,14 @@
 """Buses, lines and devices."""
 
-from dataclasses import dataclass
+from dataclasses import InitVar, dataclass, field
 from typing import Literal
 
-DeviceKind = Literal["breaker", "fuse", "remote", "manual"]
+from switchopt.instances.errors import InputError
+
+LineKind = Literal["line", "transformer", "regulator"]
+DeviceKind = Literal["breaker", "fuse", "remote", "manual", "recloser"]
+
+PROTECTIVE_KINDS = ("breaker", "fuse", "recloser")  # these trip by themselves
 
 MANUAL_SWITCHING_H = 1.0
 
@@ -28,11 +33,18 @@ class Bus:
     repair_h: float = 0.0
     x: float | None = None
     y: float | None = None
+    name: str = ""
 
 
 @dataclass(frozen=True, slots=True)
 class Line:
-    """A line between two buses, in either direction. A normally open one is a tie and does not fail."""
+    """A line, transformer or regulator between two buses. A normally open one is a tie and does not fail.
+
+    A transformer's ``r_ohm``, ``x_ohm`` and ``ampacity_a`` refer to the end with the lower ``kv`` (``to_bus`` if
+    they are equal), whose per-unit voltage is multiplied by ``tap``. A regulator holds ``v_set_pu`` at its
+    normally downstream end, as far as a ratio of 1 ± ``tap_range`` allows. ``failure_rate_per_km``, with
+    ``length_km``, may be given in place of ``failure_rate``.
+    """
 
     id: str
     from_bus: str
@@ -46,11 +58,24 @@ class Line:
     candidate: bool = True
     cost: float | None = None
     length_km: float | None = None
+    kind: LineKind = "line"
+    tap: float = 1.0
+    v_set_pu: float = 1.0
+    tap_range: float = 0.1
+    name: str = ""
+    failure_rate_per_km: InitVar[float | None] = field(default=None, kw_only=True)
+
+    def __post_init__(self, failure_rate_per_km: float | None) -> None:
+        if failure_rate_per_km is None:
+            return
+        if self.length_km is None or self.failure_rate:
+            raise InputError(f"line {self.id!r}: failure_rate_per_km needs a length_km, and no failure_rate")
+        object.__setattr__(self, "failure_rate", failure_rate_per_km * self.length_km)
 
 
 @dataclass(frozen=True, slots=True)
 class Device:
-    """A breaker, fuse or switch on a line: at the end by bus ``at``, or in the middle if that is None.
+    """A breaker, recloser, fuse or switch on a line: at the end by bus ``at``, or in the middle if that is None.
 
     Without a ``switching_h``, a manual switch takes an hour and the other kinds act at once.
     """
@@ -62,7 +87,7 @@ class Device:
 
     def ready_h(self, on_tie: bool) -> float:
         """Hours after a fault from which this device can be used."""
-        if self.kind in ("breaker", "fuse") and not on_tie:
+        if self.kind in PROTECTIVE_KINDS and not on_tie:
             return 0.0
         if self.switching_h is not None:
             return self.switching_h

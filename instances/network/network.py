@@ -2,10 +2,11 @@
 
 import hashlib
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from numbers import Real
+from typing import Any
 
 from switchopt.instances.errors import NetworkError
 from switchopt.instances.network.checks import find_flaws
@@ -16,6 +17,8 @@ from switchopt.instances.network.topology import Topology, trace_feeders
 @dataclass(frozen=True, repr=False)
 class Network:
     """Radial feeders under one or more sources, plus normally open ties.
+
+    ``warnings`` holds what its reader assumed, merged or dropped, with what changes the result first.
 
     Raises
     ------
@@ -35,20 +38,31 @@ class Network:
     lines: Sequence[Line]
     devices: Sequence[Device] = ()
     name: str = field(default="network", compare=False)
+    warnings: Sequence[str] = field(default=(), compare=False)
     topology: Topology = field(init=False, compare=False)
+    # Set by a reader that has been corrected since the first release, so that stored plans still open.
+    _as_first_read: Callable[[], "FirstReading | None"] | None = field(default=None, init=False, compare=False)
 
     def __post_init__(self) -> None:
-        for table in ("buses", "lines", "devices"):
+        for table in ("buses", "lines", "devices", "warnings"):
             object.__setattr__(self, table, tuple(getattr(self, table)))
         if flaws := find_flaws(self.buses, self.lines, self.devices):
             raise NetworkError(flaws)
         object.__setattr__(self, "topology", trace_feeders(self.buses, self.lines))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_as_first_read": None}
 
     def __repr__(self) -> str:
         return (
             f"<Network {self.name!r}: {len(self.buses)} buses, {len(self.topology.feeders)} feeders, "
             f"{len(self.topology.ties)} ties, {self.load_kw:,.0f} kW>"
         )
+
+    def tapped_end(self, line: Line) -> Bus:
+        """The end to which a line's impedance, rating and tap refer."""
+        start, end = (self.buses[self.topology.bus_index[name]] for name in (line.from_bus, line.to_bus))
+        return start if start.kv < end.kv else end
 
     @cached_property
     def load_kw(self) -> float:
@@ -60,11 +74,19 @@ class Network:
 
     @cached_property
     def fingerprint(self) -> str:
-        """A digest of everything but the name and the drawing, whatever the order of the rows."""
+        """A digest of everything but the names and the drawing, whatever the order of the rows."""
         digest = hashlib.sha256()
         for table in (self.buses, self.lines, self.devices):
             digest.update("\n".join(sorted(_canonical(item) for item in table)).encode())
         return digest.hexdigest()[:32]
+
+
+@dataclass(frozen=True)
+class FirstReading:
+    """What the first release made of a file, and the line and bus that each of its line ends has become."""
+
+    network: Network
+    moved: dict[tuple[str, str | None], tuple[str, str | None]]
 
 
 def _canonical(item: Bus | Line | Device) -> str:
@@ -72,6 +94,6 @@ def _canonical(item: Bus | Line | Device) -> str:
     values = {}
     for spec in fields(item):
         value = getattr(item, spec.name)
-        if spec.name not in ("x", "y") and value != spec.default:
+        if spec.name not in ("x", "y", "name") and value != spec.default:
             values[spec.name] = f"{float(value):.12g}" if isinstance(value, Real) else str(value)
     return json.dumps(values, sort_keys=True)

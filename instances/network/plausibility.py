@@ -1,18 +1,25 @@
 """Warnings for figures that are valid but look like a slip of units."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
-from switchopt.instances.errors import log, some
+from switchopt.instances.errors import some
+from switchopt.instances.network.elements import Bus, Line
 from switchopt.instances.network.network import Network
+from switchopt.instances.notices import gathering, warn
 
 
-def warn_if_implausible(network: Network, where: str) -> None:
-    for doubt in _doubts(network):
-        log.warning(f"{where}: {doubt}")
+def read_with_warnings(read: Callable[[], Network], where: str) -> Network:
+    """Run a reader, add the doubts about its figures to its warnings, and keep them all with the network."""
+    with gathering() as notices:
+        network = read()
+        for doubt in _doubts(network):
+            warn(f"{where}: {doubt}")
+    object.__setattr__(network, "warnings", tuple(notices))  # a copy would check the whole network again
+    return network
 
 
 def _doubts(network: Network) -> Iterator[str]:
-    highest_kv = max(bus.kv for bus in network.buses)
+    highest_kv = max((bus.kv for bus in network.buses if not bus.source), default=0)
     largest_kw = max(bus.p_kw for bus in network.buses)
     if highest_kv >= 220:
         yield f"a voltage of {highest_kv:g} kV is implausible for distribution: is it in V?"
@@ -24,8 +31,13 @@ def _doubts(network: Network) -> Iterator[str]:
         yield f"a load of {largest_kw:,.0f} kW is implausibly large: is it in W?"
 
     lines = network.lines
+    failing: list[Bus | Line] = [*network.buses, *(line for line in lines if not line.normally_open)]
+    if not any(item.failure_rate and item.repair_h for item in failing):
+        yield "nothing can fail, so every index is 0: are the failure rates, lengths or repair times missing?"
     suspects = {
-        "an ampacity under 5 A: is it in kA?": [line for line in lines if (line.ampacity_a or 5) < 5],
+        "an ampacity under 5 A: is it in kA?": [
+            line for line in lines if (line.ampacity_a or 5) < 5 and line.kind == "line"
+        ],
         "more than 20 failures a year: is that per 100 km?": [line for line in lines if line.failure_rate > 20],
         "a repair of over 1,000 h: is it in minutes?": [line for line in lines if line.repair_h > 1000],
         "a length of over 200 km: is it in metres?": [line for line in lines if (line.length_km or 0) > 200],

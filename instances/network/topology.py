@@ -106,7 +106,7 @@ def _grow_from_sources(
             roots.append(buses[bus].id)
         shape = "form a loop" if roots[0] == roots[1] else f"join the sources {roots[0]!r} and {roots[1]!r}"
         names = some((lines[member].id for member in sorted(loop)), 30)
-        message = f"the closed lines {names} {shape}: one of them must be normally open"
+        message = f"the closed lines {names} {shape}, so the network is meshed: one of them must be normally open"
         flaws.append(Flaw("lines", max(loop), "normally_open", message))
     flaws += [
         Flaw("buses", position, "id", f"bus {bus.id!r} has no supply: no closed lines lead to a source")

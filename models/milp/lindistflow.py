@@ -40,7 +40,9 @@ class Ratings:
     def __init__(self, problem: Problem, limits: Limits) -> None:
         network = self.network = problem.network
         self.limits, self._scale = limits, problem.study.load_scale
-        self.highest_pu = max(bus.v_set_pu for bus in network.buses if bus.source)
+        held = [bus.v_set_pu for bus in network.buses if bus.source]
+        held += [line.v_set_pu for line in network.lines if line.kind == "regulator"]
+        self.highest_pu = max(held) * math.prod(max(line.tap, 1 / line.tap) for line in network.lines)
         self.lowest_v2 = float(limits.v_min_pu.min()) ** 2
         # Every flow is a sum of loads, so only the facets between the loads' angles can bind.
         angles = [math.atan2(bus.q_kvar, bus.p_kw) for bus in network.buses if bus.p_kw or bus.q_kvar] or [0.0]
@@ -59,16 +61,23 @@ class Ratings:
         return Power(kw * share if kw else 0.0, kvar * share if kvar else 0.0, kw, kvar)
 
     def kv(self, line: int) -> float:
-        return self.network.buses[self.network.topology.line_ends[line][0]].kv
+        return self.network.tapped_end(self.network.lines[line]).kv
 
     def line_kva(self, line: int) -> float:
-        """No voltage exceeds the highest at a source."""
+        """No voltage exceeds the highest that a source or a regulator holds, times every tap."""
         return math.sqrt(3) * self.kv(line) * self.highest_pu * float(self.limits.ampacity_a[line])
 
     def drop(self, line: int, kw: Term, kvar: Term) -> Term:
         """In the square of the per-unit voltage."""
         data = self.network.lines[line]
         return 2 * (data.r_ohm * kw + data.x_ohm * kvar) / (1000 * self.kv(line) ** 2)
+
+    def ratios2(self, line: int, bus: int) -> tuple[float, float]:
+        """The most by which the squared voltage is multiplied on the way to `bus`: before the impedance, and after."""
+        data = self.network.lines[line]
+        if data.kind == "regulator" and self.network.topology.line_ends[line][1] == bus:
+            return 1.0, (1 + data.tap_range) ** 2
+        return (data.tap**2, 1.0) if self.network.tapped_end(data) is self.network.buses[bus] else (1.0, data.tap**-2)
 
 
 class LinDistFlow:
@@ -151,6 +160,8 @@ class LinDistFlow:
 
     def _voltage_can_bind(self) -> bool:
         ratings = self.ratings
+        if any(ratings.network.lines[line].kind != "line" for _, edges in self._trees() for _, _, line in edges):
+            return True
         lowest: dict[tuple[int | None, int], float] = {}
         for tree, edges in self._trees():
             if tree is not None and self.routes[tree].internal:
@@ -174,11 +185,16 @@ class LinDistFlow:
         for tree, edges in self._trees():
             for position, (bus, before, line) in enumerate(edges):
                 drop = ratings.drop(line, self.flows[tree][bus].kw, self.flows[tree][bus].kvar)
+                first, then = ratings.ratios2(line, bus)
+                fed = self.switching.live.get(bus, 1) if tree is None else block.fed[tree, bus]
                 suppliers = self.switching.suppliers(tree) if tree is not None and position == 0 else {tree: 1}
                 for supplier, feeds in suppliers.items():
                     above = v2.get((supplier, before), ratings.network.buses[before].v_set_pu ** 2)
-                    block.voltages.add(v2[tree, bus] <= above - drop + span * (1 - feeds))
-                fed = self.switching.live.get(bus, 1) if tree is None else block.fed[tree, bus]
+                    # A dead bus takes no part, which matters behind a ratio under 1.
+                    unless = (span + floor * (first * then < 1)) * (1 - feeds) + (
+                        floor * (1 - fed) if first * then < 1 else 0
+                    )
+                    block.voltages.add(v2[tree, bus] <= then * (first * above - drop) + unless)
                 if (margin := float(ratings.limits.v_min_pu[bus]) ** 2 - floor) > 0:
                     block.voltages.add(v2[tree, bus] >= floor + margin * fed)
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from switchopt.models.kernels import Key, inner_kernel
-from switchopt.models.simulator.arrays import Arc, GridBus, Sim
+from switchopt.models.simulator.arrays import Arc, Sim
 from switchopt.models.simulator.flow import sweep, within_limits
 
 
@@ -61,18 +61,14 @@ def _draws_on(sim: Sim, neighbour: int, depth: int) -> bool:
 
 
 @inner_kernel
-def _add_node(sim: Sim, count: int, bus: int, tail: int, r: float, x: float, max_current2: float) -> int:
-    node, load = sim.nodes[count], sim.grid.buses[bus]
+def _add_node(sim: Sim, count: int, bus: int, tail: int, branch: int) -> int:
+    node, load, line = sim.nodes[count], sim.grid.buses[bus], sim.grid.branches[branch]
     node.parent = sim.node_of[tail] if tail >= 0 else 0
     node.kw, node.kvar, node.min_v2 = load.kw, load.kvar, load.min_v2
-    node.r, node.x, node.max_current2 = r, x, max_current2
+    node.r, node.x, node.max_current2 = line.r, line.x, line.max_current2
+    node.least_ratio2, node.most_ratio2, node.set_v2 = line.least_ratio2, line.most_ratio2, line.set_v2
     sim.node_of[bus] = count
     return count + 1
-
-
-@inner_kernel
-def _add_over_line(sim: Sim, count: int, bus: int, tail: int, line: GridBus) -> int:
-    return _add_node(sim, count, bus, tail, line.r, line.x, line.max_current2)
 
 
 @inner_kernel
@@ -86,7 +82,7 @@ def _add_feeder(sim: Sim, feeder: int, cut_bus: int, count: int) -> int:
         if bus == cut_bus:
             bus = buses[bus].end
         else:
-            count = _add_over_line(sim, count, bus, buses[bus].parent, buses[bus])
+            count = _add_node(sim, count, bus, buses[bus].parent, 2 * buses[bus].line)
             bus += 1
     return count
 
@@ -95,19 +91,18 @@ def _add_feeder(sim: Sim, feeder: int, cut_bus: int, count: int) -> int:
 def _add_sector(sim: Sim, arc: Arc, count: int) -> int:
     buses, top = sim.grid.buses, sim.sectors[arc.sector].top
     if arc.entry >= 0:
-        tie = sim.grid.entries[arc.entry]
-        count = _add_node(sim, count, arc.bus, arc.tail, tie.r, tie.x, tie.max_current2)
+        count = _add_node(sim, count, arc.bus, arc.tail, sim.grid.entries[arc.entry].branch)
     else:
-        count = _add_over_line(sim, count, arc.bus, arc.tail, buses[max(arc.bus, arc.tail)])
+        count = _add_node(sim, count, arc.bus, arc.tail, 2 * arc.line + (arc.bus < arc.tail))
     bus = arc.bus
     while bus != top:  # power runs against its normal direction up to the top of the sector
-        count = _add_over_line(sim, count, buses[bus].parent, bus, buses[bus])
+        count = _add_node(sim, count, buses[bus].parent, bus, 2 * buses[bus].line + 1)
         bus = buses[bus].parent
     while bus < buses[top].end:
         if sim.sector_of[bus] != arc.sector:
             bus = buses[bus].end
             continue
         if not bus <= arc.bus < buses[bus].end:
-            count = _add_over_line(sim, count, bus, buses[bus].parent, buses[bus])
+            count = _add_node(sim, count, bus, buses[bus].parent, 2 * buses[bus].line)
         bus += 1
     return count

@@ -23,6 +23,17 @@ class GridBus(Record):
     line: int  # position in the file
 
 
+class Branch(Record):
+    """A line in one direction: an impedance, and then an ideal transformer that tries to hold a voltage."""
+
+    r: float
+    x: float
+    max_current2: float
+    least_ratio2: float
+    most_ratio2: float
+    set_v2: float
+
+
 class Source(Record):
     v2: float
     max_kva: float
@@ -76,6 +87,7 @@ class Entry(Record):
     tail_feeder: int
     site: int
     line: int
+    branch: int
     group: int
     internal: int  # whether the tail is on the same feeder
 
@@ -174,10 +186,14 @@ class Node(Record):
     r: float
     x: float
     max_current2: float
+    least_ratio2: float
+    most_ratio2: float
+    set_v2: float
     min_v2: float
     flow_kw: float  # as it arrives
     flow_kvar: float
     current2: float
+    line_v2: float  # before the ideal transformer
     v2: float
     parent: int
 
@@ -200,6 +216,7 @@ class Grid(Bundle):
     """What never changes, and is shared by all workers."""
 
     buses: Records[GridBus]
+    branches: Records[Branch]  # two for each line of the file: in its normal direction, and against it
     sources: Records[Source]
     feeders: Records[Feeder]
     stages: Records[Stage]

@@ -154,7 +154,7 @@ class Simulator:
         if nodes is None:
             return [Violation("collapse", network.buses[source].id, 0.0, 1.0)]
         buses, _, lines = np.array(feeds, int).reshape(-1, 3).T
-        amps = np.sqrt(nodes["current2"][1:]) / self.electrics.kva_per_amp[lines]
+        amps = np.sqrt(nodes["current2"][1:]) / self.electrics.kva_per_amp[self.electrics.branches_of(feeds)]
         v_pu, kva = np.sqrt(nodes["v2"][1:]), float(np.hypot(nodes[0]["flow_kw"], nodes[0]["flow_kvar"]))
         found = [
             Violation("current", network.lines[lines[at]].id, float(amps[at]), float(limits.ampacity_a[lines[at]]))

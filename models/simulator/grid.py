@@ -25,7 +25,8 @@ class GridBuilder:
         self.sources = np.flatnonzero(self.index_of < 0)
         self.source_index = {int(bus): index for index, bus in enumerate(self.sources)}
         self.tie_site = {tie: len(self.order) + count for count, tie in enumerate(self.topology.ties)}
-        self.max_current2 = (limits.ampacity_a * electrics.kva_per_amp) ** 2
+        self.branches = electrics.branches.copy()
+        self.branches["max_current2"] = (limits.ampacity_a.repeat(2) * electrics.kva_per_amp) ** 2
         self._rng = np.random.default_rng(0)
 
     def build(self) -> Grid:
@@ -33,7 +34,9 @@ class GridBuilder:
         feeders = self._feeders(buses)
         entries, groups = self._entries(feeders)
         stages, stage_rows = self._stages(buses, feeders, entries)
-        grid = Grid(buses, self._sources(), feeders, stages, stage_rows, entries, groups, self._candidates())
+        grid = Grid(
+            buses, self.branches, self._sources(), feeders, stages, stage_rows, entries, groups, self._candidates()
+        )
         source_kva = np.hypot(self.electrics.kw, self.electrics.kvar)[self.sources]
         set_headroom(grid, self.normal[self.order], source_kva, self.problem.study.v_min_pu, self.problem.inductive)
         return grid
@@ -50,8 +53,11 @@ class GridBuilder:
         buses["kw"], buses["kvar"] = electrics.kw[order], electrics.kvar[order]
         buses["kva"] = np.hypot(buses["kw"], buses["kvar"])
         buses["customers"] = np.array([bus.customers for bus in self.network.buses], float)[order]
-        buses["r"], buses["x"] = electrics.r[lines], electrics.x[lines]
-        buses["max_current2"], buses["min_v2"] = self.max_current2[lines], self.limits.v_min_pu[order] ** 2
+        buses["r"], buses["x"] = self.branches["r"][2 * lines], self.branches["x"][2 * lines]
+        buses["max_current2"], buses["min_v2"] = (
+            self.branches["max_current2"][2 * lines],
+            self.limits.v_min_pu[order] ** 2,
+        )
         buses["key"] = self._keys(len(order))
         return buses
 
@@ -103,8 +109,10 @@ class GridBuilder:
         entries["line"], entries["bus"], entries["tail"] = ties, self.index_of[buses], self.index_of[tails]
         entries["site"] = [self.tie_site[tie] for tie in ties]
         entries["standing_h"] = [min(self.problem.standing_h.get(tie, {0: math.inf}).values()) for tie in ties]
-        entries["r"], entries["x"] = self.electrics.r[ties], self.electrics.x[ties]
-        entries["max_current2"], entries["key"] = (self.max_current2[ties], self._keys(len(rows)) | np.uint64(1))
+        entries["branch"] = self.electrics.branches_of([(bus, tail, tie) for tie, bus, tail, *_ in rows])
+        for name in ("r", "x", "max_current2"):
+            entries[name] = self.branches[name][entries["branch"]]
+        entries["key"] = self._keys(len(rows)) | np.uint64(1)
         group_records = arrays.Group.zeros(len(group_sources))
         group_records["source"] = group_sources
         return entries, group_records

@@ -43,6 +43,9 @@ def set_headroom(grid: Grid, normal: Records[Node], source_kva: np.ndarray, v_mi
     of_source["kva"], profile["v2_margin"] = source_kva, math.inf
     _survey(grid, normal, profile, of_feeder, of_source)
     grid.entries["max_kw"] = grid.groups["max_kw"] = math.inf
+    if (grid.branches["least_ratio2"] != 1).any():  # both arguments are for lines alone
+        grid.groups["base_usage"] = math.inf
+        return
     if inductive:
         _set_max_kw(grid, normal, profile, of_feeder)
     _set_usage(grid, profile, of_feeder, of_source, max(v_min_pu, _LOWEST_FLOOR_PU))

@@ -10,7 +10,7 @@ from switchopt.instances.errors import InputError, log, some
 from switchopt.instances.network import Network
 from switchopt.instances.question.problem import Limits, Problem
 from switchopt.models.kernels import Records
-from switchopt.models.simulator.arrays import Node
+from switchopt.models.simulator.arrays import Branch, Node
 from switchopt.models.simulator.flow import sweep
 
 SLACK = 1e-9  # relative: a limit that is met exactly is not broken
@@ -20,35 +20,54 @@ Feed = tuple[int, int, int]  # a bus, the bus that feeds it, and the line betwee
 
 @dataclass(frozen=True)
 class Electrics:
-    """A network's figures on a base of 1 kVA, by position in the file."""
+    """A network's figures on a base of 1 kVA, by position in the file. `branches` have no limits here."""
 
     kw: np.ndarray
     kvar: np.ndarray
-    r: np.ndarray
-    x: np.ndarray
-    kva_per_amp: np.ndarray
     v_set_pu: np.ndarray
+    branches: Records[Branch]
+    kva_per_amp: np.ndarray  # by branch
+    first_end: np.ndarray  # by line
 
     @classmethod
     def of(cls, network: Network, load_scale: float) -> "Electrics":
-        kv = np.array([network.buses[ends[0]].kv for ends in network.topology.line_ends], float)
+        ends = np.array(network.topology.line_ends, int).reshape(-1, 2)
+        kv = np.array([bus.kv for bus in network.buses], float)[ends].min(axis=1).repeat(2)
+        branches = Branch.zeros(2 * len(network.lines))
+        branches["least_ratio2"] = branches["most_ratio2"] = 1.0
+        for position, line in enumerate(network.lines):
+            if line.kind == "regulator":
+                ratios2 = (1 - line.tap_range) ** 2, (1 + line.tap_range) ** 2, line.v_set_pu**2
+                branches[["least_ratio2", "most_ratio2", "set_v2"]][2 * position] = ratios2
+            elif line.kind == "transformer":
+                towards = 2 * position + (network.buses[ends[position, 0]] is network.tapped_end(line))
+                kv[towards] *= line.tap  # which refers the impedance to the near side of the ratio
+                for name in ("least_ratio2", "most_ratio2"):
+                    branches[name][[towards, towards ^ 1]] = line.tap**2, line.tap**-2
+        branches["r"] = np.array([line.r_ohm for line in network.lines], float).repeat(2) / (1000 * kv**2)
+        branches["x"] = np.array([line.x_ohm for line in network.lines], float).repeat(2) / (1000 * kv**2)
         return cls(
             kw=np.array([bus.p_kw for bus in network.buses], float) * load_scale,
             kvar=np.array([bus.q_kvar for bus in network.buses], float) * load_scale,
-            r=np.array([line.r_ohm for line in network.lines], float) / (1000 * kv**2),
-            x=np.array([line.x_ohm for line in network.lines], float) / (1000 * kv**2),
-            kva_per_amp=math.sqrt(3) * kv,
             v_set_pu=np.array([bus.v_set_pu for bus in network.buses], float),
+            branches=branches,
+            kva_per_amp=math.sqrt(3) * kv,
+            first_end=ends[:, 0],
         )
+
+    def branches_of(self, feeds: Sequence[Feed]) -> np.ndarray:
+        _, tails, lines = np.array(feeds, int).reshape(-1, 3).T
+        return 2 * lines + (self.first_end[lines] != tails)
 
     def load_flow(self, source: int, feeds: Sequence[Feed]) -> Records[Node] | None:
         """The solved nodes: the source, then one for each feed. None if the sweep does not converge."""
         node_of = {bus: node for node, bus in enumerate([source, *(feed[0] for feed in feeds)])}
-        buses, lines = list(node_of), [feed[2] for feed in feeds]
+        buses, branches = list(node_of), self.branches[self.branches_of(feeds)]
         nodes = Node.zeros(len(buses))
         nodes["kw"], nodes["kvar"] = self.kw[buses], self.kvar[buses]
         nodes["parent"][1:] = [node_of[feed[1]] for feed in feeds]
-        nodes["r"][1:], nodes["x"][1:] = self.r[lines], self.x[lines]
+        for name in Branch.__annotations__:
+            nodes[name][1:] = branches[name]
         nodes["v2"][0] = self.v_set_pu[source] ** 2
         return nodes if sweep(nodes, len(nodes), False) else None
 
@@ -83,7 +102,7 @@ def limits_in_force(problem: Problem, electrics: Electrics, normal: Records[Node
     supply_line = np.array(network.topology.supply_line)
     fed = supply_line >= 0
     amps = np.zeros(len(network.lines))
-    amps[supply_line[fed]] = np.sqrt(normal["current2"][fed]) / electrics.kva_per_amp[supply_line[fed]]
+    amps[supply_line[fed]] = np.sqrt(normal["current2"][fed]) / electrics.kva_per_amp[2 * supply_line[fed]]
     kva = np.where(fed, 0.0, np.hypot(normal["flow_kw"], normal["flow_kvar"]))
     v_pu = np.sqrt(normal["v2"])
     ampacity_a = np.array([line.ampacity_a or math.inf for line in network.lines], float)

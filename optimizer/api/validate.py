@@ -179,7 +179,7 @@ class _Comparison:
 
     def _holds_without_losses(self, transfer: Transfer) -> bool:
         electrics, limits = self.simulator.electrics, self.simulator.limits
-        highest_pu = max(bus.v_set_pu for bus in self.problem.network.buses if bus.source)
+        assert self.ratings is not None
         excess = POLYGON_EXCESS * (1 + 10 * _SAME)
         for source, feeds in self.simulator.live_trees(transfer.scenario.feeder, transfer.dark, transfer.feeds).items():
             kva = {
@@ -191,8 +191,17 @@ class _Comparison:
                 return False
             v2 = {source: electrics.v_set_pu[source] ** 2}
             for bus, before, line in feeds:
-                v2[bus] = v2[before] - 2 * (electrics.r[line] * kva[bus].real + electrics.x[line] * kva[bus].imag)
-                most_kva = excess * highest_pu * electrics.kva_per_amp[line] * limits.ampacity_a[line]
+                (index,) = electrics.branches_of([(bus, before, line)])
+                branch, tap = electrics.branches[index], self.problem.network.lines[line].tap
+                drop = 2 * (branch["r"] * kva[bus].real + branch["x"] * kva[bus].imag)
+                v2[bus] = branch["most_ratio2"] * (v2[before] - drop)
+                most_kva = (
+                    excess
+                    * self.ratings.highest_pu
+                    * max(tap, 1 / tap)
+                    * electrics.kva_per_amp[index]
+                    * limits.ampacity_a[line]
+                )
                 if abs(kva[bus]) > most_kva or v2[bus] < limits.v_min_pu[bus] ** 2 - 10 * _SAME:
                     return False
         return True

@@ -5,6 +5,7 @@ const SHAPES = {
   source: "M-8 6L0 -8L8 6Z",
   new: "M0 -7L7 0L0 7L-7 0Z",
   breaker: "M-4 -4H4V4H-4Z",
+  recloser: "M-4.5 0a4.5 4.5 0 1 0 9 0a4.5 4.5 0 1 0 -9 0Z",
   remote: "M-3.5 -3.5H3.5V3.5H-3.5Z",
   manual: "M-3.5 -3.5H3.5V3.5H-3.5Z",
   fuse: "M-4 -3H4L0 4Z",

@@ -96,7 +96,7 @@ function fail(element, position, stage = null) {
 
 function drawLegend() {
   const kinds = new Set(data.devices.map((device) => device[1]));
-  const marks = { source: "source", new: "new switch", breaker: "breaker", fuse: "fuse", remote: "remote switch", manual: "manual switch" };
+  const marks = { source: "source", new: "new switch", breaker: "breaker", recloser: "recloser", fuse: "fuse", remote: "remote switch", manual: "manual switch" };
   const lines = { "tie usable": "tie with a switch", tie: "tie without", black: "black", restored: "restored", unserved: "healthy but unserved" };
   const entry = (attributes, text) => {
     const item = append(byId("legend"), "span", "");

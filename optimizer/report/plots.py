@@ -12,7 +12,13 @@ from switchopt.report.layout import Point, drawings
 from switchopt.report.palette import BLUE, GRAY, GREEN, INK, ORANGE, PURPLE
 from switchopt.results.result import OBJECTIVE_WORDS, Result
 
-_DEVICE_STYLES = {"breaker": ("s", INK), "fuse": ("v", "white"), "remote": ("s", GRAY), "manual": ("s", "white")}
+_DEVICE_STYLES = {
+    "breaker": ("s", INK),
+    "recloser": ("o", INK),
+    "fuse": ("v", "white"),
+    "remote": ("s", GRAY),
+    "manual": ("s", "white"),
+}
 _MOST_LABELS = 40
 _LABEL_STYLE = {
     "textcoords": "offset points",

@@ -40,7 +40,10 @@ LINES = [Line("L1", "S", "A", 0.1, 2), Line("L2", "A", "B", 0.1, 2)]
         ([Bus("C", 11, p_kw=math.nan)], [Line("L3", "B", "C")], [], "bus 'C': p_kw must be a finite"),
         ([Bus("C", 11)], [Line("L3", "B", "C", r_ohm=math.inf)], [], "line 'L3': r_ohm must be a finite"),
         ([Bus("C", 11)], [Line("L3", "B", "C", ampacity_a=0)], [], "leave it blank for no limit"),
-        ([Bus("C", 0.4)], [Line("L3", "B", "C")], [], "transformers are not modelled"),
+        ([Bus("C", 0.4)], [Line("L3", "B", "C")], [], "only the kind 'transformer' can"),
+        ([Bus("C", 11)], [Line("L3", "B", "C", kind="cable")], [], "kind 'cable' is none of"),
+        ([Bus("C", 11)], [Line("L3", "B", "C", tap=1.05)], [], "tap counts for the kind 'transformer' only"),
+        ([Bus("C", 11)], [Line("L3", "B", "C", kind="regulator", tap_range=10)], [], "tap_range is a ratio"),
         ([], [], [Device("L9", "fuse")], "'L9': there is no such line"),
         ([], [], [Device("L1", "fuse", "B")], "bus 'B' is not one of its ends"),
         ([], [], [Device("L1", "relay")], "kind 'relay'"),
@@ -102,7 +105,7 @@ def test_a_graph_without_reliability_data_is_refused():
 
 
 def test_the_fingerprint_follows_the_data_alone(b4):
-    drawn = [replace(bus, x=1.0, y=2.0) for bus in reversed(b4.buses)]
+    drawn = [replace(bus, x=1.0, y=2.0, name="Mill Lane") for bus in reversed(b4.buses)]
     assert replace(b4, buses=drawn, name="other").fingerprint == b4.fingerprint
     assert replace(b4, lines=[replace(b4.lines[0], repair_h=3), *b4.lines[1:]]).fingerprint != b4.fingerprint
 

@@ -34,7 +34,9 @@ def test_b4_where_no_limit_binds(b4, k, optimum):
 @pytest.mark.parametrize("seed", range(60))
 def test_the_bound_against_brute_force(seed):
     limits, devices = seed % 3 > 0, seed % 2 == 1
-    network = random_network(seed, size=7, limits=limits, devices=devices, capacitors=seed % 10 == 4)
+    network = random_network(
+        seed, size=7, limits=limits, devices=devices, capacitors=seed % 10 == 4, ratios=seed % 7 > 3
+    )
     study = random_study(seed, devices=devices, objective=("eens", "eens", "saidi", "eens", "cost")[seed % 5])
     budget = {"budget": 14} if seed % 4 == 3 else {"k": 3}
     optimum, result = brute_force(network, study, **budget), solve(network, study=study, method="milp", **budget)
@@ -46,7 +48,7 @@ def test_the_bound_against_brute_force(seed):
 
 @pytest.mark.parametrize("seed", range(25))
 def test_the_validator_passes_dense_plans(seed):
-    network = random_network(seed, size=9, ties=4)
+    network = random_network(seed, size=9, ties=4, ratios=seed % 2)
     switches = [line.id for position, line in enumerate(network.lines) if position % 5]
     validation = validate(network, switches, study=random_study(seed))
     assert validation.ok, validation.faults

@@ -2,6 +2,7 @@ import random
 from collections import Counter
 from dataclasses import replace
 
+import pandapower as pp
 import pytest
 from factories import B4_OPTIMUM_15, plain_objective, random_network, random_study
 from hypothesis import given, settings
@@ -80,11 +81,91 @@ def test_both_load_flows_agree_with_pandapower(seed):
     assert ours.current_a == pytest.approx(theirs.current_a, abs=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("seed", range(12))
+def test_flows_through_transformers_and_regulators_agree_with_pandapower(seed):
+    network = random_network(seed, size=11, capacitors=seed % 2, ratios=True)
+    plain, simulator, topology = PlainSimulator(network), Simulator(Problem(network)), network.topology
+    states = [plain.closed]
+    for tie in topology.ties:  # a tie in place of a line above either of its ends, which reverses others
+        for above in (above for bus in topology.line_ends[tie] for above in topology.path_from_source(bus)[-3:-1]):
+            state = plain.closed - {network.lines[topology.supply_line[above]].id} | {network.lines[tie].id}
+            states += [state] * (len(plain._reach(plain.sources, state)) == len(network.buses))
+    for state in [state for state in states if plain.load_flow(state)][:4]:
+        theirs = pandapower_voltages(network, plain, state)
+        assert plain.load_flow(state).voltage_pu == pytest.approx(theirs, abs=1e-6)
+        tree, index = plain._reach(plain.sources, state), topology.bus_index
+        for source in plain.sources:
+            below = [bus for bus in plain._reach([source], state) if bus != source]
+            feeds = [(index[bus], index[tree[bus][1]], topology.line_index[tree[bus][0].id]) for bus in below]
+            compiled = simulator.electrics.load_flow(index[source], feeds)["v2"][1:] ** 0.5
+            assert list(compiled) == pytest.approx([theirs[bus] for bus in below], abs=1e-6)
+
+
+def pandapower_voltages(network, plain, state):
+    """Every line is a transformer there, and the ratio of each regulator is set until it holds its voltage."""
+    net, index, tree = pp.create_empty_network(), network.topology.bus_index, plain._reach(plain.sources, state)
+    for bus in network.buses:
+        pp.create_load(net, pp.create_bus(net, bus.kv), bus.p_kw / 1000, bus.q_kvar / 1000)
+        if bus.source:
+            pp.create_ext_grid(net, index[bus.id], bus.v_set_pu)
+    regulating = {}
+    for bus, (line, before) in ((bus, step) for bus, step in tree.items() if step):
+        rated = network.tapped_end(line) if line.kind == "transformer" else plain.bus[before]
+        other = plain.bus[bus if rated.id == before else before]
+        percent = [100 * ohm / rated.kv**2 for ohm in (line.r_ohm, abs(complex(line.r_ohm, line.x_ohm)))]
+        made = pp.create_transformer_from_parameters(
+            net, index[other.id], index[rated.id], 1, other.kv / line.tap, rated.kv, *percent, 0, 0
+        )
+        if (
+            line.kind == "regulator"
+            and network.topology.line_ends[network.topology.line_index[line.id]][1] == index[bus]
+        ):
+            regulating[made] = line, other
+    for _ in range(40):
+        pp.runpp(net, numba=False, calculate_voltage_angles=False, tolerance_mva=1e-10)
+        before = net.trafo.vn_hv_kv.copy()
+        for made, (line, held) in regulating.items():
+            ratio = before[made] / held.kv * line.v_set_pu / net.res_bus.vm_pu[index[held.id]]
+            net.trafo.loc[made, "vn_hv_kv"] = held.kv * min(max(ratio, 1 - line.tap_range), 1 + line.tap_range)
+        if (net.trafo.vn_hv_kv - before).abs().max() < 1e-7:
+            break
+    return dict(zip(index, net.res_bus.vm_pu, strict=True))
+
+
+def test_a_regulator_by_hand():
+    def voltages(source_pu, state):
+        buses = [
+            Bus("S", 10, True, v_set_pu=source_pu),
+            Bus("R", 10, True),
+            Bus("A", 10, p_kw=100),
+            Bus("B", 10, p_kw=100),
+        ]
+        regulator = Line("r", "B", "A", kind="regulator", v_set_pu=1.02, tap_range=0.05)
+        network = Network(buses, [Line("a", "S", "A"), regulator, Line("t", "R", "B", normally_open=True)])
+        found = PlainSimulator(network).load_flow(frozenset(state)).voltage_pu
+        return found["A"], found["B"]
+
+    assert voltages(0.99, "ar") == pytest.approx((0.99, 1.02))
+    assert voltages(0.9, "ar") == pytest.approx((0.9, 0.945))
+    assert voltages(0.9, "tr") == pytest.approx((1, 1))
+
+
 def test_restoration_by_pandapower_gives_the_same_value(b4):
     assert PandapowerSimulator(b4).evaluate(B4_OPTIMUM_15).eens_kwh == pytest.approx(12285.8125)
 
 
-@pytest.mark.parametrize("kind", [{}, {"devices": True}, {"capacitors": True}, {"devices": True, "capacitors": True}])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        {},
+        {"devices": True},
+        {"capacitors": True},
+        {"devices": True, "capacitors": True},
+        {"ratios": True},
+        {"ratios": True, "capacitors": True, "devices": True},
+    ],
+)
 def test_compiled_equals_plain(kind):
     for seed in range(150):
         network = random_network(seed, size=9, ties=4, **kind)

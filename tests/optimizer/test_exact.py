@@ -49,7 +49,11 @@ def test_the_milp_with_cuts_proves_b4_too(b4):
 @pytest.mark.parametrize("first_seed", range(0, 240, 20))
 def test_exact_equals_brute_force_under_binding_limits(first_seed):
     for seed in range(first_seed, first_seed + 20):
-        network, study, k = random_network(seed, capacitors=seed % 8 == 7), random_study(seed), 2 + seed % 4
+        network, study, k = (
+            random_network(seed, capacitors=seed % 8 == 7, ratios=seed % 3 == 1),
+            random_study(seed),
+            2 + seed % 4,
+        )
         optimum = brute_force(network, study, k)
         # Without a warm start, the proof has to find the plan as well.
         check_proof(network, study, optimum, k=k, route="feeders", warm_start="none")
