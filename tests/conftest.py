@@ -2,6 +2,7 @@ import json
 import os
 import shutil
 from dataclasses import dataclass
+from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -25,7 +26,16 @@ def data_file():
         try:
             return find_data_file(name)
         except InputError:
-            return lacking("needs the REDS and Usberti files under SWITCHOPT_DATA; see docs/networks.md")
+            return lacking(f"needs {name} under SWITCHOPT_DATA; see docs/networks.md")
+
+    return find
+
+
+@pytest.fixture(scope="session")
+def case_file():
+    def find(name):
+        path = Path(os.environ.get("SWITCHOPT_DATA", "missing/data")).parent / "cases" / name
+        return path if path.exists() else lacking(f"needs cases/{name} beside SWITCHOPT_DATA")
 
     return find
 

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, fields
+from dataclasses import asdict
+from inspect import signature
 from typing import TYPE_CHECKING, Any
 
 from switchopt.instances.errors import InputError
 from switchopt.instances.network import Bus, Device, Line, Network
+from switchopt.instances.network.checks import tidy_name
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -48,7 +50,8 @@ def from_networkx(graph: nx.Graph) -> Network:
     lines = []
     for one, other, attributes in sorted(graph.edges(data=True), key=lambda edge: edge[2].get("position", 0)):
         if not attributes.get("normally_open"):
-            _require(f"edge {one!r}-{other!r}", attributes, ("failure_rate", "repair_h"))
+            rate = "failure_rate_per_km" if "failure_rate_per_km" in attributes else "failure_rate"
+            _require(f"edge {one!r}-{other!r}", attributes, (rate, "repair_h"))
         start, end = (other, one) if attributes.get("from_bus") == str(other) else (one, other)
         name = str(attributes.get("id", f"{start}-{end}"))
         lines.append(Line(**_known(Line, attributes, id=name, from_bus=str(start), to_bus=str(end))))
@@ -60,7 +63,8 @@ def from_networkx(graph: nx.Graph) -> Network:
 
 
 def _known(kind: type, attributes: dict[str, Any], **ids: str) -> dict[str, Any]:
-    return {spec.name: attributes[spec.name] for spec in fields(kind) if spec.name in attributes} | ids
+    names = {"name": tidy_name(attributes["name"])} if "name" in attributes and kind is not Device else {}
+    return {name: attributes[name] for name in signature(kind).parameters if name in attributes} | names | ids
 
 
 def _require(what: str, attributes: dict[str, Any], names: tuple[str, ...]) -> None:

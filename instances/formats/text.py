@@ -3,8 +3,9 @@
 import codecs
 from pathlib import Path
 
-from switchopt.instances.errors import InputError, log
+from switchopt.instances.errors import InputError
 from switchopt.instances.files import read_bytes
+from switchopt.instances.notices import warn
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark is its first half
@@ -30,7 +31,7 @@ def read_text(path: Path, encoding: str | None = None) -> str:
             text = data.decode(known or "cp1252")
         except UnicodeError:
             raise InputError(f"{where}: this is not {known or 'UTF-8'} text; give --encoding") from error
-        log.warning(
+        warn(
             f"{where}: not UTF-8, so read as Windows-1252 ({text[max(0, start - 8) : start + 8]!r}); "
             "if that looks wrong, give --encoding"
         )

@@ -4,6 +4,7 @@ import csv
 import io
 import re
 import zipfile
+from contextlib import suppress
 from dataclasses import replace
 from datetime import date
 
@@ -13,7 +14,7 @@ from factories import random_network
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from switchopt import Bus, Device, InputError, Line, Network, load_network, save_network
+from switchopt import Bus, Device, InputError, Line, Network, evaluate, load_network, save_network
 from switchopt.instances import files
 from switchopt.instances.formats.tables import sheets as tables
 
@@ -314,3 +315,78 @@ def test_a_sheet_that_understates_its_size_is_read_whole(tmp_path):
         for name in book.namelist():
             short.writestr(name, re.sub(rb'<dimension ref="[^"]*"', b'<dimension ref="A1:B2"', book.read(name)))
     assert load_network(tmp_path / "short.xlsx") == NETWORK
+
+
+@pytest.mark.parametrize("write", [write_folder, write_book])
+@pytest.mark.parametrize(
+    ("table", "position", "row", "warning"),
+    [
+        ("buses", 1, ["", "kV", "yes/no", "[kW]", "kVAr", "-", "(kVA)"], "row 2: skipped, as a row of units"),
+        ("lines", 1, ["-", "-", "-", "1/yr", "h", "A"], "row 2: skipped, as a row of units"),
+        ("lines", 1, ["", "", "", "failures per year", "hours", "Amps"], "row 2: skipped, as a row of units"),
+        ("devices", 1, ["", "", "", "h"], "row 2: skipped, as a row of units"),
+        ("buses", 4, ["Total", "", "", 1650.5, -30, 12], "row 5: skipped, as a row of totals"),
+        ("lines", 4, ["", "", "Sum:", 0.175], "row 5: skipped, as a row of totals"),
+        ("devices", 4, ["Ö1", "manual", "Süd", 1], "counts as that one device (row 5)"),
+    ],
+)
+def test_a_row_that_is_no_data_is_skipped_aloud(tmp_path, write, table, position, row, warning):
+    network = load_network(write(tmp_path, **{table: [*CLEAN[table][:position], row, *CLEAN[table][position:]]}))
+    assert network == NETWORK
+    assert [warning in text for text in network.warnings] == [True]
+
+
+@pytest.mark.parametrize(("table", "units"), [("buses", ["", "kV", "", "MW"]), ("lines", ["", "", "", "1/km/yr", "h"])])
+def test_a_row_that_gives_another_unit_is_refused(tmp_path, table, units):
+    with pytest.raises(InputError, match=r"row 2, column \w+: the unit is given as"):
+        load_network(write_folder(tmp_path, **{table: [CLEAN[table][0], units, *CLEAN[table][1:]]}))
+
+
+def test_a_bus_that_is_called_total_stays(tmp_path):
+    renamed = each_cell(lambda cell: "Total" if cell == "12" else cell)
+    assert (
+        load_network(write_folder(tmp_path, **{table: renamed(rows) for table, rows in CLEAN.items()})).load_kw
+        == 1650.5
+    )
+
+
+def test_a_reference_in_another_letter_case_is_matched_aloud(tmp_path, caplog):
+    assert load_network(write_folder(tmp_path, **with_cell("lines", 2, "from", "SÜD"))) == NETWORK
+    assert "read SÜD as Süd" in caplog.text
+
+
+def test_a_rate_per_km(tmp_path, case_file):
+    def read(lines):
+        buses = b"id,kv,source,p_kw\nA,11,yes,0\nB,11,no,500\nC,11,no,500\n"
+        return load_network(write_folder(tmp_path, buses=buses, lines=lines.encode(), devices=b"line,kind"))
+
+    lines = "id,from,to,failure_rate_per_km,length_km,repair_h\na,A,B,0.065,2,5\nb,B,C,0.065,4,5\n"
+    assert evaluate(case_file("rate-per-km")).eens_kwh == pytest.approx(1950)
+    assert read(lines).lines[0] == Line("a", "A", "B", repair_h=5, length_km=2, failure_rate_per_km=0.065)
+    with pytest.raises(InputError, match="row 3, column length_km: failure_rate_per_km needs a length"):
+        read(lines.replace(",4,", ",,"))
+    with pytest.raises(InputError, match="row 2, column failure_rate: it differs"):
+        read(lines.replace("repair_h", "repair_h,failure_rate").replace(",5\n", ",5,0.26\n"))
+    assert "nothing can fail" in read(lines.replace(",2,", ",0,").replace(",4,", ",0,")).warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("table", "heading", "theirs", "unit"),
+    [
+        ("buses", "q_kvar", "q_mvar", "kvar"),
+        ("lines", "repair_h", "repair_min", "hours"),
+        ("lines", "failure_rate", "failure_rate_per_mile", "failures per km and year"),
+    ],
+)
+def test_a_hint_names_the_unit(tmp_path, caplog, table, heading, theirs, unit):
+    with suppress(InputError):
+        load_network(write_folder(tmp_path, **with_cell(table, 1, heading, theirs)))
+    assert f"which is in {unit}? If yours is not, convert the figures" in caplog.text
+
+
+@pytest.mark.parametrize("target", ["folder", "book.xlsx"])
+def test_names_and_transformers_survive(tmp_path, target):
+    network = random_network(3, ratios=True)
+    network = replace(network, lines=[replace(line, name=f"={line.id} Nord") for line in network.lines])
+    save_network(network, tmp_path / target)
+    assert load_network(tmp_path / target) == network

@@ -4,45 +4,79 @@ import difflib
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
-from switchopt.instances.errors import log
+from switchopt.instances.errors import some
+from switchopt.instances.notices import Bearing, warn
 
 
 @dataclass(frozen=True)
 class Column:
     heading: str
-    kind: Literal["id", "number", "flag", "word"] = "number"
+    kind: Literal["id", "number", "flag", "word", "text"] = "number"
     required: bool = False
+    unit: str = ""  # for people, then the other ways to write it, with | between them
 
     @property
     def field(self) -> str:
         return f"{self.heading}_bus" if self.heading in ("from", "to") else self.heading
 
+    def is_in(self, unit: str) -> bool:
+        if not self.unit or not unit.strip("-\u2013\u2014[]() "):
+            return True
+        return _unit_letters(unit) in map(_unit_letters, self.unit.split("|"))
+
+
+def _unit_letters(unit: str) -> str:
+    text = unicodedata.normalize("NFKC", unit[:100]).casefold()
+    text = re.sub(r"\b(years?|yrs?|annum)\b|(?<=[/.*·])\s*[ay]\b", "y", re.sub(r"\bper\b(?! unit)", "/", text))
+    return re.sub(r"^(1|f|failures?|faults?|occ)(?=/)", "", re.sub(r"[^\w/%]+", "", text)).replace("/", "")
+
+
+_PER_YEAR, _HOURS, _OHM = "failures a year|/y|y-1|pa", "hours|h|hr|hrs|hour", "ohms|ohm|Ω"
+_PER_UNIT = "per unit|pu"
+_RATE, _REPAIR = Column("failure_rate", unit=_PER_YEAR), Column("repair_h", unit=_HOURS)
 
 COLUMNS = {
     "buses": (
         Column("id", "id", required=True),
-        Column("kv", required=True),
+        Column("kv", required=True, unit="kV"),
         Column("source", "flag", required=True),
-        Column("p_kw", required=True),
-        *map(Column, ("q_kvar", "customers", "capacity_kva", "v_set_pu", "failure_rate", "repair_h", "x", "y")),
+        Column("p_kw", required=True, unit="kW"),
+        Column("q_kvar", unit="kvar"),
+        Column("customers"),
+        Column("capacity_kva", unit="kVA"),
+        Column("v_set_pu", unit=_PER_UNIT),
+        _RATE,
+        _REPAIR,
+        Column("x"),
+        Column("y"),
+        Column("name", "text"),
     ),
     "lines": (
         *(Column(heading, "id", required=True) for heading in ("id", "from", "to")),
-        Column("failure_rate", required=True),
-        Column("repair_h", required=True),
-        *map(Column, ("r_ohm", "x_ohm", "ampacity_a")),
+        replace(_RATE, required=True),
+        replace(_REPAIR, required=True),
+        Column("r_ohm", unit=_OHM),
+        Column("x_ohm", unit=_OHM),
+        Column("ampacity_a", unit="A|amps|amp|amperes|ampere"),
         Column("normally_open", "flag"),
         Column("candidate", "flag"),
-        *map(Column, ("cost", "length_km")),
+        Column("cost"),
+        Column("length_km", unit="km"),
+        Column("failure_rate_per_km", unit="failures per km and year|/km/y|/y/km"),
+        Column("kind", "word"),
+        Column("tap", unit=_PER_UNIT),
+        Column("v_set_pu", unit=_PER_UNIT),
+        Column("tap_range", unit=_PER_UNIT),
+        Column("name", "text"),
     ),
     "devices": (
         Column("line", "id", required=True),
         Column("kind", "word", required=True),
         Column("at", "id"),
-        Column("switching_h"),
+        Column("switching_h", unit=_HOURS),
     ),
 }
 
@@ -68,11 +102,19 @@ def count_known(table: str, headings: Sequence[str]) -> int:
 def warn_of_unknown(where: str, table: str, headings: Sequence[str]) -> None:
     """Say which columns go unread, since a misspelt limit would otherwise mean no limit."""
     present = {column_named(table, heading) for heading in headings}
-    absent = {_letters(column.heading): column.heading for column in COLUMNS[table] if column not in present}
-    stems = {heading.split("_")[0]: heading for heading in absent.values()}
-    for heading in headings:
-        if heading and column_named(table, heading) is None:
-            close = difflib.get_close_matches(_letters(heading), absent, 1, 0.7)
-            meant = absent[close[0]] if close else stems.get(re.split(r"[\W_]+", heading.casefold())[0])
-            hint = f": did you mean {meant!r}?" if meant else ""
-            log.warning(f"{where}: the column {heading[:60]!r} is ignored{hint}")
+    absent = {_letters(column.heading): column for column in COLUMNS[table] if column not in present}
+    stems = {column.heading.split("_")[0]: column for column in reversed(absent.values())}
+    unlike = []
+    for heading in (heading for heading in headings if heading and column_named(table, heading) is None):
+        close = difflib.get_close_matches(_letters(heading), absent, 1, 0.7)
+        meant = absent[close[0]] if close else stems.get(re.split(r"[\W_]+", heading.casefold())[0])
+        if meant is None:
+            unlike.append(repr(heading[:60]))
+            continue
+        # The heading may differ in its unit alone, and then renaming it would misread every figure.
+        unit = (
+            f", which is in {meant.unit.partition('|')[0]}? If yours is not, convert the figures" if meant.unit else "?"
+        )
+        warn(f"{where}: the column {heading[:60]!r} is ignored: did you mean {meant.heading!r}{unit}")
+    if unlike:
+        warn(f"{where}: the column {some(unlike, 20)} is ignored", Bearing.ASSUMED)

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
-from switchopt.instances.errors import InputError, log
+from switchopt.instances.errors import InputError
 from switchopt.instances.files import make_folder, replacing
 from switchopt.instances.formats.tables.cells import protect
 from switchopt.instances.formats.tables.columns import COLUMNS, count_known
@@ -21,6 +21,7 @@ from switchopt.instances.formats.tables.sheets import (
 )
 from switchopt.instances.formats.text import read_text
 from switchopt.instances.network import Network
+from switchopt.instances.notices import warn
 
 _DECIMAL_MARK_BY_DELIMITER = {",": ".", ";": ",", "\t": None, "|": None}
 
@@ -37,7 +38,7 @@ def read_csv_folder(folder: Path, encoding: str | None = None) -> Network:
         elif table != "devices":
             raise InputError(f"{folder}: there is no {table}.csv in this folder")
         elif similar := [path.name for path in files if path.name.casefold().startswith("device")]:
-            log.warning(f"{folder}: {similar[0]} is ignored: did you mean devices.csv?")
+            warn(f"{folder}: {similar[0]} is ignored: did you mean devices.csv?")
     return network_from_sheets(sheets, folder.resolve().name)
 
 

@@ -1,24 +1,28 @@
 """Between a network and its three tables of cells. CSV folders and workbooks both come through here."""
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from switchopt.instances.errors import Flaw, InputError, NetworkError, join_messages, log, some
+from switchopt.instances.errors import Flaw, InputError, NetworkError, join_messages, some
 from switchopt.instances.formats.tables import cells
 from switchopt.instances.formats.tables.columns import COLUMNS, Column, column_named, count_known, warn_of_unknown
-from switchopt.instances.network import MANUAL_SWITCHING_H, Bus, Device, Line, Network
-from switchopt.instances.network.checks import MAX_BUSES, MAX_DEVICES, MAX_LINES, find_flaws
+from switchopt.instances.network import MANUAL_SWITCHING_H, PROTECTIVE_KINDS, Bus, Device, Line, Network
+from switchopt.instances.network.checks import DEVICE_KINDS, MAX_BUSES, MAX_DEVICES, MAX_LINES, find_flaws, tidy_name
+from switchopt.instances.notices import Bearing, warn
 
 MAX_TITLE_ROWS = 50
 MAX_ROWS = {"buses": MAX_BUSES, "lines": MAX_LINES, "devices": MAX_DEVICES}
 
 # For a cell that cannot be read, so that the other checks still run and do not blame its neighbours.
-_STAND_INS = {"id": "?", "word": "?", "flag": True, "number": math.nan}
+_STAND_INS = {"id": "?", "word": "?", "text": "", "flag": True, "number": math.nan}
 # Text, a number that a workbook has already parsed, or the reason why a workbook's cell is unusable.
 Cell = str | float | cells.CellError
+_Body = tuple[dict[Column, int], int]
+_TOTAL = re.compile(r"(grand )?(totals?|sums?|summe|gesamt|totale|totaal|somme|suma|\u03c3)( \w+)?[:.]?")
 
 
 @dataclass
@@ -59,6 +63,7 @@ def network_from_sheets(sheets: dict[str, Sheet], name: str) -> Network:
     if errors:
         raise InputError(join_messages(errors))
 
+    _drop_units_and_totals(sheets, bodies, errors)
     marks = {table: _decimal_marks(sheets[table], *bodies[table]) for table in sheets}
     tables = {"devices": _Table("devices")}
     for table, sheet in sheets.items():
@@ -69,6 +74,7 @@ def network_from_sheets(sheets: dict[str, Sheet], name: str) -> Network:
 
     buses = [Bus(**record) for record in tables["buses"].records]
     lines = [Line(**record) for record in tables["lines"].records]
+    _drop_disconnectors(tables["devices"], {line.id for line in lines if line.normally_open})
     devices = [Device(**record) for record in tables["devices"].records]
     flaws: Sequence[Flaw]
     try:
@@ -84,19 +90,20 @@ def network_from_sheets(sheets: dict[str, Sheet], name: str) -> Network:
                 errors.append(f"{where}: {flaw.message}")
         raise InputError(join_messages(errors))
     if untimed := [device.line for device in devices if device.kind == "manual" and device.switching_h is None]:
-        log.warning(
+        warn(
             f"{tables['devices'].where}: manual switches without a switching_h "
-            f"are taken to need {MANUAL_SWITCHING_H:g} h ({some(untimed)})"
+            f"are taken to need {MANUAL_SWITCHING_H:g} h ({some(untimed)})",
+            Bearing.ASSUMED,
         )
     return network
 
 
-def _find_body(table: str, sheet: Sheet, errors: list[str]) -> tuple[dict[Column, int], int]:
+def _find_body(table: str, sheet: Sheet, errors: list[str]) -> _Body:
     """Where each column is, and the position of the heading row, which may be under a title."""
     tops = [[str(cell) for cell in row] for _, row in sheet.rows[:MAX_TITLE_ROWS]]
     if not tops:
         if table == "devices":
-            log.warning(f"{sheet.where}: it is empty, so the network has no devices")
+            warn(f"{sheet.where}: it is empty, so the network has no devices")
         else:
             errors.append(f"{sheet.where}: it is empty")
         return {}, 0
@@ -111,10 +118,79 @@ def _find_body(table: str, sheet: Sheet, errors: list[str]) -> tuple[dict[Column
             positions[column] = position
     if positions:
         warn_of_unknown(sheet.where, table, tops[top])
-    if missing := [column.heading for column in COLUMNS[table] if column.required and column not in positions]:
+    found_headings = {column.heading.removesuffix("_per_km") for column in positions}
+    if missing := [
+        column.heading for column in COLUMNS[table] if column.required and column.heading not in found_headings
+    ]:
         found = some(repr(heading[:30]) for heading in tops[top] if heading)
         errors.append(f"{where}: no column {some(missing)}; the headings are {found}")
     return positions, top
+
+
+def _drop_units_and_totals(sheets: dict[str, Sheet], bodies: dict[str, _Body], errors: list[str]) -> None:
+    """Take out a row of units under the headings, and a closing row of sums."""
+
+    def texts(table: str, row: Sequence[Cell]) -> dict[Column, str]:
+        found = {column: row[position] for column, position in bodies[table][0].items() if position < len(row)}
+        return {column: cells.unprotect(str(cell)) for column, cell in found.items() if cell != ""}
+
+    pairs = (
+        {text.casefold() for column, text in texts("lines", row).items() if column.heading in ("from", "to")}
+        for _, row in sheets["lines"].rows
+    )
+    ends = {end for pair in pairs if len(pair) == 2 for end in pair}
+    for table, sheet in sheets.items():
+        first = bodies[table][1] + 1
+        if len(sheet.rows) > first and _is_of_units(units := texts(table, sheet.rows[first][1]), ends):
+            where = f"{sheet.where}, row {sheet.rows.pop(first)[0]}"
+            warn(f"{where}: skipped, as a row of units", Bearing.TIDIED)
+            errors += [
+                f"{where}, column {column.heading}: the unit is given as {unit!r}, but this column is in "
+                f"{column.unit.partition('|')[0]}; convert the figures"
+                for column, unit in units.items()
+                if not column.is_in(unit)
+            ]
+        if len(sheet.rows) > first:
+            last = sheet.rows[-1][1]
+            label = next(str(cell) for cell in last if cell != "").casefold()
+            filled = [column for column in texts(table, last) if column.required and column.kind != "number"]
+            if _TOTAL.fullmatch(label) and (label not in ends if table == "buses" else len(filled) < 2):
+                warn(f"{sheet.where}, row {sheet.rows.pop()[0]}: skipped, as a row of totals", Bearing.TIDIED)
+
+
+def _is_of_units(texts: dict[Column, str], line_ends: set[str]) -> bool:
+    """It holds no figure, names no bus that a line ends at, and has something like a unit where one belongs."""
+    figures = [text for column, text in texts.items() if column.kind == "number"]
+    names_a_bus = any(text.casefold() in line_ends for column, text in texts.items() if column.kind == "id")
+    has_unit = any(column.unit and re.search(r"[^\W\d]", text) for column, text in texts.items())
+    is_device = any(text.casefold() in DEVICE_KINDS for text in texts.values())
+    return (
+        has_unit
+        and not names_a_bus
+        and not is_device
+        and not any(re.match(r"[-+.,]?\d(?!\s*/)", text) for text in figures)
+    )
+
+
+def _drop_disconnectors(devices: _Table, ties: set[str]) -> None:
+    """A switch in the same place as a device that trips can do nothing that this cannot."""
+    tripping = {
+        (record["line"], record.get("at")): record for record in devices.records if record["kind"] in PROTECTIVE_KINDS
+    }
+    dropped: list[str] = []
+    for position in reversed(range(len(devices.records))):
+        record = devices.records[position]
+        if record["kind"] in ("manual", "remote") and (kept := tripping.get((record["line"], record.get("at")))):
+            if record["line"] in ties:  # both have to close
+                usual_h = MANUAL_SWITCHING_H if record["kind"] == "manual" else 0.0
+                kept["switching_h"] = max(kept.get("switching_h", 0.0), record.get("switching_h", usual_h))
+            dropped.insert(0, f"row {devices.row_numbers.pop(position)}")
+            del devices.records[position]
+    if dropped:
+        warn(
+            f"{devices.where}: a switch beside a breaker, recloser or fuse counts as that one device ({some(dropped)})",
+            Bearing.TIDIED,
+        )
 
 
 def _decimal_marks(sheet: Sheet, positions: dict[Column, int], top: int) -> set[str]:
@@ -145,6 +221,8 @@ def _parse(
             except cells.CellError as error:
                 errors.append(f"{parsed.locate(-1, column.heading)}: {error}")
                 record[column.field] = _STAND_INS[column.kind]
+        if "failure_rate_per_km" in record and (fault := _apply_rate_per_km(record)):
+            errors.append(f"{parsed.locate(-1, fault[0])}: {fault[1]}")
         for column in _needed(table, record):
             if column.field not in record:
                 errors.append(f"{parsed.locate(-1, column.heading)}: the cell is empty")
@@ -152,7 +230,7 @@ def _parse(
         parsed.records.append(record)
     if style.read_as_thousands:
         examples = some(style.read_as_thousands, 3)
-        log.warning(f"{sheet.where}: read {examples} as thousands, since other cells have another decimal mark")
+        warn(f"{sheet.where}: read {examples} as thousands, since other cells have another decimal mark")
     _clean_ids(parsed, [column.field for column in positions if column.kind == "id"])
     return parsed
 
@@ -166,7 +244,25 @@ def _parse_cell(cell: Cell, column: Column, style: cells.DecimalStyle) -> Any:
     text = cell if isinstance(cell, str) else f"{cell:.15g}"
     if column.kind == "flag":
         return cells.parse_flag(cells.unprotect(text))
+    if column.kind == "text":
+        return tidy_name(cells.unprotect(text))
     return text.casefold() if column.kind == "word" else text
+
+
+def _apply_rate_per_km(record: dict[str, Any]) -> tuple[str, str] | None:
+    """Turn it into the rate of the whole line. Returns the column and the cause if that cannot be done."""
+    per_km = record.pop("failure_rate_per_km")
+    if "length_km" not in record:
+        if "failure_rate" in record or record.get("normally_open"):
+            return None
+        record["failure_rate"] = 0.0
+        return "length_km", "failure_rate_per_km needs a length"
+    rate = per_km * record["length_km"]
+    if math.isnan(rate):  # one of the two cells has its own error
+        record.setdefault("failure_rate", 0.0)
+    elif not math.isclose(record.setdefault("failure_rate", rate), rate, rel_tol=0.01, abs_tol=1e-4):
+        return "failure_rate", f"it differs from failure_rate_per_km times length_km ({rate:g}); give only one"
+    return None
 
 
 def _needed(table: str, record: dict[str, Any]) -> Sequence[Column]:
@@ -195,7 +291,7 @@ def _clean_ids(table: _Table, fields: list[str]) -> None:
 
 
 def _match_ids(tables: dict[str, _Table]) -> None:
-    """Let 7 or 7.0 refer to the bus 007, where no other bus can be meant."""
+    """Let 7 or 7.0 refer to the bus 007, and b1 to B1, where no other bus can be meant."""
     references = (
         ("lines", "from_bus", "buses"),
         ("lines", "to_bus", "buses"),
@@ -209,11 +305,12 @@ def _match_ids(tables: dict[str, _Table]) -> None:
             continue
         by_loose_id = defaultdict(list)
         for identifier in known:
-            by_loose_id[cells.loose_id(identifier)].append(identifier)
+            by_loose_id[cells.loose_id(identifier).casefold()].append(identifier)
         matched = {}
         for record in strays:
-            meant = by_loose_id[cells.loose_id(record[name])]
+            meant = by_loose_id[cells.loose_id(record[name]).casefold()]
+            meant = [other for other in meant if cells.loose_id(other) == cells.loose_id(record[name])] or meant
             if len(meant) == 1:
                 matched[f"{record[name]} as {meant[0]}"] = record[name] = meant[0]
         if matched:
-            log.warning(f"{tables[table].where}: read {some(matched, 3)}")
+            warn(f"{tables[table].where}: read {some(matched, 3)}", Bearing.ASSUMED)

@@ -4,23 +4,28 @@ import io
 import re
 import warnings
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from switchopt.instances.errors import InputError, import_extra, log, some
+from switchopt.instances.errors import InputError, import_extra, some
 from switchopt.instances.files import read_bytes, replacing
 from switchopt.instances.formats.assumptions import Reading
 from switchopt.instances.formats.tables.cells import WHOLE_WITH_POINT, CellError, protect
 from switchopt.instances.formats.tables.columns import COLUMNS
 from switchopt.instances.formats.tables.sheets import Cell, Sheet, network_from_sheets, network_to_tables
 from switchopt.instances.network import Network
+from switchopt.instances.notices import warn
 
 MAX_UNPACKED_BYTES = 2_000_000_000
 MAX_SHEET_ROWS = 1_048_576
 MAX_COLUMNS = 1000
 
 
-def read_workbook(path: Path, _: Reading) -> Network:
+@contextmanager
+def opened(path: Path, *, formulas: bool = False) -> Iterator[Any]:
+    """A workbook to read within the block, which turns any damage that shows there into an `InputError`."""
     openpyxl = import_extra("openpyxl", "excel")
     data = read_bytes(path)
     try:
@@ -28,16 +33,24 @@ def read_workbook(path: Path, _: Reading) -> Network:
             raise InputError(f"{path}: it unpacks to more than the limit of {MAX_UNPACKED_BYTES // 10**9} GB")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which do not matter here
-            values = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            formulas = openpyxl.load_workbook(io.BytesIO(data), read_only=True)
-            sheets = {
-                table: _read_sheet(table, f"{path}, sheet {title}", values[title], formulas[title])
-                for table, title in _find_sheets(path, values.sheetnames).items()
-            }
+            yield openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=not formulas)
     except InputError:
         raise
     except Exception as error:  # a damaged workbook can fail anywhere in zipfile, the XML parser or openpyxl
         raise InputError(f"{path}: this is not a readable .xlsx workbook ({error})") from error
+
+
+def sheet_titles(path: Path) -> list[str]:
+    with opened(path) as book:
+        return book.sheetnames
+
+
+def read_workbook(path: Path, _: Reading) -> Network:
+    with opened(path) as values, opened(path, formulas=True) as formulas:
+        sheets = {
+            table: _read_sheet(table, f"{path}, sheet {title}", values[title], formulas[title])
+            for table, title in _find_sheets(path, values.sheetnames).items()
+        }
     return network_from_sheets(sheets, path.stem)
 
 
@@ -50,7 +63,7 @@ def _find_sheets(path: Path, titles: list[str]) -> dict[str, str]:
         if table in COLUMNS:
             found[table] = title
         elif table.startswith("device"):
-            log.warning(f"{path}: the sheet {title!r} is ignored: did you mean 'devices'?")
+            warn(f"{path}: the sheet {title!r} is ignored: did you mean 'devices'?")
     if missing := [table for table in ("buses", "lines") if table not in found]:
         raise InputError(f"{path}: no sheet named {' or '.join(missing)}; it has {some(titles)}")
     return found
@@ -99,7 +112,7 @@ def write_workbook(network: Network, path: Path) -> None:
         for table, rows in network_to_tables(network):
             sheet = book.create_sheet(table)
             sheet.freeze_panes = "A2"
-            for letter in "ABCDEFGHIJKL":
+            for letter in "ABCDEFGHIJKLMNOPQRST":
                 sheet.column_dimensions[letter].width = 14
             for row in rows:
                 sheet.append([_exact(openpyxl.cell.WriteOnlyCell(sheet), value) for value in row])
@@ -107,7 +120,9 @@ def write_workbook(network: Network, path: Path) -> None:
 
 
 def _exact(cell: Any, value: object) -> Any:
-    if isinstance(value, str):
+    if value == "":
+        cell.value = None
+    elif isinstance(value, str):
         cell.value, cell.data_type, cell.quotePrefix = value, "s", True
     elif isinstance(value, float):
         # openpyxl would write 16 digits, and some floats need 17.
