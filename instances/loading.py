@@ -10,22 +10,33 @@ from switchopt.instances.examples.published import r6
 from switchopt.instances.examples.rbts import b4, rbts4
 from switchopt.instances.files import PathLike
 from switchopt.instances.formats.assumptions import Assumptions, Reading
-from switchopt.instances.formats.pandapower.reader import read_pandapower_json
+from switchopt.instances.formats.matpower.reader import read_matpower
+from switchopt.instances.formats.opendss.reader import read_opendss
+from switchopt.instances.formats.pandapower.reader import read_pandapower
 from switchopt.instances.formats.reds import read_reds
 from switchopt.instances.formats.tables.csv_folder import read_csv_folder, write_csv_folder
-from switchopt.instances.formats.tables.workbook import read_workbook, write_workbook
+from switchopt.instances.formats.tables.workbook import read_workbook, sheet_titles, write_workbook
 from switchopt.instances.formats.usberti import read_usberti
 from switchopt.instances.network import Network
-from switchopt.instances.network.plausibility import warn_if_implausible
+from switchopt.instances.network.plausibility import read_with_warnings
 
 NetworkLike = Network | PathLike
 
 _NAMED = {"b4": b4, "rbts4": rbts4, "r6": r6}
 _GENERATED = re.compile(r"generated:([0-9]{1,12})(?::([0-9]{1,12}))?")
+
+
+def _read_any_workbook(path: Path, reading: Reading) -> Network:
+    is_pandapowers = {"bus", "ext_grid"} <= set(titles := sheet_titles(path)) and "buses" not in titles
+    return (read_pandapower if is_pandapowers else read_workbook)(path, reading)
+
+
 _READERS: dict[str, Callable[[Path, Reading], Network]] = {
-    ".xlsx": read_workbook,
-    ".xlsm": read_workbook,
-    ".json": read_pandapower_json,
+    ".xlsx": _read_any_workbook,
+    ".xlsm": _read_any_workbook,
+    ".dss": read_opendss,
+    ".m": read_matpower,
+    ".json": read_pandapower,
     ".pos": read_reds,
     ".switch": read_usberti,
 }
@@ -40,11 +51,12 @@ def load_network(
     ----------
     source
         ``b4``, ``rbts4``, ``r6``, ``generated:BUSES[:SEED]``, a folder of CSV files, or a ``.xlsx``,
-        ``.json`` (pandapower), ``.pos`` or ``.switch`` file. A name wins over a path: write ``./b4``.
+        ``.json`` (pandapower), ``.dss`` (OpenDSS), ``.m`` (MATPOWER), ``.pos`` or ``.switch`` file.
+        A name wins over a path: write ``./b4``.
     encoding
         For CSV files in a legacy code page other than Windows-1252.
     assumptions
-        The reliability data that a pandapower file lacks.
+        What a foreign format does not say, such as failure rates.
 
     Raises
     ------
@@ -64,11 +76,9 @@ def load_network(
         if generated := _GENERATED.fullmatch(source):
             return generate_network(int(generated[1]), seed=int(generated[2] or 0))
     try:
-        network = _read(Path(source), Reading(encoding, assumptions))
+        return read_with_warnings(lambda: _read(Path(source), Reading(encoding, assumptions)), str(source))
     except OSError as error:
         raise InputError(f"{source}: cannot read it: {error.strerror}") from error
-    warn_if_implausible(network, str(source))
-    return network
 
 
 def _read(path: Path, reading: Reading) -> Network:

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from switchopt.instances.examples.generator import generate_network
     from switchopt.instances.formats.assumptions import Assumptions
     from switchopt.instances.formats.graphs import from_networkx, to_networkx
+    from switchopt.instances.formats.opendss.reader import from_opendss
     from switchopt.instances.formats.pandapower.export import add_to_pandapower
     from switchopt.instances.formats.pandapower.reader import from_pandapower
     from switchopt.instances.loading import load_network, save_network
@@ -31,7 +32,7 @@ if TYPE_CHECKING:
     from switchopt.results.plan_files import load_plan
     from switchopt.results.result import Result
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _HOMES = {
     "api.curve": "Curve curve",
@@ -46,6 +47,7 @@ _HOMES = {
     "instances.examples.generator": "generate_network",
     "instances.formats.assumptions": "Assumptions",
     "instances.formats.graphs": "from_networkx to_networkx",
+    "instances.formats.opendss.reader": "from_opendss",
     "instances.formats.pandapower.export": "add_to_pandapower",
     "instances.formats.pandapower.reader": "from_pandapower",
     "instances.loading": "load_network save_network",
@@ -62,7 +64,8 @@ _MODULE_OF = {name: module for module, names in _HOMES.items() for name in names
 __all__ = [
     "Assumptions", "Bus", "Curve", "Device", "Evaluation", "Heuristic", "InputError", "Line", "Milp", "Network",
     "Progress", "Result", "Search", "Study", "Validation", "add_to_pandapower", "assess", "benchmark", "curve",
-    "evaluate", "explain", "from_networkx", "from_pandapower", "generate_network", "load_network", "load_plan",
+    "evaluate", "explain", "from_networkx", "from_opendss", "from_pandapower",
+    "generate_network", "load_network", "load_plan",
     "plot_curve", "plot_network", "save_network", "solve", "to_networkx", "validate", "write_report",
 ]  # fmt: skip
 

@@ -1,16 +1,43 @@
 """What the user says about a file, where its format is silent."""
 
-from dataclasses import dataclass, fields
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
 
+from switchopt.instances.errors import InputError
 from switchopt.instances.network import MANUAL_SWITCHING_H
-from switchopt.instances.question.study import check_number
+from switchopt.instances.question.study import check_choice, check_number
+
+KM_PER_UNIT = {
+    "mi": 1.609344,
+    "kft": 0.3048,
+    "km": 1.0,
+    "m": 1e-3,
+    "ft": 0.3048e-3,
+    "in": 0.0254e-3,
+    "cm": 1e-5,
+    "mm": 1e-6,
+}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Assumptions:
-    """What a pandapower net does not say. Rates are per km and year.
+    """What a foreign file does not say. Rates are per year.
 
-    ``source_v_pu`` is the voltage held at each source busbar; by default that of the external grid.
+    Parameters
+    ----------
+    overhead_failure_rate, overhead_repair_h, cable_failure_rate, cable_repair_h
+        For pandapower and OpenDSS lines that have no failure data of their own. Rates are per km.
+    source_v_pu
+        The voltage held at each source busbar; by default what the file implies.
+    sources
+        The buses at which the study starts; by default the busbars of the stations.
+    failure_data
+        For OpenDSS: ``script`` uses what the script sets, and ``opendss`` the engine's defaults too.
+    length_unit
+        For OpenDSS lines that state none.
+    failure_rate_per_ohm, repair_h
+        For MATPOWER and REDS files, which have no lengths. From Benavides, Buriol and Ritt.
     """
 
     overhead_failure_rate: float = 0.065
@@ -19,11 +46,42 @@ class Assumptions:
     cable_repair_h: float = 30.0
     manual_switching_h: float = MANUAL_SWITCHING_H
     source_v_pu: float | None = None
+    sources: Sequence[str] = ()
+    failure_data: Literal["script", "opendss"] = "script"
+    length_unit: str | None = None
+    failure_rate_per_ohm: float = 0.0696
+    repair_h: float = 2.0
 
     def __post_init__(self) -> None:
-        for spec in fields(self):
-            if spec.name != "source_v_pu" or self.source_v_pu is not None:
-                check_number(spec.name, getattr(self, spec.name))
+        for name, value in vars(self).items():
+            if name.endswith(("_rate", "_h", "_ohm")) or (name == "source_v_pu" and value is not None):
+                check_number(name, value)
+        check_choice("failure_data", self.failure_data, ("script", "opendss"))
+        if self.length_unit is not None:
+            check_choice("length_unit", self.length_unit, tuple(KM_PER_UNIT))
+        if isinstance(self.sources, (str, int)):
+            raise InputError(f"sources must be a list of buses, not {self.sources!r}")
+        object.__setattr__(self, "sources", tuple(map(str, self.sources)))
+
+    def per_km(self, cable: bool) -> tuple[float, float]:
+        """The failure rate and the hours to repair."""
+        if cable:
+            return self.cable_failure_rate, self.cable_repair_h
+        return self.overhead_failure_rate, self.overhead_repair_h
+
+    def describe_per_km(self, overhead: int, cables: int) -> str:
+        parts = [
+            f"{self.per_km(cable)[0]:g} failures/km/yr and {self.per_km(cable)[1]:g} h repairs for {count:,} {kind}"
+            for cable, count, kind in ((False, overhead, "overhead or untyped lines"), (True, cables, "cables"))
+            if count
+        ]
+        return f"assumed {', and '.join(parts)}: these are placeholders"
+
+    def describe_per_ohm(self) -> str:
+        return (
+            f"assumed {self.failure_rate_per_ohm:g} failures a year per ohm of resistance, and {self.repair_h:g} h "
+            "repairs: these are placeholders"
+        )
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,6 @@ from switchopt.instances.formats.assumptions import Reading
 from switchopt.instances.formats.words import Row, build_network, read_rows
 from switchopt.instances.network import Bus, Line, Network
 
-# From Benavides, Buriol and Ritt, since the files hold no reliability data.
-FAILURES_PER_OHM_YEAR = 0.0696
-REPAIR_H = 2.0
-
 _SECTIONS = (".branch", ".tie", ".node")
 
 
@@ -35,14 +31,16 @@ def read_reds(path: Path, reading: Reading = Reading()) -> Network:
 
     sources = header[".feeder_node_ids"]
     buses = [(Bus(name, kv, source=True), sources) for name in sources.words[1:]]
-    lines = []
+    lines, assumed = [], reading.assumptions
     for section, width in ((".branch", 7), (".tie", 5)):
         for row in sections[section]:
             row.require(width)
             r_ohm, x_ohm = row.number(3) * ohm_per_unit, row.number(4) * ohm_per_unit
-            rate = 0.0 if section == ".tie" else FAILURES_PER_OHM_YEAR * r_ohm
+            rate = 0.0 if section == ".tie" else assumed.failure_rate_per_ohm * r_ohm
             name, start, end = row.words[:3]
-            lines.append((Line(name, start, end, rate, REPAIR_H, r_ohm, x_ohm, normally_open=section == ".tie"), row))
+            lines.append(
+                (Line(name, start, end, rate, assumed.repair_h, r_ohm, x_ohm, normally_open=section == ".tie"), row)
+            )
             if section == ".branch":
                 p_kw, q_kvar = row.number(5) * kw_per_unit, row.number(6) * kw_per_unit
                 buses.append((Bus(end, kv, p_kw=p_kw, q_kvar=q_kvar), row))

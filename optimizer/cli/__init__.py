@@ -27,7 +27,9 @@ def switchopt() -> None:
     """Where should the next k switches go, and how far from the best possible is that answer?
 
     NETWORK is b4, rbts4, r6, generated:BUSES[:SEED], a folder of CSV files, or a .xlsx, .json
-    (pandapower), .pos or .switch file. Try: switchopt solve b4 -k 15
+    (pandapower), .dss (OpenDSS), .m (MATPOWER), .pos or .switch file.
+
+    Try: switchopt solve b4 -k 15
     """
 
 

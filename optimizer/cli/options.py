@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from switchopt.instances.errors import InputError, log
-from switchopt.instances.formats.assumptions import Assumptions
+from switchopt.instances.formats.assumptions import KM_PER_UNIT, Assumptions
 from switchopt.instances.loading import load_network
 from switchopt.instances.network import Network
 from switchopt.instances.question.study import Study
@@ -38,21 +38,36 @@ def ids_option(*names: str, help: str, metavar: str = "ID,ID") -> Decorator:
     return click.option(*names, metavar=metavar, multiple=True, callback=_split_ids, help=help)
 
 
-def _assumption(name: str, meaning: str) -> Decorator:
-    default = getattr(Assumptions(), name.replace("-", "_"))
-    stated = "the external grid's" if default is None else f"{default:g}"
-    return click.option(f"--{name}", type=float, help=f"pandapower: {meaning} [{stated}].")
+_PER_KM, _PER_OHM = (".json", ".xlsx", ".dss"), (".m", ".pos")
+# For each field of `Assumptions`: the files that it applies to, and what it means.
+_ASSUMED = {
+    "overhead_failure_rate": (_PER_KM, "failures per km and year of overhead line"),
+    "overhead_repair_h": (_PER_KM, "hours to repair one"),
+    "cable_failure_rate": (_PER_KM, "failures per km and year of cable"),
+    "cable_repair_h": (_PER_KM, "hours to repair one"),
+    "manual_switching_h": (_PER_KM, "hours to operate an existing switch"),
+    "source_v_pu": ((*_PER_KM, ".m"), "voltage held at the source busbars"),
+    "sources": ((*_PER_KM, ".m"), "the buses at which the study starts"),
+    "failure_data": ((".dss",), "what the script sets, or the defaults of OpenDSS too"),
+    "length_unit": ((".dss",), "of lines that state none"),
+    "failure_rate_per_ohm": (_PER_OHM, "failures a year per ohm of resistance"),
+    "repair_h": (_PER_OHM, "hours to repair a line"),
+}
+_CHOICES = {"failure_data": ["script", "opendss"], "length_unit": list(KM_PER_UNIT)}
+
+
+def _assumption(name: str) -> Decorator:
+    (suffixes, meaning), default, flag = _ASSUMED[name], getattr(Assumptions(), name), f"--{name.replace('_', '-')}"
+    text = f"{' '.join(suffixes)}: {meaning}" + (f" [{default}]." if default or default == 0 else ".")
+    if name == "sources":
+        return ids_option(flag, help=text, metavar="BUS,BUS")
+    return click.option(flag, type=click.Choice(_CHOICES[name]) if name in _CHOICES else float, help=text)
 
 
 reading = together(
     click.argument("network"),
-    click.option("--encoding", help="Of CSV files that are neither Unicode nor Windows-1252."),
-    _assumption("overhead-failure-rate", "failures per km and year of overhead line"),
-    _assumption("overhead-repair-h", "hours to repair one"),
-    _assumption("cable-failure-rate", "failures per km and year of cable"),
-    _assumption("cable-repair-h", "hours to repair one"),
-    _assumption("manual-switching-h", "hours to operate an existing switch"),
-    _assumption("source-v-pu", "voltage held at the source busbars"),
+    click.option("--encoding", help="Of text files that are neither Unicode nor Windows-1252."),
+    *map(_assumption, _ASSUMED),
 )
 model = together(
     click.option(
@@ -110,9 +125,11 @@ def take_study(options: dict[str, Any], base: Study = Study()) -> Study:
 def take_inputs(options: dict[str, Any]) -> Inputs:
     """Remove the shared options from a command's keyword arguments, and load what they name."""
     source, assumed = options.pop("network"), _take(options, Assumptions)
-    if assumed and not source.lower().endswith(".json"):
-        log.warning(f"--{next(iter(assumed)).replace('_', '-')} applies to pandapower files only, and is ignored")
     network = load_network(source, encoding=options.pop("encoding"), assumptions=Assumptions(**assumed))
+    is_ours = source.lower().endswith(".xlsx") and network._as_first_read is None
+    for name in assumed:
+        if is_ours or not source.lower().endswith(_ASSUMED[name][0]):
+            log.warning(f"--{name.replace('_', '-')} does not apply to this kind of file, and is ignored")
     switches, path, unchecked = (options.pop(name, None) for name in ("switches", "plan", "ignore_fingerprint"))
     if path is None:
         return Inputs(network, take_study(options), switches, None)

@@ -1,14 +1,19 @@
 """Plans on disk. Every format version that was ever released must keep opening here."""
 
 import json
-from dataclasses import asdict, dataclass
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from switchopt.instances.errors import InputError
+from switchopt.instances.errors import InputError, log, some
 from switchopt.instances.files import PathLike, write_text
 from switchopt.instances.formats.text import read_text
 from switchopt.instances.network import Network
+from switchopt.instances.network.network import FirstReading
+from switchopt.instances.question.problem import Problem
 from switchopt.instances.question.study import Study, as_ids, check_number
 
 FORMAT, VERSION = "switchopt-plan", 1
@@ -78,9 +83,48 @@ def load_plan(path: PathLike, network: Network | None = None) -> SavedPlan:
         raise InputError(f"{path}: the plan has no {error}") from error
     except (TypeError, InputError) as error:
         raise InputError(f"{path}: the plan is damaged: {error}") from error
-    if network is not None and plan.fingerprint != network.fingerprint:
+    if network is None or plan.fingerprint == network.fingerprint:
+        return plan
+    first = network._as_first_read and network._as_first_read()
+    if first is None or first.network.fingerprint != plan.fingerprint:
         raise InputError(
             f"{path}: the plan was made for a network with other data than {network.name} has (the fingerprints "
             "differ); to use it all the same, give --ignore-fingerprint"
         )
+    return _carried_over(path, plan, first, network)
+
+
+def _carried_over(path: PathLike, plan: SavedPlan, first: FirstReading, network: Network) -> SavedPlan:
+    """A plan for the same file as the first release read it, with the ids that its places have now."""
+    from switchopt.results.evaluation import evaluate  # brings in numba
+
+    neutral = replace(plan.study, objective="eens", force=(), forbid=())
+    before, offered = Problem(first.network, neutral), defaultdict(list)
+    for place in Problem(network, neutral).places:
+        offered[network.lines[place.line].id].append(place)
+    gone = []
+
+    def renamed(names: Sequence[str]) -> tuple[str, ...]:
+        found = []
+        for place in before.find(names):
+            line, at = first.moved.get((first.network.lines[place.line].id, place.at), ("", None))
+            if now := [other for other in offered[line] if other.at == at] or offered[line]:
+                found.append(now[0].id)
+            else:
+                gone.append(place.id)
+        return tuple(dict.fromkeys(found))
+
+    whole_lines = [name for name in plan.study.forbid if name in first.network.topology.line_index]
+    forbid = [first.moved[name, None][0] for name in whole_lines if (name, None) in first.moved]
+    forbid += renamed([name for name in plan.study.forbid if name not in whole_lines])
+    study = replace(plan.study, force=renamed(plan.study.force), forbid=forbid)
+    plan = replace(plan, switches=renamed(plan.switches), study=study)
+    saved_kwh, now_kwh = plan.figures.get("eens_kwh"), evaluate(network, plan.switches, study=study).eens_kwh
+    value = f"its EENS is still {now_kwh:,.2f} kWh/yr"
+    if isinstance(saved_kwh, (int, float)) and not math.isclose(saved_kwh, now_kwh, rel_tol=1e-9):
+        value = f"its value has changed, from an EENS of {saved_kwh:,.2f} to {now_kwh:,.2f} kWh/yr"
+    left_out = f"; {some(dict.fromkeys(gone))} has no place now, and is left out" * bool(gone)
+    log.warning(
+        f"{path}: the reading of this file has changed since the plan was saved, so solve again: {value}{left_out}"
+    )
     return plan

@@ -1,13 +1,27 @@
 import copy
 import json
+import random
 import sys
+from pathlib import Path
 
 import pandapower as pp
 import pandapower.networks as pn
 import pytest
 import simbench
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
-from switchopt import Assumptions, InputError, add_to_pandapower, from_pandapower, load_network, solve
+from switchopt import (
+    Assumptions,
+    InputError,
+    add_to_pandapower,
+    evaluate,
+    from_pandapower,
+    load_network,
+    load_plan,
+    solve,
+)
+from switchopt.instances.question.problem import Problem
 from switchopt.models.plain import PlainSimulator
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -105,16 +119,11 @@ def close_the_ring(net):
     net.switch["closed"] = True
 
 
-def cut_off_a_load(net):
-    net.line.loc[2, "in_service"] = False
-
-
 @pytest.mark.parametrize(
     ("spoil", "cause"),
     [
         (close_the_ring, "lines 0, 1, 2, 3 form a loop"),
-        (cut_off_a_load, "load 2 at bus 5: no supply"),
-        (lambda net: pp.create_impedance(net, 3, 5, 0.1, 0.1, 1), "impedance 0: cannot be modelled"),
+        (lambda net: pp.create_impedance(net, 3, 5, 0.1, 0.1, 1), "lines 0, 2, impedance0 form a loop"),
         (lambda net: pp.create_transformer(net, 5, 6, "0.4 MVA 20/0.4 kV"), "trafo 2 and trafo 3 feed one"),
         (lambda net: net.ext_grid.drop(0, inplace=True), "no ext_grid"),
         (lambda net: pp.create_load(net, 3, float("nan")), "load 4: p_mw must be a finite"),
@@ -151,3 +160,122 @@ def test_the_command_line_takes_the_assumptions(net, cli):
     outcome = cli("convert net.json edited --cable-repair-h 12 --json")
     assert (outcome.json["load_kw"], load_network("edited").lines[0].repair_h) == (1500, 12)
     assert "dropped the generators" in outcome.err
+
+
+CASES = {
+    "busbus-breaker": 1625, "recloser-label": 1625, "regulator": 3900, "standby-trafo": 260, "tie-in-two-pieces": 260,
+    "tap-boost": 1040, "regulator-load-above": 5850, "trafo3w-substation": 650, "trafo-on-source-busbar": 1950,
+    "customer-6kv-trafo": 1300, "sub33-aux-load": 650, "parallel-rows": 1625, "asymmetric-load": 195,
+    "ward-upstream": 650, "isolated-load": 650, "swapped-station-trafo": 195, "text-index": 650, "zero-rating": 650,
+    "to-excel": 650, "pandapower-1x": 650,
+}  # fmt: skip
+SAID_FIRST = {
+    "isolated-load": "load 1 at bus 2",
+    "zero-rating": "max_i_ka",
+    "ward-upstream": "ward 0",
+    "sub33-aux-load": "10 kW",
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_small_case_gives_its_value_by_hand(case_file, name):
+    path = case_file(f"pandapower/{name}.{'xlsx' if name == 'to-excel' else 'json'}")
+    network = load_network(path)
+    assert evaluate(network).eens_kwh == pytest.approx(CASES[name])
+    assert SAID_FIRST.get(name, "placeholders") in network.warnings[0]
+    if name not in ("to-excel", "pandapower-1x"):
+        net, places = pp.from_json(str(path)), [place.id for place in Problem(network).places]
+        assert add_to_pandapower(net, network, places).switch.switchopt.count() >= len(places)
+
+
+def test_the_study_starts_where_the_user_says(case_file, cli):
+    path = case_file("pandapower/sub33-aux-load.json")
+    assert cli("evaluate --json --sources 0", path).json["eens_kwh"] == pytest.approx(3900)
+    assert cli("evaluate --json --sources 2", path).json["eens_kwh"] == pytest.approx(650)
+    assert "the source '9': no bus" in cli("evaluate --sources 9", path).err
+
+
+def redrawn(net, rng):
+    """The same grid, with switches between buses, lines in two pieces, and ends the other way round."""
+    net = copy.deepcopy(net)
+    for index in list(net.line.index):
+        line, switches = net.line.loc[index].copy(), net.switch[(net.switch.et == "l") & (net.switch.element == index)]
+        if switches.closed.all() and rng.random() < 0.3:
+            middle, second = pp.create_bus(net, net.bus.vn_kv[line.from_bus]), net.line.index.max() + 1
+            net.line.loc[second] = line
+            net.line.loc[[index, second], "length_km"] = [share * line.length_km for share in (0.25, 0.75)]
+            net.line.loc[index, "to_bus"] = net.line.loc[second, "from_bus"] = middle
+            net.switch.loc[switches.index[switches.bus == line.to_bus], "element"] = second
+    for index, switch in net.switch[net.switch.et == "l"].iterrows():
+        if rng.random() < 0.6:
+            helper = pp.create_bus(net, net.bus.vn_kv[switch.bus])
+            net.line.loc[
+                switch.element, "from_bus" if net.line.from_bus[switch.element] == switch.bus else "to_bus"
+            ] = helper
+            net.switch.loc[index, ["et", "bus", "element"]] = "b", *rng.sample([switch.bus, helper], 2)
+    swapped = [index for index in net.line.index if rng.random() < 0.5]
+    net.line.loc[swapped, ["from_bus", "to_bus"]] = net.line.loc[swapped, ["to_bus", "from_bus"]].values
+    return net
+
+
+@pytest.fixture(scope="module")
+def published():
+    nets = [PUBLISHED[name][0]() for name in ("oberrhein", "cigre")]
+    return [(net, evaluate(from_pandapower(net)).summary()) for net in nets]
+
+
+@given(seed=st.integers(0, 10**6))
+@settings(max_examples=12)
+def test_a_redrawn_net_has_the_same_indices(published, seed):
+    net, indices = published[seed % 2]
+    assert evaluate(from_pandapower(redrawn(net, random.Random(seed)))).summary() == pytest.approx(indices, rel=1e-9)
+
+
+def test_a_feeder_with_all_kinds_of_elements_has_pandapowers_voltages():
+    net = pp.create_empty_network()
+    pp.create_buses(net, 8, [20, 20, 20, 20, 6, 6, 20, 20])
+    pp.create_ext_grid(net, 0, 1.02)
+    for start, end, km in ((0, 1, 2), (0, 1, 3), (4, 5, 1)):
+        pp.create_line_from_parameters(net, start, end, km, 0.3, 0.2, 0, 0.3)
+    pp.create_switch(net, 1, 2, "b", z_ohm=0.5)
+    pp.create_impedance(net, 2, 3, 0.001, 0.002, 1)
+    taps = {"tap_neutral": 0, "tap_step_percent": 1.5, "tap_changer_type": "Ratio"}
+    pp.create_transformer_from_parameters(net, 3, 4, 4, 20, 6.3, 1, 6, 0, 0, tap_side="hv", tap_pos=2, **taps)
+    pp.create_transformer_from_parameters(net, 6, 2, 8, 20, 20, 0.2, 2, 0, 0, tap_side="lv", tap_pos=-3, **taps)
+    pp.create_switch(net, 6, 7, "b", type="CB")
+    pp.create_motor(net, 5, 0.4, 0.85, efficiency_percent=90, loading_percent=80)
+    pp.create_ward(net, 3, 0.3, 0.1, 0, 0)
+    pp.create_asymmetric_load(net, 6, 0.1, 0.2, 0.3, 0.05)
+    pp.create_sgen(net, 7, -0.2)
+    pp.runpp(net, numba=False)
+    plain = PlainSimulator(network := from_pandapower(net))
+    theirs = {bus.id: net.res_bus.vm_pu[int(bus.id)] for bus in network.buses}
+    assert len(theirs) == 8
+    assert plain.load_flow(plain.closed).voltage_pu == pytest.approx(theirs, abs=1e-6)
+    assert [(device.line, device.kind) for device in network.devices] == [("switch0", "manual"), ("switch1", "breaker")]
+
+
+def test_own_columns_shunts_names_and_controllers(net, tmp_path):
+    net.line["failure_rate"], net.line["failure_rate_per_km"] = [0.5, None, None, None], [None, 0.1, None, None]
+    net.line["repair_h"], net.load["customers"] = [7, 8, None, None], [40, 2, None, 1]
+    net.line.loc[1, "name"] = "Mill Lane"
+    pp.create_shunt_as_capacitor(net, 3, 0.3, 0)
+    pp.control.ContinuousTapControl(net, 0, 1.035)
+    pp.control.DiscreteTapControl(net, 1, 1.025, 1.045)
+    pp.to_json(net, str(tmp_path / "net.json"))
+    for network in (from_pandapower(net), load_network(tmp_path / "net.json")):
+        assert [(line.failure_rate, line.repair_h) for line in network.lines[:3]] == [(0.5, 7), (0.2, 8), (0.13, 5)]
+        assert (network.customers, network.lines[1].name) == (43, "Mill Lane")
+        assert (network.buses[0].v_set_pu, network.buses[1].q_kvar) == pytest.approx((1.035, -200))
+
+
+def test_a_plan_of_the_first_release_opens_and_says_what_changed(cli, caplog):
+    path, plan = (
+        Path(__file__).parents[1] / "stored" / name for name in ("pandapower-1.json", "pandapower-1-plan.json")
+    )
+    saved, network = load_plan(plan), load_network(path)
+    assert saved.fingerprint != network.fingerprint
+    assert (saved.switches, load_plan(plan, network).switches) == (("1", "switch1"), ("1", "2"))
+    assert "its value has changed" in caplog.text
+    assert cli("evaluate --plan", plan, path).status == 0
+    assert "fingerprints differ" in cli("evaluate --overhead-repair-h 1 --plan", plan, path).err

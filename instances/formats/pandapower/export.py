@@ -2,14 +2,22 @@
 
 import copy
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 from switchopt.instances.errors import InputError, import_extra
-from switchopt.instances.formats.pandapower.levels import Wiring, find_levels
+from switchopt.instances.formats.assumptions import Assumptions
+from switchopt.instances.formats.circuit.parts import Branch
+from switchopt.instances.formats.circuit.reduction import Reduction
+from switchopt.instances.formats.pandapower.branches import SWITCHED_TABLES
+from switchopt.instances.formats.pandapower.reader import reduce_net
 from switchopt.instances.formats.pandapower.tables import tables_from_net
 from switchopt.instances.network import Network
-from switchopt.instances.question.problem import Problem
+from switchopt.instances.notices import gathering
+from switchopt.instances.question.problem import Candidate, Problem
 from switchopt.instances.question.study import Study
+
+_ENDS = {"line": ("from_bus", "to_bus"), "trafo": ("hv_bus", "lv_bus"), "trafo3w": ("hv_bus", "mv_bus", "lv_bus")}
 
 
 def add_to_pandapower(net: Any, network: Network, switches: Sequence[str], *, study: Study = Study()) -> Any:
@@ -18,30 +26,58 @@ def add_to_pandapower(net: Any, network: Network, switches: Sequence[str], *, st
     The column ``switchopt`` of the switch table marks each as ``new`` or ``upgrade``. A tie that was
     out of service comes back into service behind its open switch, so the load flow stays as it was.
     """
-    pandapower = import_extra("pandapower", "pandapower")
-    merged = find_levels(Wiring(tables_from_net(net))).kept
+    places = Problem(network, study).find(switches)
+    reduction = _reduce_alike(net, network, {network.lines[place.line].id for place in places})
     net = copy.deepcopy(net)
     if "switchopt" not in net.switch:
         net.switch["switchopt"] = None
-    for switch in Problem(network, study).find(switches):
-        line = network.lines[switch.line]
-        if line.id.startswith("switch") and line.id[6:].isdigit() and int(line.id[6:]) in net.switch.index:
-            net.switch.loc[int(line.id[6:]), "switchopt"] = "upgrade"
-            continue
-        if not line.id.isdigit() or int(line.id) not in net.line.index:
-            raise InputError(f"line {line.id!r} is not in this pandapower net")
-        index = int(line.id)
-        # pandapower has switches at line ends only, so one in the middle goes to the upstream end.
-        at = switch.at or network.buses[network.topology.line_ends[switch.line][0]].id
-        ends = [bus for bus in net.line.loc[index, ["from_bus", "to_bus"]] if str(merged.get(bus)) == at]
-        if not ends:
-            raise InputError(f"line {line.id!r} does not end at bus {at!r} in this pandapower net")
-        if switch.upgrade:
-            here = (net.switch.et == "l") & (net.switch.element == index) & (net.switch.bus == ends[0])
-            net.switch.loc[here, "switchopt"] = "upgrade"
+    for place in places:
+        branch = reduction.branches[network.lines[place.line].id]
+        if place.upgrade or branch.is_coupler:
+            _mark_upgrade(net, branch, place)
         else:
-            closed, name = not line.normally_open, f"switchopt {switch.id}"
-            added = pandapower.create_switch(net, ends[0], index, "l", closed=closed, type="LBS", name=name)
-            net.switch.loc[added, "switchopt"] = "new"
-            net.line.loc[index, "in_service"] = True
+            # pandapower has switches at line ends only, so one in the middle goes to the upstream end.
+            at = place.at or network.buses[network.topology.line_ends[place.line][0]].id
+            _add_switches(net, reduction, branch, at, place)
     return net
+
+
+def _reduce_alike(net: Any, network: Network, lines: set[str]) -> Reduction:
+    """The network may have been read with sources that the user named."""
+    missing = lines
+    for sources in ((), [bus.id for bus in network.buses if bus.source]):
+        with suppress(InputError), gathering(aloud=False):
+            reduction = reduce_net(tables_from_net(net), Assumptions(sources=sources), network.name)
+            if not (missing := lines - reduction.branches.keys()):
+                return reduction
+    raise InputError(f"line {min(missing, default='')!r} is not in this pandapower net")
+
+
+def _index(net: Any, label: str) -> tuple[str, Any]:
+    table, _, text = label.partition(" ")
+    return table, next(index for index in net[table].index if str(index) == text)
+
+
+def _mark_upgrade(net: Any, branch: Branch, place: Candidate) -> None:
+    here = [switch for switch in branch.switches if switch.end is None or branch.ends[switch.end] == place.at]
+    for switch in [switch for switch in branch.switches if not switch.closed] or here or branch.switches:
+        net.switch.loc[_index(net, switch.label)[1], "switchopt"] = "upgrade"
+
+
+def _add_switches(net: Any, reduction: Reduction, branch: Branch, at: str, place: Candidate) -> None:
+    """One on each of the rows that the line stands for and that ends at this bus."""
+    pandapower, added = import_extra("pandapower", "pandapower"), False
+    for table, index in (_index(net, label) for label in (branch.label, *branch.labels)):
+        for bus in (net[table].at[index, column] for column in _ENDS.get(table, ())):
+            if reduction.bus_of.get(str(bus)) == at:
+                et = next(et for et, switched in SWITCHED_TABLES.items() if switched == table)
+                # It is made for the bus alone, since create_switch takes no index that is text.
+                new = pandapower.create_switch(net, bus, bus, "b", branch.closed, "LBS", f"switchopt {place.id}")
+                if isinstance(index, str):
+                    net.switch["element"] = net.switch["element"].astype(object)
+                net.switch.loc[new, ["element", "et", "switchopt"]] = index, et, "new"
+                added = True
+        if table == "line":
+            net.line.loc[index, "in_service"] = True
+    if not added:
+        raise InputError(f"pandapower has no place for a switch on {branch.label} at bus {at!r}")

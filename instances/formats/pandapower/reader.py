@@ -1,132 +1,173 @@
-"""From a pandapower net to a network, saying all that is assumed, merged or dropped."""
-
-from __future__ import annotations
+"""From a pandapower net to a network."""
 
 import json
-from collections import Counter, defaultdict
+import math
+from collections import defaultdict
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from switchopt.instances.errors import InputError, log, some
+from switchopt.instances.errors import InputError, some
 from switchopt.instances.formats.assumptions import Assumptions, Reading
-from switchopt.instances.formats.pandapower.tables import Element, Tables, tables_from_json, tables_from_net
-from switchopt.instances.network import Bus, Device, DeviceKind, Line, Network
-
-if TYPE_CHECKING:
-    from switchopt.instances.formats.pandapower.levels import Levels, Wiring
+from switchopt.instances.formats.circuit.parts import Circuit, Load, Node
+from switchopt.instances.formats.circuit.reduction import Reduction
+from switchopt.instances.formats.pandapower.branches import Wiring
+from switchopt.instances.formats.pandapower.first_release import FirstRelease
+from switchopt.instances.formats.pandapower.tables import (
+    Element,
+    Tables,
+    tables_from_json,
+    tables_from_net,
+    tables_from_workbook,
+)
+from switchopt.instances.network import Network
+from switchopt.instances.network.checks import tidy_name
+from switchopt.instances.network.network import FirstReading
+from switchopt.instances.network.plausibility import read_with_warnings
+from switchopt.instances.notices import Bearing
 
 _GENERATORS = ("sgen", "gen", "storage", "asymmetric_sgen")
-_COMPENSATORS = ("shunt", "svc", "ssc")
-_NOT_MODELLED = (
-    "trafo3w", "impedance", "dcline", "tcsc", "vsc", "line_dc", "ward", "xward", "motor", "asymmetric_load",
-)  # fmt: skip
+_READ = (
+    "bus",
+    "line",
+    "trafo",
+    "trafo3w",
+    "impedance",
+    "tcsc",
+    "switch",
+    "ext_grid",
+    "controller",
+    "bus_geodata",
+    "shunt",
+)
 
 
 def from_pandapower(net: Any, assumptions: Assumptions = Assumptions()) -> Network:
-    """The medium-voltage part of a pandapower net. Buses and lines keep their indices as ids.
+    """The feeders of a pandapower net. Buses and lines keep their indices as ids.
 
-    All that is assumed, merged or dropped is logged as a warning; docs/pandapower.md has the rules.
+    All that is assumed, merged or dropped is logged, and kept in ``warnings``; docs/pandapower.md has the rules.
 
     Raises
     ------
     InputError
         Naming the elements that cannot be modelled, such as the lines of a closed loop.
     """
-    return _convert(tables_from_net(net), assumptions, str(net.get("name") or "pandapower net"))
+    tables, name = tables_from_net(net), str(net.get("name") or "pandapower net")
+    return read_with_warnings(lambda: reduce_net(tables, assumptions, name).network, name)
 
 
-def read_pandapower_json(path: Path, reading: Reading) -> Network:
-    tables = tables_from_json(path)
+def read_pandapower(path: Path, reading: Reading) -> Network:
+    tables = (tables_from_json if path.suffix.casefold() == ".json" else tables_from_workbook)(path)
     try:
-        return _convert(tables, reading.assumptions, path.stem)
+        return reduce_net(tables, reading.assumptions, path.stem).network
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
+    except (ArithmeticError, TypeError) as error:
+        raise InputError(f"{path}: a figure in it is out of all range, or is no figure ({error})") from error
 
 
-def _convert(tables: Tables, assumptions: Assumptions, name: str) -> Network:
-    from switchopt.instances.formats.pandapower.levels import Wiring, find_levels  # needs networkx
-
-    wiring = Wiring(tables)
-    if refused := [element for table in _NOT_MODELLED for element in wiring.in_service(table)]:
-        raise InputError(f"{some(refused)}: cannot be modelled; replace these or take them out of service")
-    levels = find_levels(wiring)
-    buses = _buses(wiring, levels, assumptions)
-    lines, devices = _lines(wiring, levels, assumptions)
-    for coupler in wiring.couplers:
-        ends = [levels.kept.get(wiring.bus(coupler, column)) for column in ("bus", "element")]
-        if None not in ends and ends[0] != ends[1]:
-            lines.append(Line(f"switch{coupler.index}", str(ends[0]), str(ends[1]), normally_open=True))
-            devices.append(Device(lines[-1].id, "manual", None, assumptions.manual_switching_h))
-    network = Network(buses, lines, devices, name)
-    if not network.topology.feeders:
-        raise InputError("no medium-voltage line is in service; low-voltage grids are not modelled")
-
-    for what, dropped in (("generators", _GENERATORS), ("compensators", _COMPENSATORS)):
-        if counts := Counter(element.table for table in dropped for element in wiring.in_service(table)):
-            levels.notices.append(f"dropped the {what}: {some(f'{n} {table}' for table, n in counts.items())}")
-    if kinds := Counter(device.kind for device in devices):
-        levels.notices.append(
-            f"switches became devices ({some(f'{n} {kind}' for kind, n in kinds.items())}); "
-            f"assumed {assumptions.manual_switching_h:g} h for a manual one"
-        )
-    if ties := [network.lines[tie].id for tie in network.topology.ties]:
-        levels.notices.append(f"open or out of service, so taken as ties: line {some(ties)}")
-    for notice in levels.notices:
-        log.warning(f"{name}: {notice}")
-    return network
+def reduce_net(tables: Tables, assumptions: Assumptions, name: str) -> Reduction:
+    circuit = Circuit(name)
+    points = {point.index: point for point in tables.get("bus_geodata", [])}
+    for bus in sorted(tables.setdefault("bus", []), key=lambda bus: (isinstance(bus.index, str), bus.index)):
+        if bus.flag("in_service"):
+            if bus.number("vn_kv") <= 0:
+                raise InputError(f"{bus}: vn_kv must be positive")
+            x, y = _coordinates(bus, points.get(bus.index))
+            circuit.nodes[str(bus.index)] = Node(str(bus.index), bus.number("vn_kv"), tidy_name(bus.get("name")), x, y)
+    wiring = Wiring(tables, circuit, assumptions)
+    _add_infeeds(wiring)
+    _add_loads(wiring)
+    wiring.add_branches()
+    reduction = Reduction(circuit, assumptions)
+    wiring.tell({label for branch in reduction.branches.values() for label in (branch.label, *branch.labels)})
+    object.__setattr__(reduction.network, "_as_first_read", partial(_as_first_read, tables, assumptions, reduction))
+    return reduction
 
 
-def _buses(wiring: Wiring, levels: Levels, assumptions: Assumptions) -> list[Bus]:
-    demand_kva: dict[int, complex] = defaultdict(complex)
-    customers: Counter[int] = Counter()
-    generating, upstream, stranded = [], [], []
-    for load in wiring.in_service("load"):
-        bus = wiring.bus(load, "bus")
-        kva = 1000 * load.number("scaling", 1) * complex(load.number("p_mw"), load.number("q_mvar", 0))
-        if kva.real < 0:
-            generating.append(load)
-        elif bus in levels.home:
-            demand_kva[levels.home[bus]] += kva
-            customers[levels.home[bus]] += 1
-        elif bus in levels.upstream or bus not in wiring.kv or not kva:
-            upstream.append(f"{load} ({kva.real:,.0f} kW)")
+def _in_service(wiring: Wiring, table: str) -> list[Element]:
+    return [element for element in wiring.tables.get(table, []) if element.flag("in_service")]
+
+
+def _add_infeeds(wiring: Wiring) -> None:
+    slack_gens = [gen for gen in _in_service(wiring, "gen") if gen.flag("slack", False)]
+    grids = [grid for grid in _in_service(wiring, "ext_grid") + slack_gens if wiring.buses(grid, "bus")]
+    if not grids and not wiring.assumptions.sources:
+        raise InputError("no ext_grid is in service, so nothing supplies the net")
+    for grid in grids:
+        wiring.circuit.nodes[grid.key("bus")].infeed_pu = grid.number("vm_pu", 1.0)
+
+
+def _sum_mva(*pairs: tuple[str, str]) -> Callable[[Element], complex]:
+    return lambda row: sum(complex(row.number(p, 0 if len(pairs) > 1 else None), row.number(q, 0)) for p, q in pairs)
+
+
+def _motor_mva(motor: Element) -> complex:
+    p_mw = motor.number("pn_mech_mw") * motor.number("loading_percent", 100) / motor.number("efficiency_percent", 100)
+    return p_mw * complex(1, math.tan(math.acos(min(abs(motor.number("cos_phi", 1)), 1))))
+
+
+_WARD = _sum_mva(("ps_mw", "qs_mvar"), ("pz_mw", "qz_mvar"))
+_DEMAND_MVA = {
+    "load": _sum_mva(("p_mw", "q_mvar")),
+    "asymmetric_load": _sum_mva(*((f"p_{phase}_mw", f"q_{phase}_mvar") for phase in "abc")),
+    "motor": _motor_mva,
+    "ward": _WARD,
+    "xward": _WARD,
+}
+
+
+def _add_loads(wiring: Wiring) -> None:
+    circuit, told = wiring.circuit, wiring.told
+
+    def add(element: Element, mva: complex, customers: float) -> None:
+        if customers != int(customers) or customers < 0:
+            raise InputError(f"{element}: customers must be a whole number, not {customers:g}")
+        if wiring.buses(element, "bus"):
+            circuit.nodes[element.key("bus")].loads.append(Load(str(element), 1000 * mva, int(customers)))
         else:
-            stranded.append(f"{load} at bus {bus}")
-    if stranded:
-        raise InputError(f"{some(stranded)}: no supply in the normal state")
-    if generating:
-        levels.notices.append(f"dropped as generators, being negative: {some(generating)}")
-    if upstream:
-        levels.notices.append(f"dropped, being above the sources or on a dead bus: {some(upstream)}")
-    if dead := sorted(wiring.all_buses.keys() - levels.home.keys() - levels.upstream):
-        levels.notices.append(f"dropped, being out of service or without supply: bus {some(dead)}")
-    levels.notices.append("assumed one customer for each load, and constant power")
+            told["left out, since a bus of it is out of service"].append(str(element))
 
-    points = {point.index: point for point in wiring.tables.get("bus_geodata", [])}
-    buses = []
-    for index in sorted(set(levels.kept.values())):
-        x, y = _coordinates(wiring.all_buses[index], points.get(index))
-        source = index in levels.v_set_pu
-        v_set_pu = (assumptions.source_v_pu or levels.v_set_pu[index]) if source else 1.0
-        kva, capacity_kva = demand_kva[index], levels.capacity_kva.get(index)
-        buses.append(
-            Bus(
-                str(index),
-                wiring.kv[index],
-                source,
-                kva.real,
-                kva.imag,
-                customers[index],
-                capacity_kva,
-                v_set_pu,
-                x=x,
-                y=y,
-            )
+    uncounted = 0
+    for table, demand_mva in _DEMAND_MVA.items():
+        for load in _in_service(wiring, table):
+            mva = load.number("scaling", 1) * demand_mva(load)
+            if mva.real < 0:
+                told["dropped as generators, being negative"].append(str(load))
+            else:
+                add(load, mva, load.number("customers", 1))
+                uncounted += load.get("customers") is None
+    for shunt in _in_service(wiring, "shunt"):
+        kv = circuit.nodes[shunt.key("bus")].kv if wiring.buses(shunt, "bus") else 1.0
+        add(
+            shunt,
+            1j * shunt.number("q_mvar") * shunt.number("step", 1) * (kv / (shunt.number("vn_kv", kv) or kv)) ** 2,
+            0,
         )
-        if source:
-            rating = f"{capacity_kva:,.0f} kVA" if capacity_kva else "no capacity limit"
-            levels.notices.append(f"bus {index} is a source with {rating}, assumed to hold {v_set_pu:g} pu")
-    return buses
+        if shunt.number("p_mw", 0) or shunt.get("step_dependency_table"):
+            told["only q_mvar times step is read of"].append(str(shunt))
+
+    dropped = defaultdict(list)
+    for table in sorted(wiring.tables.keys() - {*_READ, *_DEMAND_MVA}):
+        for element in _in_service(wiring, table):
+            # pandapower 1 counted generation as negative, and is known by its p_kw.
+            if table == "sgen" and element.number("p_mw", 0) < 0 and "p_kw" not in element.values:
+                add(element, -element.number("scaling", 1) * _DEMAND_MVA["load"](element), 1)
+                told["taken as loads, being negative generators"].append(str(element))
+            elif table != "gen" or not element.flag("slack", False):
+                dropped[table].append(element.index)
+    for what, tables in (
+        ("the generators", dropped.keys() & _GENERATORS),
+        ("what cannot be modelled", dropped.keys() - _GENERATORS),
+    ):
+        if tables:
+            circuit.warn(
+                f"dropped {what}: "
+                + "; ".join(f"{len(dropped[table])} {table} ({some(dropped[table], 3)})" for table in sorted(tables))
+            )
+    customers = f"one customer for each of {uncounted:,} loads, " * bool(uncounted)
+    circuit.warn(f"assumed {customers}constant power, and no line charging or iron losses", Bearing.ASSUMED)
 
 
 def _coordinates(bus: Element, geodata: Element | None) -> tuple[float | None, float | None]:
@@ -141,61 +182,25 @@ def _coordinates(bus: Element, geodata: Element | None) -> tuple[float | None, f
         return None, None
 
 
-def _lines(wiring: Wiring, levels: Levels, assumptions: Assumptions) -> tuple[list[Line], list[Device]]:
-    lines, devices, dropped = [], [], []
-    kinds: Counter[str] = Counter()
-    for line in wiring.tables.get("line", []):
-        ends = [wiring.bus(line, column) for column in ("from_bus", "to_bus")]
-        start, end = (levels.kept.get(bus) for bus in ends)
-        closed = wiring.is_closed(line)
-        if start is None or end is None or (start == end and not closed):
-            if start is not None or end is not None:
-                dropped.append(line.index)
-            continue
-        kind = {"cs": "cable", "ol": "overhead"}.get(str(line.get("type")), "untyped")
-        kinds[kind] += 1
-        rate_per_km, repair_h = assumptions.overhead_failure_rate, assumptions.overhead_repair_h
-        if kind == "cable":
-            rate_per_km, repair_h = assumptions.cable_failure_rate, assumptions.cable_repair_h
-        km, parallel = line.number("length_km"), line.number("parallel", 1)
-        if parallel < 1:
-            raise InputError(f"{line}: parallel must be at least 1, not {parallel:g}")
-        unrated = line.get("max_i_ka") in (None, float("inf"))
-        lines.append(
-            Line(
-                id=str(line.index),
-                from_bus=str(start),
-                to_bus=str(end),
-                failure_rate=rate_per_km * km * parallel if closed else 0.0,
-                repair_h=repair_h,
-                r_ohm=line.number("r_ohm_per_km") * km / parallel,
-                x_ohm=line.number("x_ohm_per_km") * km / parallel,
-                ampacity_a=None if unrated else 1000 * line.number("max_i_ka") * line.number("df", 1) * parallel,
-                normally_open=not closed,
-                length_km=km,
+def _as_first_read(tables: Tables, assumptions: Assumptions, reduction: Reduction) -> FirstReading | None:
+    try:
+        first = FirstRelease(tables, assumptions)
+        network = first.network()
+    except (ValueError, TypeError, KeyError):  # that release refused the net
+        return None
+    moved: dict[tuple[str, str | None], tuple[str, str | None]] = {}
+    line_of = {label: branch.id for branch in reduction.branches.values() for label in (branch.label, *branch.labels)}
+    for line in (line for line in tables.get("line", []) if str(line) in line_of):
+        moved[str(line.index), None] = line_of[str(line)], None
+        for end in ("from_bus", "to_bus"):
+            moved[str(line.index), str(first.kept.get(line.get(end)))] = (
+                line_of[str(line)],
+                reduction.bus_of.get(line.key(end)),
             )
-        )
-        devices += _devices(wiring, levels, line, assumptions.manual_switching_h)
-    if dropped:
-        levels.notices.append(f"dropped, having a dead end or both ends on one busbar: line {some(dropped)}")
-    levels.notices.append(
-        f"assumed {assumptions.overhead_failure_rate:g} failures/km/yr and {assumptions.overhead_repair_h:g} h "
-        f"repairs for {kinds['overhead']} overhead and {kinds['untyped']} untyped lines, "
-        f"{assumptions.cable_failure_rate:g} and {assumptions.cable_repair_h:g} h for {kinds['cable']} cables; "
-        "line charging is ignored"
-    )
-    return lines, devices
-
-
-def _devices(wiring: Wiring, levels: Levels, line: Element, manual_h: float) -> list[Device]:
-    switches = wiring.switches.get(("l", line.index), [])
-    # On a tie, only the open switch has to be operated, and whatever its type someone must close it.
-    switches = [switch for switch in switches if not switch.flag("closed")] or switches
-    kind_at: dict[str, DeviceKind] = {}
-    for switch in switches:
-        at, label = str(levels.kept.get(wiring.bus(switch, "bus"))), str(switch.get("type")).casefold()
-        if wiring.is_closed(line) and (label == "cb" or "fuse" in label):
-            kind_at[at] = "breaker" if label == "cb" else "fuse"
-        else:
-            kind_at.setdefault(at, "manual")
-    return [Device(str(line.index), kind, at, manual_h if kind == "manual" else None) for at, kind in kind_at.items()]
+    for branch in reduction.branches.values():
+        for switch in branch.switches:
+            moved[switch.label.replace(" ", ""), None] = (
+                branch.id,
+                None if switch.end is None else branch.ends[switch.end],
+            )
+    return FirstReading(network, moved)

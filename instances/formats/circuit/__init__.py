@@ -1,0 +1,1 @@
+"""What the foreign formats share. A reader fills a `Circuit`, and `reduce` makes a network of it."""
