@@ -8,21 +8,29 @@ from switchopt.instances.errors import InputError
 from switchopt.instances.examples.generator import generate_network
 from switchopt.instances.examples.published import r6
 from switchopt.instances.examples.rbts import b4, rbts4
+from switchopt.instances.examples.valley import valley
 from switchopt.instances.files import PathLike
 from switchopt.instances.formats.assumptions import Assumptions, Reading
 from switchopt.instances.formats.matpower.reader import read_matpower
 from switchopt.instances.formats.opendss.reader import read_opendss
 from switchopt.instances.formats.pandapower.reader import read_pandapower
 from switchopt.instances.formats.reds import read_reds
-from switchopt.instances.formats.tables.csv_folder import read_csv_folder, write_csv_folder
-from switchopt.instances.formats.tables.workbook import read_workbook, sheet_titles, write_workbook
+from switchopt.instances.formats.tables.columns import COLUMNS
+from switchopt.instances.formats.tables.csv_folder import read_csv_folder, read_sheet, write_csv_folder
+from switchopt.instances.formats.tables.sheets import catalogue_from_sheet
+from switchopt.instances.formats.tables.workbook import (
+    read_catalogue_sheet,
+    read_workbook,
+    sheet_titles,
+    write_workbook,
+)
 from switchopt.instances.formats.usberti import read_usberti
-from switchopt.instances.network import Network
+from switchopt.instances.network import Item, Network
 from switchopt.instances.network.plausibility import read_with_warnings
 
 NetworkLike = Network | PathLike
 
-_NAMED = {"b4": b4, "rbts4": rbts4, "r6": r6}
+_NAMED = {"b4": b4, "rbts4": rbts4, "valley": valley, "r6": r6}
 _GENERATED = re.compile(r"generated:([0-9]{1,12})(?::([0-9]{1,12}))?")
 
 
@@ -50,9 +58,9 @@ def load_network(
     Parameters
     ----------
     source
-        ``b4``, ``rbts4``, ``r6``, ``generated:BUSES[:SEED]``, a folder of CSV files, or a ``.xlsx``,
+        ``b4``, ``rbts4``, ``valley``, ``r6``, ``generated:BUSES[:SEED]``, a folder of CSV files, or a ``.xlsx``,
         ``.json`` (pandapower), ``.dss`` (OpenDSS), ``.m`` (MATPOWER), ``.pos`` or ``.switch`` file.
-        A name wins over a path: write ``./b4``.
+        The names b4, rbts4 and r6 win over a path: write ``./b4``.
     encoding
         For CSV files in a legacy code page other than Windows-1252.
     assumptions
@@ -71,7 +79,8 @@ def load_network(
     if isinstance(source, Network):
         return source
     if isinstance(source, str):
-        if source in _NAMED or (source.casefold() in _NAMED and not Path(source).exists()):
+        # A folder named valley opened as a folder in the first release, and still does.
+        if source in ("b4", "rbts4", "r6") or (source.casefold() in _NAMED and not Path(source).exists()):
             return _NAMED[source.casefold()]()
         if generated := _GENERATED.fullmatch(source):
             return generate_network(int(generated[1]), seed=int(generated[2] or 0))
@@ -94,6 +103,13 @@ def _read(path: Path, reading: Reading) -> Network:
     return _READERS[suffix](path, reading)
 
 
+def load_catalogue(path: PathLike, *, encoding: str | None = None) -> tuple[Item, ...]:
+    """A price list from a CSV file or a workbook, for ``Study(catalogue=...)``."""
+    if Path(path).suffix.casefold() in (".xlsx", ".xlsm"):
+        return catalogue_from_sheet(read_catalogue_sheet(Path(path)))
+    return catalogue_from_sheet(read_sheet("catalogue", Path(path), encoding))
+
+
 def save_network(network: Network, path: PathLike, *, overwrite: bool = False) -> None:
     """Write a workbook if the path ends in ``.xlsx``, else a folder of CSV files.
 
@@ -106,8 +122,7 @@ def save_network(network: Network, path: PathLike, *, overwrite: bool = False) -
     suffix = target.suffix.casefold()
     if suffix != ".xlsx" and suffix in (*_READERS, ".csv", ".xls", ".ods"):
         raise InputError(f"{target}: a network is written as a .xlsx workbook or a folder of CSV files")
-    tables = ("buses", "lines", "devices")
-    written = [target] if suffix == ".xlsx" else [target / f"{table}.csv" for table in tables]
+    written = [target] if suffix == ".xlsx" else [target / f"{table}.csv" for table in COLUMNS]
     if not overwrite and (existing := [file for file in written if file.exists()]):
         raise InputError(f"{existing[0]} exists already; give --overwrite to replace it")
     if suffix == ".xlsx":

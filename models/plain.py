@@ -7,11 +7,11 @@ small cases only. It shares no evaluation code with the compiled simulator or th
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
-from switchopt.instances.network import Line, Network
+from switchopt.instances.network import PROTECTIVE_KINDS, Bus, Level, Line, Network
 from switchopt.instances.question.problem import Problem
 from switchopt.instances.question.study import Study
 
@@ -33,6 +33,8 @@ class Indices:
     eens_kwh: float
     customer_interruptions: float
     customer_hours: float
+    momentary_interruptions: float  # of customers
+    interruption_cost: float  # a load without a value counts as free
 
 
 class PlainSimulator:
@@ -48,52 +50,116 @@ class PlainSimulator:
             self.touching[line.to_bus].append((line, line.from_bus))
 
     def evaluate(self, switches: Sequence[str], *, greedy: bool = False) -> Indices:
-        ready_h = self._devices(switches)
-        starts_h = sorted({0.0, *ready_h.values()})
+        if self.network.levels:
+            parts = [
+                (level.share * level.failure_scale, plain.evaluate(switches, greedy=greedy))
+                for level, plain in self._levels
+            ]
+            return Indices(
+                *(sum(weight * vars(part)[name] for weight, part in parts) for name in Indices.__annotations__)
+            )
+        ready_h, kinds = self._devices(switches)
         solved: dict[tuple, set[str]] = {}  # the faults of one sector share their restoration
-        eens_kwh = interruptions = customer_hours = 0.0
-        for failed_line, seeds, rate, repair_h in self._faults():
-            outage_h: dict[str, float] = defaultdict(float)
-            for start_h, end_h in pairwise([*(h for h in starts_h if h < repair_h), repair_h]):
-                devices = {place for place, h in ready_h.items() if h <= start_h}
-                cuts = {line for line, _ in devices}
-                black = self._reach([bus for bus in seeds if (failed_line, bus) not in devices], self.closed - cuts)
-                dead = {failed_line, *(line.id for bus in black for line, _ in self.touching[bus])} - {None}
-                key = (start_h, frozenset(dead))
-                if key not in solved:
-                    solved[key] = self.bus.keys() - self._restore(self.closed - dead, cuts - dead, greedy)
-                for bus in solved[key]:
-                    outage_h[bus] += end_h - start_h
-            for bus, hours in outage_h.items():
-                eens_kwh += rate * hours * self.bus[bus].p_kw * self.study.load_scale
-                customer_hours += rate * hours * self.bus[bus].customers
-                interruptions += rate * (hours * 60 > self.study.momentary_min + SLACK) * self.bus[bus].customers
-        return Indices(eens_kwh, interruptions, customer_hours)
+        eens_kwh = interruptions = customer_hours = momentary = cost = 0.0
+        for failed_line, seeds, rate, repair_h, temporary in self._faults():
+            tripped, kind = self._tripped(failed_line, seeds[0], kinds)
+            gone = temporary and kind == "recloser"
+            outage_h = {} if gone else self._outage_h(failed_line, seeds, repair_h, ready_h, solved, greedy)
+            sustained = {bus for bus, hours in outage_h.items() if hours * 60 > self.study.momentary_min + SLACK}
+            behind = self.bus.keys() - self._reach(self.sources, self.closed - {tripped})
+            momentary += rate * sum(self.bus[bus].customers for bus in behind - sustained)
+            for name, hours in outage_h.items():
+                bus = self.bus[name]
+                eens_kwh += rate * hours * self._average_kw(bus)
+                customer_hours += rate * hours * bus.customers
+                interruptions += rate * (name in sustained) * bus.customers
+                cost += (
+                    rate
+                    * self._average_kw(bus)
+                    * (hours * self._value_per_kwh(bus) + (name in sustained) * bus.value_per_kw)
+                )
+        return Indices(eens_kwh, interruptions, customer_hours, momentary, cost)
 
-    def _faults(self) -> Iterator[tuple[str | None, list[str], float, float]]:
-        for line in self.network.lines:
-            if line.failure_rate and not line.normally_open:
-                yield line.id, [line.from_bus, line.to_bus], line.failure_rate, line.repair_h
-        for bus in self.network.buses:
-            if bus.failure_rate:
-                yield None, [bus.id], bus.failure_rate, bus.repair_h
+    @cached_property
+    def _levels(self) -> list[tuple[Level, "PlainSimulator"]]:
+        steady, study = replace(self.network, levels=()), self.study
+        return [
+            (level, type(self)(steady, replace(study, load_scale=study.load_scale * level.load_scale)))
+            for level in self.network.levels
+        ]
 
-    def _devices(self, switches: Sequence[str]) -> dict[Place, float]:
-        """The hours after a fault from which each device can be used."""
-        ready_h = {
-            (device.line, device.at): device.ready_h(self.line[device.line].normally_open)
-            for device in self.network.devices
-        }
+    def _average_kw(self, bus: Bus) -> float:
+        return self.study.load_scale * (bus.p_kw * self.study.load_factor if bus.average_kw is None else bus.average_kw)
+
+    def _value_per_kwh(self, bus: Bus) -> float:
+        return (self.study.value_of_lost_load or 0.0) if bus.value_per_kwh is None else bus.value_per_kwh
+
+    def _faults(self) -> Iterator[tuple[str | None, list[str], float, float, bool]]:
+        """Each with its line, the buses that it touches (the upstream one first), its rate and hours, and
+        whether it is temporary."""
+        for bus, step in self._normal_tree.items():
+            if step and step[0].failure_rate:
+                yield step[0].id, [step[1], bus], step[0].failure_rate, step[0].repair_h, False
+            if step and step[0].temporary_rate:
+                yield step[0].id, [step[1], bus], step[0].temporary_rate, step[0].temporary_h, True
+            if self.bus[bus].failure_rate:
+                yield None, [bus], self.bus[bus].failure_rate, self.bus[bus].repair_h, False
+
+    def _tripped(self, failed_line: str | None, bus: str, kinds: dict[Place, str]) -> tuple[str, str]:
+        """The line and the kind of the device that trips for a fault at this bus, or on this line below it."""
+        places: list[Place] = [(failed_line, bus)] if failed_line else []
+        while step := self._normal_tree[bus]:
+            places += [(step[0].id, bus), (step[0].id, None), (step[0].id, step[1])]
+            bus = step[1]
+        above = [(place[0], kinds[place]) for place in places if kinds.get(place) in PROTECTIVE_KINDS]
+        backup = next((device for device in above if device[1] != "fuse"), above[0])
+        return backup if self.study.fuse_saving and backup[1] == "recloser" else above[0]
+
+    def _outage_h(
+        self,
+        failed_line: str | None,
+        seeds: list[str],
+        repair_h: float,
+        ready_h: dict[Place, float],
+        solved: dict[tuple, set[str]],
+        greedy: bool,
+    ) -> dict[str, float]:
+        outage_h: dict[str, float] = defaultdict(float)
+        for start_h, end_h in pairwise([*sorted(h for h in {0.0, *ready_h.values()} if h < repair_h), repair_h]):
+            devices = {place for place, h in ready_h.items() if h <= start_h}
+            cuts = {line for line, _ in devices}
+            black = self._reach([bus for bus in seeds if (failed_line, bus) not in devices], self.closed - cuts)
+            dead = {failed_line, *(line.id for bus in black for line, _ in self.touching[bus])} - {None}
+            key = (start_h, frozenset(dead))
+            if key not in solved:
+                solved[key] = self.bus.keys() - self._restore(self.closed - dead, cuts - dead, greedy)
+            for bus in solved[key]:
+                outage_h[bus] += end_h - start_h
+        return outage_h
+
+    def _devices(self, switches: Sequence[str]) -> tuple[dict[Place, float], dict[Place, str]]:
+        """The hours after a fault from which each device can be used, and its kind."""
+        ready_h: dict[Place, float] = {}
+        kinds: dict[Place, str] = {}
+        for device in self.network.devices:
+            ready_h[device.line, device.at] = device.ready_h(self.line[device.line].normally_open)
+            kinds[device.line, device.at] = device.kind
         for switch in self._places.find(switches):
             place = (self.network.lines[switch.line].id, switch.at)
-            ready_h[place] = min(ready_h.get(place, math.inf), self.study.new_switch_h)
+            ready_h[place] = min(ready_h.get(place, math.inf), switch.ready_h)
+            kinds[place] = switch.kind if switch.trips else kinds.get(place, switch.kind)
         for source in self.sources:
-            ready_h |= {(line.id, source): 0.0 for line, _ in self.touching[source] if line.id in self.closed}
-        return {place: h for place, h in ready_h.items() if self.study.use_ties or place[0] in self.closed}
+            for place in ((line.id, source) for line, _ in self.touching[source] if line.id in self.closed):
+                ready_h[place], kinds[place] = 0.0, kinds[place] if kinds.get(place) in PROTECTIVE_KINDS else "breaker"
+        return {place: h for place, h in ready_h.items() if self.study.use_ties or place[0] in self.closed}, kinds
+
+    @cached_property
+    def _normal_tree(self) -> dict[str, tuple[Line, str] | None]:
+        return self._reach(self.sources, self.closed)
 
     @cached_property
     def _places(self) -> Problem:
-        return Problem(self.network, self.study)
+        return Problem(self.network, self.study, given=True)
 
     def _reach(self, seeds: Sequence[str], lines: State) -> dict[str, tuple[Line, str] | None]:
         """The buses reached over these lines, nearest first, each with the line and bus before it."""
@@ -139,7 +205,9 @@ class PlainSimulator:
 
     def _served(self, state: State) -> tuple[float, int]:
         live = [self.bus[bus] for bus in self._reach(self.sources, state)]
-        return round(math.fsum(bus.p_kw for bus in live), 7), sum(bus.customers for bus in live)
+        by_value = self.study.objective == "cost" and any(map(self._value_per_kwh, self.network.buses))
+        worth = math.fsum(self._average_kw(bus) * (self._value_per_kwh(bus) if by_value else 1) for bus in live)
+        return round(worth, 7), sum(bus.customers for bus in live)
 
     def is_admissible(self, state: State) -> bool:
         flow, normal = self.load_flow(state), self._normal_flow

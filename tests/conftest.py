@@ -16,6 +16,16 @@ settings.register_profile("quick", derandomize=True, deadline=None, database=Non
 settings.load_profile("quick")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--networks", type=int, default=120, help="how many seeded networks brute force checks")
+
+
+def pytest_generate_tests(metafunc):
+    if "seeds" in metafunc.fixturenames:
+        batches = [range(first, first + 20) for first in range(0, metafunc.config.getoption("networks"), 20)]
+        metafunc.parametrize("seeds", batches, ids=[str(batch.start) for batch in batches])
+
+
 def lacking(reason):
     (pytest.fail if os.environ.get("SWITCHOPT_TEST_ALL") else pytest.skip)(reason)
 
@@ -44,6 +54,12 @@ def case_file():
 def chromium():
     found = filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome")))
     return next(found, None) or lacking("needs Chromium on the PATH")
+
+
+@pytest.fixture(params=["highs", "cbc", "glpk"])
+def solver(request):
+    program = {"cbc": "cbc", "glpk": "glpsol"}.get(request.param)
+    return request.param if not program or shutil.which(program) else lacking(f"needs {program} on the PATH")
 
 
 @pytest.fixture(scope="session")

@@ -3,9 +3,12 @@
 import math
 import random
 from dataclasses import replace
-from itertools import combinations
+from itertools import accumulate, combinations
 
-from switchopt.instances.network import Bus, Device, Line, Network
+import pytest
+
+from switchopt import solve
+from switchopt.instances.network import Bus, Device, Item, Level, Line, Network
 from switchopt.instances.question.problem import Problem
 from switchopt.instances.question.study import Study
 from switchopt.models.plain import PlainSimulator
@@ -102,13 +105,79 @@ def random_study(seed, *, devices=False, **settings):
     return Study(**chosen | settings)
 
 
+def with_planning_data(seed, network, *, catalogue=True):
+    """Temporary faults, reclosers, load levels, average loads and values, and a price list."""
+    rng = random.Random(f"planning {seed}")
+    lines = [
+        replace(
+            line, temporary_rate=rng.uniform(0, 0.6), temporary_h=rng.choice([0.06, 0.3, 1.2]), cost=rng.choice([0, 1])
+        )
+        if rng.random() < 0.7
+        else replace(line, cost=rng.choice([0, 3]))
+        for line in network.lines
+    ]
+    buses = [
+        replace(
+            bus,
+            average_kw=rng.choice([None, 0.6 * bus.p_kw]),
+            value_per_kwh=rng.choice([None, 0.01, 0.2]),
+            value_per_kw=rng.choice([0, 0.03]),
+        )
+        for bus in network.buses
+    ]
+    devices = [
+        replace(own, kind="recloser", switching_h=None) if rng.random() < 0.2 else own for own in network.devices
+    ]
+    levels = rng.choice(
+        [(), (Level(0.3, 1, 2), Level(0.7, 0.6)), (Level(0.2, 0.8), Level(0.5, 0.5, 0.5), Level(0.3, 1))]
+    )
+    items = [
+        Item("hand", "manual", 3, 1),
+        Item("motor", "remote", 5, rng.choice([0, 0.05, 0.15]), upgrade_cost=4),
+        Item("auto", "recloser", 6, 0.05),
+        Item("link", "fuse", 3, max_kw=900),
+    ]
+    items = rng.sample(items, rng.randint(2, 3)) if catalogue else ()
+    return replace(network, lines=lines, buses=buses, devices=devices, levels=levels, catalogue=items)
+
+
+OBJECTIVES = ("eens", "saidi", "saifi", "cost")
+
+
+def random_question(seed, *, planning):
+    """A network, a study and a budget, with capacitors, regulators, stages and binding limits."""
+    rng = random.Random(f"question {seed}")
+    devices, catalogue = rng.random() < 0.7, planning and rng.random() < 0.7
+    network = random_network(
+        seed,
+        size=5 if catalogue else 7,
+        ties=3 - catalogue,
+        devices=devices,
+        capacitors=rng.random() < 0.6,
+        ratios=rng.random() < 0.5,
+    )
+    settings = {"objective": OBJECTIVES[seed % 4] if planning else rng.choice(["eens", "eens", "saidi"])}
+    if planning:
+        network = with_planning_data(seed, network, catalogue=catalogue)
+        settings |= {
+            "fuse_saving": rng.random() < 0.4,
+            "max_in_series": rng.choice([None, 1]),
+            "load_factor": rng.choice([1, 0.7]),
+        }
+    study = random_study(seed, devices=devices, **settings)
+    k = min(rng.randint(2, 3 if catalogue else 4), Problem(network, study).most_devices)
+    return network, study, {"budget": 11} if rng.random() < 0.4 and catalogue == planning else {"k": k}
+
+
 def plain_objective(plain, problem, plan):
     switches = problem.switches_of(plan)
     indices, study = plain.evaluate([switch.id for switch in switches]), problem.study
     if study.objective == "saidi":
         return indices.customer_hours / problem.network.customers
+    if study.objective == "saifi":
+        return indices.customer_interruptions / problem.network.customers
     if study.objective == "cost":
-        return study.value_of_lost_load * indices.eens_kwh + study.annuity * sum(s.cost for s in switches)
+        return indices.interruption_cost + study.annuity * sum(s.cost for s in switches)
     return indices.eens_kwh
 
 
@@ -116,7 +185,19 @@ def brute_force(network, study, k=None, budget=None):
     """The best objective over every plan that the budget allows."""
     problem, plain = Problem(network, study, k, budget), PlainSimulator(network, study)
     count = len(problem.candidates)
-    sizes = [int(problem.allowance)] if problem.exact_count else range(count + 1)
+    most = sum(spent <= problem.allowance for spent in accumulate(sorted(problem.weights)))
+    sizes = [int(problem.allowance)] if problem.exact_count else range(most + 1)
     plans = (plan for size in sizes for plan in combinations(range(count), size))
-    affordable = (plan for plan in plans if problem.spent(plan) <= problem.allowance)
+    affordable = (plan for plan in plans if problem.allows(plan))
     return min((plain_objective(plain, problem, plan) for plan in affordable), default=math.inf)
+
+
+def check_proof(network, study, optimum, **arguments):
+    """Every bound on the way is one that a run stopped at that moment would have reported."""
+    bounds = []
+    result = solve(
+        network, study=study, method="exact", progress=lambda news: bounds.append(news.lower_bound or 0), **arguments
+    )
+    assert result.value == pytest.approx(optimum, rel=1e-6, abs=1e-9), network.name
+    assert result.status == "optimal", network.name
+    assert max(bounds) <= optimum * (1 + 1e-6) + 1e-9, network.name

@@ -19,7 +19,7 @@ ROOT = Path(__file__).parents[1]
 FOLDERS = ("instances", "models", "heuristics", "optimizer")
 MAY_IMPORT = {
     "instances": ("instances",),
-    "instances/network": ("instances.errors", "instances.network"),
+    "instances/network": ("instances.errors", "instances.notices", "instances.network"),
     "instances/question": ("instances.errors", "instances.network", "instances.question"),
     "models/kernels": ("instances.errors", "models.kernels"),
     "models/simulator": ("instances", "models.kernels", "models.simulator"),

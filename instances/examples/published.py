@@ -23,6 +23,8 @@ def find_data_file(name: str) -> Path:
     if folder and (found := sorted(Path(folder).rglob(name))):
         return found[0]
     state = f"it is not under SWITCHOPT_DATA ({folder})" if folder else "SWITCHOPT_DATA is not set"
+    if not name.endswith(".pos"):
+        raise InputError(f"this needs {name}, and {state}; docs/networks.md says where it comes from")
     raise InputError(
         f"this needs the file {name}, and {state}. It belongs to REDS (Kavasseri and Ababei); a copy is in "
         "the history of the GitHub repository ClancyHeyworth/MATH3205, under power_systems_radial/. "

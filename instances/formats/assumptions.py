@@ -38,6 +38,8 @@ class Assumptions:
         For OpenDSS lines that state none.
     failure_rate_per_ohm, repair_h
         For MATPOWER and REDS files, which have no lengths. From Benavides, Buriol and Ritt.
+    temporary_h
+        For OpenDSS, which itself counts no hours: how long a temporary fault lasts if no recloser clears it.
     """
 
     overhead_failure_rate: float = 0.065
@@ -51,6 +53,7 @@ class Assumptions:
     length_unit: str | None = None
     failure_rate_per_ohm: float = 0.0696
     repair_h: float = 2.0
+    temporary_h: float = 0.0
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():

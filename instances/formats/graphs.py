@@ -7,7 +7,7 @@ from inspect import signature
 from typing import TYPE_CHECKING, Any
 
 from switchopt.instances.errors import InputError
-from switchopt.instances.network import Bus, Device, Line, Network
+from switchopt.instances.network import Bus, Device, Item, Level, Line, Network
 from switchopt.instances.network.checks import tidy_name
 
 if TYPE_CHECKING:
@@ -17,11 +17,14 @@ if TYPE_CHECKING:
 def to_networkx(network: Network) -> nx.MultiGraph:
     """The network as a multigraph, with the fields of `Bus` on nodes and those of `Line` on edges.
 
-    An edge's key is its line's id. The devices are in ``graph.graph["devices"]``.
+    An edge's key is its line's id. ``graph.graph`` has the devices, the catalogue and the levels.
     """
     import networkx as nx
 
-    graph: nx.MultiGraph = nx.MultiGraph(name=network.name, devices=[asdict(d) for d in network.devices])
+    graph: nx.MultiGraph = nx.MultiGraph(
+        name=network.name,
+        **{table: list(map(asdict, getattr(network, table))) for table in ("devices", "catalogue", "levels")},
+    )
     graph.add_nodes_from((bus.id, asdict(bus)) for bus in network.buses)
     for position, line in enumerate(network.lines):
         graph.add_edge(line.from_bus, line.to_bus, line.id, position=position, **asdict(line))
@@ -59,7 +62,9 @@ def from_networkx(graph: nx.Graph) -> Network:
     for attributes in graph.graph.get("devices", ()):
         _require(f"device {attributes!r}", attributes, ("line", "kind"))
         devices.append(Device(**_known(Device, attributes)))
-    return Network(buses, lines, devices, name=graph.name or "network")
+    catalogue = [Item(**attributes) for attributes in graph.graph.get("catalogue", ())]
+    levels = [Level(**attributes) for attributes in graph.graph.get("levels", ())]
+    return Network(buses, lines, devices, graph.name or "network", catalogue=catalogue, levels=levels)
 
 
 def _known(kind: type, attributes: dict[str, Any], **ids: str) -> dict[str, Any]:

@@ -6,9 +6,22 @@ from switchopt.instances.network.elements import (
     Bus,
     Device,
     DeviceKind,
+    Item,
+    Level,
     Line,
     LineKind,
 )
 from switchopt.instances.network.network import Network
 
-__all__ = ["MANUAL_SWITCHING_H", "PROTECTIVE_KINDS", "Bus", "Device", "DeviceKind", "Line", "LineKind", "Network"]
+__all__ = [
+    "MANUAL_SWITCHING_H",
+    "PROTECTIVE_KINDS",
+    "Bus",
+    "Device",
+    "DeviceKind",
+    "Item",
+    "Level",
+    "Line",
+    "LineKind",
+    "Network",
+]

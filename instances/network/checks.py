@@ -1,28 +1,45 @@
 """Checks on each bus, line and device. The shape of the network is checked in `topology`."""
 
+import math
 import re
 from collections.abc import Iterator, Sequence
 from numbers import Real
 from typing import get_args
 
 from switchopt.instances.errors import Flaw
-from switchopt.instances.network.elements import Bus, Device, DeviceKind, Line, LineKind
+from switchopt.instances.network.elements import Bus, Device, DeviceKind, Item, ItemKind, Level, Line, LineKind
 
 MAX_BUSES = 1_000_000
 MAX_LINES = 1_500_000
 MAX_DEVICES = 3_000_000
+MAX_ITEMS = 50
+MAX_LEVELS = 100
 MAX_ID_LENGTH = 200
 # Far beyond any real figure, and small enough that no product of them overflows.
 MAX_FIGURE = 1e12
 MIN_POSITIVE = 1e-6
+_SHARE_SLACK = 2e-4  # so that three times 0.3333 passes
 
 DEVICE_KINDS, LINE_KINDS = get_args(DeviceKind), get_args(LineKind)
 
 _SIGNED = {"q_kvar", "x_ohm", "x", "y"}
-_POSITIVE = {"kv", "v_set_pu", "capacity_kva", "ampacity_a"}
-_OPTIONAL = {"capacity_kva", "x", "y", "ampacity_a", "cost", "length_km", "switching_h"}
+_POSITIVE = {"kv", "v_set_pu", "capacity_kva", "ampacity_a", "load_scale"}
+_OPTIONAL = {
+    "capacity_kva",
+    "x",
+    "y",
+    "ampacity_a",
+    "cost",
+    "length_km",
+    "switching_h",
+    "average_kw",
+    "value_per_kwh",
+    "upgrade_cost",
+    "max_kw",
+}
 _BUS_FIGURES = (
     "kv", "p_kw", "q_kvar", "customers", "capacity_kva", "v_set_pu", "failure_rate", "repair_h", "x", "y",
+    "average_kw", "value_per_kwh", "value_per_kw",
 )  # fmt: skip
 _LINE_FIGURES = (
     "failure_rate",
@@ -67,6 +84,40 @@ def find_flaws(buses: Sequence[Bus], lines: Sequence[Line], devices: Sequence[De
         for column, cause in _check_device(device, line_by_id, taken):
             flaws.append(Flaw("devices", position, column, f"device on line {device.line!r}: {cause}"))
         taken.add((device.line, device.at))
+    return flaws
+
+
+def find_catalogue_flaws(catalogue: Sequence[Item]) -> list[Flaw]:
+    if len(catalogue) > MAX_ITEMS:
+        return [Flaw("catalogue", None, None, f"{len(catalogue):,} items are more than the limit of {MAX_ITEMS}")]
+    flaws, earlier = [], dict[str, Item]()
+    for position, item in enumerate(catalogue):
+        found = [
+            ("name", cause.replace("an id", "a name").replace(" id ", " name "))
+            for _, cause in _check_id(item.name, earlier)
+        ]
+        found += _check_figures(item, ("cost", "switching_h", "upgrade_cost", "max_kw"))
+        if item.cost is None:
+            found.append(("cost", "it needs a cost"))
+        if item.kind not in get_args(ItemKind):
+            found.append(("kind", f"kind {item.kind!r} is none of {', '.join(get_args(ItemKind))}"))
+        if set(str(item.name)) & set(":@"):
+            found.append(("name", "a name cannot hold : or @, which part the ids of a plan"))
+        flaws += [Flaw("catalogue", position, column, f"item {item.name!r}: {cause}") for column, cause in found]
+        earlier[item.name] = item
+    return flaws
+
+
+def find_level_flaws(levels: Sequence[Level]) -> list[Flaw]:
+    if len(levels) > MAX_LEVELS:
+        return [Flaw("levels", None, None, f"{len(levels):,} levels are more than the limit of {MAX_LEVELS}")]
+    flaws = [
+        Flaw("levels", position, column, cause)
+        for position, level in enumerate(levels)
+        for column, cause in _check_figures(level, ("share", "load_scale", "failure_scale"))
+    ]
+    if levels and not flaws and abs((total := math.fsum(level.share for level in levels)) - 1) > _SHARE_SLACK:
+        flaws.append(Flaw("levels", len(levels) - 1, "share", f"the shares add up to {total:g}, and must add up to 1"))
     return flaws
 
 

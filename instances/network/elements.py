@@ -1,4 +1,4 @@
-"""Buses, lines and devices."""
+"""Buses, lines and devices, what can be bought, and the levels of load."""
 
 from dataclasses import InitVar, dataclass, field
 from typing import Literal
@@ -7,6 +7,7 @@ from switchopt.instances.errors import InputError
 
 LineKind = Literal["line", "transformer", "regulator"]
 DeviceKind = Literal["breaker", "fuse", "remote", "manual", "recloser"]
+ItemKind = Literal["manual", "remote", "recloser", "fuse"]
 
 PROTECTIVE_KINDS = ("breaker", "fuse", "recloser")  # these trip by themselves
 
@@ -19,6 +20,8 @@ class Bus:
 
     ``capacity_kva`` (None for no limit) and ``v_set_pu`` matter at sources only.
     ``failure_rate`` (per year) and ``repair_h`` describe the bus's own transformer.
+    The load flow uses ``p_kw``, and energy and cost use ``average_kw``. ``value_per_kwh`` is that of energy not
+    supplied, and ``value_per_kw`` that of each interruption, per average kW.
     """
 
     id: str
@@ -34,6 +37,9 @@ class Bus:
     x: float | None = None
     y: float | None = None
     name: str = ""
+    average_kw: float | None = None
+    value_per_kwh: float | None = None
+    value_per_kw: float = 0.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,7 +49,8 @@ class Line:
     A transformer's ``r_ohm``, ``x_ohm`` and ``ampacity_a`` refer to the end with the lower ``kv`` (``to_bus`` if
     they are equal), whose per-unit voltage is multiplied by ``tap``. A regulator holds ``v_set_pu`` at its
     normally downstream end, as far as a ratio of 1 ± ``tap_range`` allows. ``failure_rate_per_km``, with
-    ``length_km``, may be given in place of ``failure_rate``.
+    ``length_km``, may be given in place of ``failure_rate``. A temporary fault that no recloser clears
+    lasts ``temporary_h``.
     """
 
     id: str
@@ -63,6 +70,8 @@ class Line:
     v_set_pu: float = 1.0
     tap_range: float = 0.1
     name: str = ""
+    temporary_rate: float = 0.0
+    temporary_h: float = 0.0
     failure_rate_per_km: InitVar[float | None] = field(default=None, kw_only=True)
 
     def __post_init__(self, failure_rate_per_km: float | None) -> None:
@@ -92,3 +101,30 @@ class Device:
         if self.switching_h is not None:
             return self.switching_h
         return MANUAL_SWITCHING_H if self.kind == "manual" else 0.0
+
+
+@dataclass(frozen=True, slots=True)
+class Item:
+    """A device that can be bought. A line's own ``cost`` is added to its price.
+
+    ``upgrade_cost`` applies where it replaces a slower switch. ``max_kw`` is the most load that may lie behind it.
+    """
+
+    name: str
+    kind: ItemKind
+    cost: float
+    switching_h: float | None = None
+    upgrade_cost: float | None = None
+    max_kw: float | None = None
+
+    def ready_h(self, on_tie: bool) -> float:
+        return Device("", self.kind, None, self.switching_h).ready_h(on_tie)
+
+
+@dataclass(frozen=True, slots=True)
+class Level:
+    """For a ``share`` of the year, every load is multiplied by ``load_scale`` and every rate by ``failure_scale``."""
+
+    share: float
+    load_scale: float
+    failure_scale: float = 1.0

@@ -9,8 +9,8 @@ from numbers import Real
 from typing import Any
 
 from switchopt.instances.errors import NetworkError
-from switchopt.instances.network.checks import find_flaws
-from switchopt.instances.network.elements import Bus, Device, Line
+from switchopt.instances.network.checks import find_catalogue_flaws, find_flaws, find_level_flaws
+from switchopt.instances.network.elements import Bus, Device, Item, Level, Line
 from switchopt.instances.network.topology import Topology, trace_feeders
 
 
@@ -18,6 +18,7 @@ from switchopt.instances.network.topology import Topology, trace_feeders
 class Network:
     """Radial feeders under one or more sources, plus normally open ties.
 
+    The ``catalogue`` lists what can be bought, and ``levels`` divide the year by load.
     ``warnings`` holds what its reader assumed, merged or dropped, with what changes the result first.
 
     Raises
@@ -39,14 +40,17 @@ class Network:
     devices: Sequence[Device] = ()
     name: str = field(default="network", compare=False)
     warnings: Sequence[str] = field(default=(), compare=False)
+    catalogue: Sequence[Item] = ()
+    levels: Sequence[Level] = ()
     topology: Topology = field(init=False, compare=False)
     # Set by a reader that has been corrected since the first release, so that stored plans still open.
     _as_first_read: Callable[[], "FirstReading | None"] | None = field(default=None, init=False, compare=False)
 
     def __post_init__(self) -> None:
-        for table in ("buses", "lines", "devices", "warnings"):
+        for table in ("buses", "lines", "devices", "warnings", "catalogue", "levels"):
             object.__setattr__(self, table, tuple(getattr(self, table)))
-        if flaws := find_flaws(self.buses, self.lines, self.devices):
+        flaws = find_flaws(self.buses, self.lines, self.devices)
+        if flaws := flaws + find_catalogue_flaws(self.catalogue) + find_level_flaws(self.levels):
             raise NetworkError(flaws)
         object.__setattr__(self, "topology", trace_feeders(self.buses, self.lines))
 
@@ -76,7 +80,7 @@ class Network:
     def fingerprint(self) -> str:
         """A digest of everything but the names and the drawing, whatever the order of the rows."""
         digest = hashlib.sha256()
-        for table in (self.buses, self.lines, self.devices):
+        for table in (self.buses, self.lines, self.devices, self.catalogue, self.levels):
             digest.update("\n".join(sorted(_canonical(item) for item in table)).encode())
         return digest.hexdigest()[:32]
 
@@ -89,11 +93,11 @@ class FirstReading:
     moved: dict[tuple[str, str | None], tuple[str, str | None]]
 
 
-def _canonical(item: Bus | Line | Device) -> str:
+def _canonical(item: Bus | Line | Device | Item | Level) -> str:
     # Defaults are left out, so that a field added later keeps stored fingerprints valid.
     values = {}
     for spec in fields(item):
         value = getattr(item, spec.name)
-        if spec.name not in ("x", "y", "name") and value != spec.default:
+        if (spec.name not in ("x", "y", "name") or isinstance(item, Item)) and value != spec.default:
             values[spec.name] = f"{float(value):.12g}" if isinstance(value, Real) else str(value)
     return json.dumps(values, sort_keys=True)

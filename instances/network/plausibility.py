@@ -32,7 +32,7 @@ def _doubts(network: Network) -> Iterator[str]:
 
     lines = network.lines
     failing: list[Bus | Line] = [*network.buses, *(line for line in lines if not line.normally_open)]
-    if not any(item.failure_rate and item.repair_h for item in failing):
+    if not any(item.failure_rate * item.repair_h or getattr(item, "temporary_rate", 0) for item in failing):
         yield "nothing can fail, so every index is 0: are the failure rates, lengths or repair times missing?"
     suspects = {
         "an ampacity under 5 A: is it in kA?": [
@@ -49,5 +49,9 @@ def _doubts(network: Network) -> Iterator[str]:
         yield f"source {some(small, 3)} has a capacity under 100 kVA: is it in MVA?"
     if idle := [bus.id for bus in network.buses if not bus.source and (bus.capacity_kva or bus.v_set_pu != 1)]:
         yield f"capacity_kva and v_set_pu count at sources only, and are ignored at bus {some(idle, 3)}"
+    if above := [bus.id for bus in network.buses if (bus.average_kw or 0) > bus.p_kw]:
+        yield f"average_kw is above p_kw at bus {some(above, 3)}: are the columns swapped?"
+    if slow := [item.name for item in network.catalogue if (item.switching_h or 0) > 12]:
+        yield f"the item {some(slow, 3)} takes over 12 h to switch: is that in minutes?"
     if slow := [device.line for device in network.devices if (device.switching_h or 0) > 12]:
         yield f"a device on line {some(slow, 3)} takes over 12 h to switch: is that in minutes?"

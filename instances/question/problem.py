@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,25 +10,12 @@ from functools import cached_property
 import numpy as np
 
 from switchopt.instances.errors import InputError, some
-from switchopt.instances.network import Device, Network
+from switchopt.instances.network import PROTECTIVE_KINDS, DeviceKind, Network
+from switchopt.instances.question.demand import Demand
+from switchopt.instances.question.places import UPSTREAM, Candidate, find_places, place_of
 from switchopt.instances.question.study import Study, as_ids, check_number
 
-# The three places on a line, as bits. On a tie, "upstream" is the from end.
-UPSTREAM, MIDDLE, DOWNSTREAM = 1, 2, 4
-
 Plan = tuple[int, ...]  # positions in `Problem.candidates`, ascending
-
-
-@dataclass(frozen=True, slots=True)
-class Candidate:
-    """A place for a new switch, or a manual switch that can be upgraded."""
-
-    id: str
-    line: int
-    place: int
-    at: str | None
-    upgrade: bool
-    cost: float | None
 
 
 @dataclass(frozen=True)
@@ -46,6 +33,7 @@ class Problem:
     Forced switches are no candidates: they stand among the existing devices, and their share of the
     budget and of the objective is already taken. Where `exact_count` holds, a plan spends all of the
     allowance, one for each switch. The switches in `also` are candidates whatever their lines say.
+    A `given` problem serves only to score plans, and so needs no prices.
     """
 
     def __init__(
@@ -56,45 +44,49 @@ class Problem:
         budget: float | None = None,
         *,
         also: Sequence[str] = (),
+        given: bool = False,
     ) -> None:
         self.network, self.study, self.k, self.budget = network, study, k, budget
-        self.places = _find_places(network, study)
+        self.catalogue, self.demand, self._given = (
+            study.catalogue or network.catalogue,
+            Demand.of(network, study),
+            given,
+        )
+        self.places = find_places(network, study, self.catalogue)
         self.forced = self.find(study.force)
         forbidden = self._find_forbidden()
         if clash := [place.id for place in self.forced if place in forbidden]:
             raise InputError(f"{some(clash)}: both forced and forbidden")
         decided, allowed = {*self.forced, *forbidden}, set(self.find(also))
+        taken = {(place.line, place.place) for place in self.forced}
         self.candidates = [
             place
             for place in self.places
-            if (network.lines[place.line].candidate or place in allowed) and place not in decided
+            if (network.lines[place.line].candidate or (allowed and place in allowed))
+            and not (decided and (place in decided or (place.line, place.place) in taken))
         ]
         self.exact_count = k is not None and study.objective != "cost"
+        self._check_series()
         self._set_objective()
         self._set_budget()
 
-    def with_k(self, k: int) -> "Problem":
+    def with_limit(self, k: int | None = None, budget: float | None = None) -> "Problem":
+        """Another number of switches, or another sum of money, where this one has a number or a sum."""
         other = copy.copy(self)
-        other.k = k
+        other.k, other.budget = k, budget
         other._set_budget()
         return other
 
     def _find_forbidden(self) -> set[Candidate]:
         line_index = self.network.topology.line_index
         lines = {line_index[name] for name in self.study.forbid if name in line_index}
-        single = self.find([name for name in self.study.forbid if name not in line_index])
+        single = self.find([name for name in self.study.forbid if name not in line_index], one_in_a_place=False)
         return {place for place in self.places if place.line in lines} | set(single)
 
     def _set_objective(self) -> None:
-        """The objective is ``base_charge + sum of charges + scale * (unserved kW or customers) * hours``."""
-        self.by_customers = self.study.objective == "saidi"
-        self.scale, self.base_charge, self.charges = 1.0, 0.0, [0.0] * len(self.candidates)
-        if self.by_customers:
-            if not self.network.customers:
-                raise InputError("the objective 'saidi' needs customers, and the network has none")
-            self.scale = 1 / self.network.customers
-        elif self.study.objective == "cost":
-            self.scale = self.study.value_of_lost_load or 0.0
+        """The objective is `base_charge`, the `charges` of the plan, and what the `demand` loses."""
+        self.base_charge, self.charges = 0.0, [0.0] * len(self.candidates)
+        if self.study.objective == "cost" and not self._given:
             self.charges = [self.study.annuity * cost for cost in self._costs(self.candidates)]
             self.base_charge = self.study.annuity * sum(self._costs(self.forced))
 
@@ -104,7 +96,7 @@ class Problem:
             raise InputError("give a number of switches (-k) or a budget in money (--budget), not both")
         if self.k is not None:
             check_number("k", self.k, whole=True)
-            offered = len(self.candidates) + len(self.forced)
+            offered = self.most_devices
             if self.k > offered:
                 raise InputError(f"k = {self.k} is above the number of candidates ({offered})")
             if self.k < len(self.forced):
@@ -126,10 +118,14 @@ class Problem:
     @cached_property
     def _place_by_id(self) -> dict[str, Candidate]:
         lines = self.network.lines
-        spelled_out = {f"{lines[place.line].id}@{place.at}": place for place in self.places if place.at}
+        spelled_out = {
+            f"{lines[place.line].id}@{place.at}" + (f":{place.item}" if place.item else ""): place
+            for place in self.places
+            if place.at
+        }
         return spelled_out | {place.id: place for place in self.places}
 
-    def find(self, ids: Sequence[str]) -> list[Candidate]:
+    def find(self, ids: Sequence[str], *, one_in_a_place: bool = True) -> list[Candidate]:
         """The places with these ids, or an error that says what is wrong with one."""
         found: dict[Candidate, None] = {}
         for name in as_ids("switches", ids):
@@ -138,18 +134,30 @@ class Problem:
             if self._place_by_id[name] in found:
                 raise InputError(f"switch {name!r} is given twice")
             found[self._place_by_id[name]] = None
+        first: dict[tuple[int, int], Candidate] = {}
+        for place in found if one_in_a_place else ():
+            if first.setdefault((place.line, place.place), place) is not place:
+                raise InputError(f"{first[place.line, place.place].id} and {place.id} stand in the same place")
         return list(found)
 
     def _why_not_a_place(self, name: str) -> str:
         line_index = self.network.topology.line_index
-        line = line_index.get(name, line_index.get(name.rpartition("@")[0]))
+        spot = name.rpartition(":")[0]
+        line = next(
+            (
+                line_index[part]
+                for part in (name, name.rpartition("@")[0], spot, spot.rpartition("@")[0])
+                if part in line_index
+            ),
+            None,
+        )
         if line is None:
             return f"{self.network.name} has no such line"
         if offered := [place.id for place in self.places if place.line == line]:
             return f"the places on this line are {some(offered)}"
         if self.network.lines[line].normally_open and not self.study.use_ties:
             return "this is a tie, and ties are not used"
-        return "this line already has its switch"
+        return "no item of the catalogue can go on this line" if self.catalogue else "this line already has its switch"
 
     def plan_of(self, ids: Sequence[str]) -> Plan:
         """The plan that holds these switches. Forced ones may be named or not."""
@@ -177,11 +185,85 @@ class Problem:
             ready_h = device.ready_h(network.lines[line].normally_open)
             standing[line][place_of(network, line, device.at)] = ready_h
         for forced in self.forced:
-            before_h = standing[forced.line].get(forced.place, math.inf)
-            standing[forced.line][forced.place] = min(before_h, self.study.new_switch_h)
+            standing[forced.line][forced.place] = min(standing[forced.line].get(forced.place, math.inf), forced.ready_h)
         for feeder in network.topology.feeders:
             standing[network.topology.supply_line[feeder[0]]][UPSTREAM] = 0.0
         return dict(standing)
+
+    @cached_property
+    def protection(self) -> dict[tuple[int, int], DeviceKind]:
+        """The existing and forced devices that trip, by line and place. Each feeder starts with one."""
+        network, topology = self.network, self.network.topology
+        found: dict[tuple[int, int], DeviceKind] = {
+            (topology.supply_line[feeder[0]], UPSTREAM): "breaker" for feeder in topology.feeders
+        }
+        for device in network.devices:
+            line = topology.line_index[device.line]
+            if device.kind in PROTECTIVE_KINDS and not network.lines[line].normally_open:
+                found[line, place_of(network, line, device.at)] = device.kind
+        return found | {(forced.line, forced.place): forced.kind for forced in self.forced if forced.trips}
+
+    @cached_property
+    def exclusions(self) -> list[tuple[list[int], int]]:
+        """Sets of candidates, each with the most that a plan may hold of it: one item in a place, and the
+        reclosers on the path to each end of a feeder."""
+        in_place, reclosers = defaultdict(list), defaultdict(list)
+        for index, candidate in enumerate(self.candidates if self.catalogue else ()):
+            in_place[candidate.line, candidate.place].append(index)
+            if candidate.trips and candidate.kind == "recloser":
+                reclosers[candidate.line].append(index)
+        rows = [(members, 1) for members in in_place.values() if len(members) > 1]
+        if self.study.max_in_series is None or not reclosers:
+            return rows
+        topology, standing = (
+            self.network.topology,
+            Counter(line for (line, _), kind in self.protection.items() if kind == "recloser"),
+        )
+        for end in (bus for feeder in topology.feeders for bus in feeder if topology.subtree_size[bus] == 1):
+            path = [topology.supply_line[bus] for bus in topology.path_from_source(end)]
+            members, room = (
+                [index for line in path for index in reclosers.get(line, ())],
+                self.study.max_in_series - sum(standing[line] for line in path),
+            )
+            if len(members) > max(room, 0):
+                rows.append((members, max(int(room), 0)))
+        return rows
+
+    def allows(self, plan: Iterable[int]) -> bool:
+        """Whether it keeps the budget and the `exclusions`."""
+        chosen = set(plan)
+        return self.spent(chosen) <= self.allowance and all(
+            len(chosen.intersection(row)) <= most for row, most in self.exclusions
+        )
+
+    def _check_series(self) -> None:
+        topology, most = self.network.topology, self.study.max_in_series
+        forced = {place.line: place.id for place in self.forced if place.trips and place.kind == "recloser"}
+        if most is None or not forced:
+            return
+        standing = Counter(line for (line, _), kind in self.protection.items() if kind == "recloser")
+        for line in standing:
+            path = [topology.supply_line[bus] for bus in topology.path_from_source(topology.line_ends[line][1])]
+            if sum(standing[above] for above in path) > most and (
+                culprits := [forced[above] for above in path if above in forced]
+            ):
+                raise InputError(f"the forced {some(culprits)} would make more than {most} reclosers in series")
+
+    @cached_property
+    def most_devices(self) -> int:
+        """That a plan can hold, the forced ones included. Taking the lowest reclosers first fits the most."""
+        if not self.exclusions:
+            return len(self.candidates) + len(self.forced)
+        room, rows_of, count = [most for _, most in self.exclusions], defaultdict(list), 0
+        for row, (members, _) in enumerate(self.exclusions):
+            for index in members:
+                rows_of[index].append(row)
+        for index in sorted(range(len(self.candidates)), key=lambda index: len(rows_of[index])):
+            if all(room[row] for row in rows_of[index]):
+                count += 1
+                for row in rows_of[index]:
+                    room[row] -= 1
+        return count + len(self.forced)
 
     @cached_property
     def inductive(self) -> bool:
@@ -195,35 +277,3 @@ def question(network: Network, study: Study, k: int | None, budget: float | None
     if k is None and budget is None and study.objective != "cost":
         raise InputError("give the number of switches (-k) or a budget in money (--budget)")
     return Problem(network, study, k, budget)
-
-
-def place_of(network: Network, line: int, at: str | None) -> int:
-    if at is None:
-        return MIDDLE
-    return UPSTREAM if network.buses[network.topology.line_ends[line][0]].id == at else DOWNSTREAM
-
-
-def _find_places(network: Network, study: Study) -> list[Candidate]:
-    switches: dict[str, list[Device]] = defaultdict(list)
-    on_tie = {network.lines[tie].id for tie in network.topology.ties}
-    for device in network.devices:
-        if device.kind in ("remote", "manual") or device.line in on_tie:
-            switches[device.line].append(device)
-
-    places = []
-    for position, line in enumerate(network.lines):
-        if line.normally_open and not study.use_ties:
-            continue
-        cost = study.switch_cost if line.cost is None else line.cost
-        if line.id not in switches:
-            upstream_bus = network.buses[network.topology.line_ends[position][0]].id
-            at = upstream_bus if study.placement == "upstream" else None
-            places.append(Candidate(line.id, position, place_of(network, position, at), at, False, cost))
-        elif study.switch_kind == "remote":
-            manual = [device.at for device in switches[line.id] if device.kind == "manual"]
-            for place, at in sorted((place_of(network, position, at), at) for at in manual):
-                name = f"{line.id}@{at}" if at and len(manual) > 1 else line.id
-                if name != line.id and name in network.topology.line_index:
-                    raise InputError(f"{name!r} names both a line and a place on line {line.id!r}")
-                places.append(Candidate(name, position, place, at, True, cost))
-    return places

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Literal
 
-from switchopt.instances.errors import InputError
-from switchopt.instances.network import MANUAL_SWITCHING_H
-from switchopt.instances.network.checks import MAX_FIGURE
+from switchopt.instances.errors import InputError, NetworkError
+from switchopt.instances.network import MANUAL_SWITCHING_H, Item
+from switchopt.instances.network.checks import MAX_FIGURE, find_catalogue_flaws
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,11 +30,22 @@ class Study:
     momentary_min
         An outage counts towards SAIFI if it lasts longer than this.
     objective
-        What to minimise. ``cost`` is ``value_of_lost_load * EENS + annuity * cost of the switches``.
+        What to minimise. ``cost`` is the interruption cost plus ``annuity`` times the cost of the switches.
+    value_of_lost_load
+        Per kWh, at buses that have no ``value_per_kwh``.
     switch_cost
         The cost of a switch on a line that has no ``cost`` of its own.
     force, forbid
         Switches that a plan must, or must not, hold. Forced ones count against the budget.
+    catalogue
+        What can be bought, in place of the network's own catalogue. Either takes the place of
+        ``switch_kind``, ``switching_h`` and ``switch_cost``.
+    max_in_series
+        The most reclosers, existing and new, on any path from a source.
+    fuse_saving
+        Whether a recloser trips before a fuse below it.
+    load_factor
+        The average load as a share of ``p_kw``, at buses that have no ``average_kw``.
 
     Examples
     --------
@@ -49,17 +60,25 @@ class Study:
     switch_kind: Literal["remote", "manual"] = "remote"
     switching_h: float | None = None
     momentary_min: float = 5.0
-    objective: Literal["eens", "saidi", "cost"] = "eens"
+    objective: Literal["eens", "saidi", "cost", "saifi"] = "eens"
     value_of_lost_load: float | None = None
     annuity: float = 1.0
     switch_cost: float | None = None
     force: Sequence[str] = ()
     forbid: Sequence[str] = ()
+    catalogue: Sequence[Item] = ()
+    max_in_series: int | None = None
+    fuse_saving: bool = False
+    load_factor: float = 1.0
 
     def __post_init__(self) -> None:
         check_choice("placement", self.placement, ("middle", "upstream"))
         check_choice("switch_kind", self.switch_kind, ("remote", "manual"))
-        check_choice("objective", self.objective, ("eens", "saidi", "cost"))
+        check_choice("objective", self.objective, ("eens", "saidi", "cost", "saifi"))
+        check_choice("fuse_saving", self.fuse_saving, (True, False))
+        check_number("load_factor", self.load_factor, most=1)
+        if self.max_in_series is not None:
+            check_number("max_in_series", self.max_in_series, whole=True)
         check_choice("use_ties", self.use_ties, (True, False))
         check_number("v_min_pu", self.v_min_pu, most=1.5)
         check_number("load_scale", self.load_scale, least=1e-6, most=1e6)
@@ -68,8 +87,11 @@ class Study:
         for name in ("switching_h", "value_of_lost_load", "switch_cost"):
             if getattr(self, name) is not None:
                 check_number(name, getattr(self, name))
-        if self.objective == "cost" and self.value_of_lost_load is None:
-            raise InputError("the objective 'cost' needs a value of lost load (--value-of-lost-load)")
+        if not isinstance(self.catalogue, (list, tuple)) or not all(isinstance(item, Item) for item in self.catalogue):
+            raise InputError("catalogue must be a list of Item; load_catalogue reads one from a file")
+        if flaws := find_catalogue_flaws(self.catalogue):
+            raise NetworkError(flaws)
+        object.__setattr__(self, "catalogue", tuple(self.catalogue))
         for name in ("force", "forbid"):
             object.__setattr__(self, name, as_ids(name, getattr(self, name)))
 

@@ -15,12 +15,13 @@ STRONGEST_FIRST: tuple[DeviceKind, ...] = ("recloser", "breaker", "fuse", "remot
 class Failures:
     rate: float = 0.0
     repair_h: float = 0.0
+    temporary_rate: float = 0.0
 
     def __add__(self, other: "Failures") -> "Failures":
-        rate = self.rate + other.rate
+        rate, temporary_rate = self.rate + other.rate, self.temporary_rate + other.temporary_rate
         if not self.rate or not other.rate or self.repair_h == other.repair_h:
-            return Failures(rate, other.repair_h if other.rate or not self.repair_h else self.repair_h)
-        return Failures(rate, (self.rate * self.repair_h + other.rate * other.repair_h) / rate)
+            return Failures(rate, other.repair_h if other.rate or not self.repair_h else self.repair_h, temporary_rate)
+        return Failures(rate, (self.rate * self.repair_h + other.rate * other.repair_h) / rate, temporary_rate)
 
 
 @dataclass

@@ -217,6 +217,7 @@ class Reduction:
     def _line(self, branch: Branch) -> Line:
         first_kv, second_kv = (self.nodes[end].kv for end in branch.ends)
         settings: dict = {}
+        temporary_rate = branch.failures.temporary_rate if branch.closed else 0.0
         if (
             branch.v_set_pu
             and first_kv == second_kv
@@ -240,6 +241,8 @@ class Reduction:
             normally_open=not branch.closed,
             length_km=branch.length_km,
             name=branch.name,
+            temporary_rate=temporary_rate,
+            temporary_h=self.assumptions.temporary_h if temporary_rate else 0.0,
             **settings,
         )
 

@@ -109,6 +109,11 @@ class _Translation:
                 "OpenDSS's placeholders count where no failure data are set, per unit of a line's length",
                 Bearing.PLACEHOLDER,
             )
+        if any(line.temporary_rate for line in reduction.network.lines):
+            text = (
+                f"assumed {self.assumptions.temporary_h:g} h (--temporary-h) for a temporary fault that is not cleared"
+            )
+            circuit.warn(text, Bearing.PLACEHOLDER)
         for text, labels in self.told.items():
             if labels := [label for label in labels if label in kept or not text.startswith("no unit")]:
                 circuit.warn(f"{text}: {some(labels, 5)}")
@@ -197,7 +202,8 @@ class _Translation:
         """As the engine counts them; None if they are only its defaults."""
         if "faultrate" not in data["given"] and self.assumptions.failure_data == "script":
             return None
-        return Failures(_number(data, "faultrate") * length * _number(data, "pctperm") / 100, _number(data, "repair"))
+        rate, permanent = _number(data, "faultrate") * length, _number(data, "pctperm") / 100
+        return Failures(rate * permanent, _number(data, "repair"), rate * (1 - permanent))
 
     def _line(self, line: Element) -> Branch:
         branch, length = self._branch(line, line["name"]), _number(line, "length")
@@ -241,6 +247,10 @@ class _Translation:
         is_secondary = self.circuit.nodes[branch.ends[0]].kv <= LOW_VOLTAGE_KV < self.highest_kv
         if own_failures is None and not is_secondary:
             own_failures = Failures(rate_per_km * branch.length_km, repair_h)
+            if percent := next(
+                (_number(each, "pctperm") for each in (line, code) if "pctperm" in each.get("given", ())), 0
+            ):
+                own_failures.temporary_rate = own_failures.rate * (100 / percent - 1)
         branch.failures = own_failures or Failures()
         if given := next((each for each in (line, code) if "repair" in each.get("given", ())), None):
             branch.failures.repair_h = (

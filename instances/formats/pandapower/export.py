@@ -14,9 +14,11 @@ from switchopt.instances.formats.pandapower.reader import reduce_net
 from switchopt.instances.formats.pandapower.tables import tables_from_net
 from switchopt.instances.network import Network
 from switchopt.instances.notices import gathering
-from switchopt.instances.question.problem import Candidate, Problem
+from switchopt.instances.question.places import Candidate
+from switchopt.instances.question.problem import Problem
 from switchopt.instances.question.study import Study
 
+_TYPES = {"recloser": "recloser", "fuse": "fuse"}
 _ENDS = {"line": ("from_bus", "to_bus"), "trafo": ("hv_bus", "lv_bus"), "trafo3w": ("hv_bus", "mv_bus", "lv_bus")}
 
 
@@ -62,6 +64,8 @@ def _mark_upgrade(net: Any, branch: Branch, place: Candidate) -> None:
     here = [switch for switch in branch.switches if switch.end is None or branch.ends[switch.end] == place.at]
     for switch in [switch for switch in branch.switches if not switch.closed] or here or branch.switches:
         net.switch.loc[_index(net, switch.label)[1], "switchopt"] = "upgrade"
+        if place.trips:
+            net.switch.loc[_index(net, switch.label)[1], "type"] = _TYPES[place.kind]
 
 
 def _add_switches(net: Any, reduction: Reduction, branch: Branch, at: str, place: Candidate) -> None:
@@ -72,7 +76,9 @@ def _add_switches(net: Any, reduction: Reduction, branch: Branch, at: str, place
             if reduction.bus_of.get(str(bus)) == at:
                 et = next(et for et, switched in SWITCHED_TABLES.items() if switched == table)
                 # It is made for the bus alone, since create_switch takes no index that is text.
-                new = pandapower.create_switch(net, bus, bus, "b", branch.closed, "LBS", f"switchopt {place.id}")
+                new = pandapower.create_switch(
+                    net, bus, bus, "b", branch.closed, _TYPES.get(place.kind, "LBS"), f"switchopt {place.id}"
+                )
                 if isinstance(index, str):
                     net.switch["element"] = net.switch["element"].astype(object)
                 net.switch.loc[new, ["element", "et", "switchopt"]] = index, et, "new"

@@ -35,7 +35,7 @@ def _unit_letters(unit: str) -> str:
 
 
 _PER_YEAR, _HOURS, _OHM = "failures a year|/y|y-1|pa", "hours|h|hr|hrs|hour", "ohms|ohm|Ω"
-_PER_UNIT = "per unit|pu"
+_PER_UNIT, _SHARE = "per unit|pu", "parts of 1|per unit|pu|fraction|factor|share|of year|of peak|x"
 _RATE, _REPAIR = Column("failure_rate", unit=_PER_YEAR), Column("repair_h", unit=_HOURS)
 
 COLUMNS = {
@@ -53,6 +53,9 @@ COLUMNS = {
         Column("x"),
         Column("y"),
         Column("name", "text"),
+        Column("average_kw", unit="kW"),
+        Column("value_per_kwh"),
+        Column("value_per_kw"),
     ),
     "lines": (
         *(Column(heading, "id", required=True) for heading in ("id", "from", "to")),
@@ -71,6 +74,8 @@ COLUMNS = {
         Column("v_set_pu", unit=_PER_UNIT),
         Column("tap_range", unit=_PER_UNIT),
         Column("name", "text"),
+        Column("temporary_rate", unit=_PER_YEAR),
+        Column("temporary_h", unit=_HOURS),
     ),
     "devices": (
         Column("line", "id", required=True),
@@ -78,7 +83,33 @@ COLUMNS = {
         Column("at", "id"),
         Column("switching_h", unit=_HOURS),
     ),
+    "catalogue": (
+        Column("name", "id", required=True),
+        Column("kind", "word", required=True),
+        Column("cost", required=True),
+        Column("switching_h", unit=_HOURS),
+        Column("upgrade_cost"),
+        Column("max_kw", unit="kW"),
+    ),
+    "levels": (
+        Column("share", required=True, unit=_SHARE),
+        Column("load_scale", required=True, unit=_SHARE),
+        Column("failure_scale", unit=_SHARE),
+    ),
 }
+OPTIONAL_TABLES = {
+    "devices": ("device",),
+    "catalogue": ("catalog", "price"),
+    "levels": ("level", "load_level", "loadlevel"),
+}
+
+
+def table_meant(name: str) -> str | None:
+    """The optional table that a file or sheet of another name may be meant to be."""
+    return next(
+        (table for table, starts in OPTIONAL_TABLES.items() if name.casefold().replace(" ", "").startswith(starts)),
+        None,
+    )
 
 
 def _letters(heading: str) -> str:

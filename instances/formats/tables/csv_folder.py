@@ -9,9 +9,9 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from switchopt.instances.errors import InputError
-from switchopt.instances.files import make_folder, replacing
+from switchopt.instances.files import make_folder, replacing, write_text
 from switchopt.instances.formats.tables.cells import protect
-from switchopt.instances.formats.tables.columns import COLUMNS, count_known
+from switchopt.instances.formats.tables.columns import COLUMNS, OPTIONAL_TABLES, count_known, table_meant
 from switchopt.instances.formats.tables.sheets import (
     MAX_ROWS,
     MAX_TITLE_ROWS,
@@ -34,15 +34,15 @@ def read_csv_folder(folder: Path, encoding: str | None = None) -> Network:
         if len(paths) > 1:
             raise InputError(f"{folder}: both {paths[0].name} and {paths[1].name} are there; keep one")
         if paths:
-            sheets[table] = _read_sheet(table, paths[0], encoding)
-        elif table != "devices":
+            sheets[table] = read_sheet(table, paths[0], encoding)
+        elif table not in OPTIONAL_TABLES:
             raise InputError(f"{folder}: there is no {table}.csv in this folder")
-        elif similar := [path.name for path in files if path.name.casefold().startswith("device")]:
-            warn(f"{folder}: {similar[0]} is ignored: did you mean devices.csv?")
+        elif similar := [path.name for path in files if table_meant(path.name) == table]:
+            warn(f"{folder}: {similar[0]} is ignored: did you mean {table}.csv?")
     return network_from_sheets(sheets, folder.resolve().name)
 
 
-def _read_sheet(table: str, path: Path, encoding: str | None) -> Sheet:
+def read_sheet(table: str, path: Path, encoding: str | None) -> Sheet:
     text = read_text(path, encoding)
     if text.count("\n") > MAX_ROWS[table] + 1_100_000:  # a spreadsheet may add a sheetful of empty rows
         raise InputError(f"{path}: more than the limit of {MAX_ROWS[table]:,} {table}")
@@ -71,11 +71,16 @@ def _without_padding(text: str, delimiter: str) -> Iterable[str]:
 
 def write_csv_folder(network: Network, folder: Path) -> None:
     make_folder(folder)
-    # All three are written before any takes the place of an old one.
+    # All are written before any takes the place of an old one.
     with ExitStack() as pending:
         for table, rows in network_to_tables(network):
             scratch = pending.enter_context(replacing(folder / f"{table}.csv"))
             scratch.write_text(csv_text(rows), encoding="utf-8", newline="")
+    for table in ("catalogue", "levels"):  # or those of the network that was there would become this one's
+        if not getattr(network, table) and (stale := folder / f"{table}.csv").is_file():
+            write_text(stale.with_name(f"old-{stale.name}"), read_text(stale))
+            stale.unlink()
+            warn(f"{stale} is no part of this network, and is now old-{stale.name}")
 
 
 def csv_text(rows: Iterable[Sequence[object]]) -> str:

@@ -9,13 +9,37 @@ from typing import Any
 
 from switchopt.instances.errors import Flaw, InputError, NetworkError, join_messages, some
 from switchopt.instances.formats.tables import cells
-from switchopt.instances.formats.tables.columns import COLUMNS, Column, column_named, count_known, warn_of_unknown
-from switchopt.instances.network import MANUAL_SWITCHING_H, PROTECTIVE_KINDS, Bus, Device, Line, Network
-from switchopt.instances.network.checks import DEVICE_KINDS, MAX_BUSES, MAX_DEVICES, MAX_LINES, find_flaws, tidy_name
+from switchopt.instances.formats.tables.columns import (
+    COLUMNS,
+    OPTIONAL_TABLES,
+    Column,
+    column_named,
+    count_known,
+    warn_of_unknown,
+)
+from switchopt.instances.network import MANUAL_SWITCHING_H, PROTECTIVE_KINDS, Bus, Device, Item, Level, Line, Network
+from switchopt.instances.network.checks import (
+    DEVICE_KINDS,
+    MAX_BUSES,
+    MAX_DEVICES,
+    MAX_ITEMS,
+    MAX_LEVELS,
+    MAX_LINES,
+    find_catalogue_flaws,
+    find_flaws,
+    find_level_flaws,
+    tidy_name,
+)
 from switchopt.instances.notices import Bearing, warn
 
 MAX_TITLE_ROWS = 50
-MAX_ROWS = {"buses": MAX_BUSES, "lines": MAX_LINES, "devices": MAX_DEVICES}
+MAX_ROWS = {
+    "buses": MAX_BUSES,
+    "lines": MAX_LINES,
+    "devices": MAX_DEVICES,
+    "catalogue": MAX_ITEMS,
+    "levels": MAX_LEVELS,
+}
 
 # For a cell that cannot be read, so that the other checks still run and do not blame its neighbours.
 _STAND_INS = {"id": "?", "word": "?", "text": "", "flag": True, "number": math.nan}
@@ -53,42 +77,66 @@ class _Table:
 def network_to_tables(network: Network) -> Iterator[tuple[str, list[list[Any]]]]:
     """Each table with its heading row and every column, so that it serves as a template."""
     for table, columns in COLUMNS.items():
+        if table in ("catalogue", "levels") and not getattr(network, table):
+            continue
         rows = [[getattr(item, column.field) for column in columns] for item in getattr(network, table)]
         yield table, [[column.heading for column in columns], *rows]
 
 
-def network_from_sheets(sheets: dict[str, Sheet], name: str) -> Network:
-    errors: list[str] = []
+def _parse_sheets(sheets: dict[str, Sheet], errors: list[str]) -> dict[str, _Table]:
     bodies = {table: _find_body(table, sheet, errors) for table, sheet in sheets.items()}
     if errors:
         raise InputError(join_messages(errors))
-
     _drop_units_and_totals(sheets, bodies, errors)
     marks = {table: _decimal_marks(sheets[table], *bodies[table]) for table in sheets}
-    tables = {"devices": _Table("devices")}
+    tables = {table: _Table(table) for table in COLUMNS}
     for table, sheet in sheets.items():
         alike = [marks[other] for other in sheets if sheets[other].usual_decimal_mark == sheet.usual_decimal_mark]
         style = cells.DecimalStyle(marks[table] or set().union(*alike), sheet.usual_decimal_mark)
         tables[table] = _parse(table, sheet, *bodies[table], style, errors)
-    _match_ids(tables)
+    return tables
 
+
+def _located(tables: dict[str, _Table], errors: list[str], flaws: Sequence[Flaw]) -> InputError:
+    """A cell that could not be read has its error already."""
+    unread = {message.partition(": ")[0] for message in errors}
+    places = ((tables[flaw.table].locate(flaw.position, flaw.column), flaw) for flaw in flaws)
+    return InputError(
+        join_messages(errors + [f"{where}: {flaw.message}" for where, flaw in places if where not in unread])
+    )
+
+
+def catalogue_from_sheet(sheet: Sheet) -> tuple[Item, ...]:
+    errors: list[str] = []
+    tables = _parse_sheets({"catalogue": sheet}, errors)
+    catalogue = tuple(Item(**record) for record in tables["catalogue"].records)
+    if (flaws := find_catalogue_flaws(catalogue)) or errors:
+        raise _located(tables, errors, flaws)
+    if not catalogue:
+        raise InputError(f"{sheet.where}: it lists no item")
+    return catalogue
+
+
+def network_from_sheets(sheets: dict[str, Sheet], name: str) -> Network:
+    errors: list[str] = []
+    tables = _parse_sheets(sheets, errors)
+    _match_ids(tables)
     buses = [Bus(**record) for record in tables["buses"].records]
     lines = [Line(**record) for record in tables["lines"].records]
     _drop_disconnectors(tables["devices"], {line.id for line in lines if line.normally_open})
     devices = [Device(**record) for record in tables["devices"].records]
-    flaws: Sequence[Flaw]
+    catalogue = [Item(**record) for record in tables["catalogue"].records]
+    levels = [Level(**record) for record in tables["levels"].records]
+    if errors:
+        raise _located(
+            tables,
+            errors,
+            find_flaws(buses, lines, devices) + find_catalogue_flaws(catalogue) + find_level_flaws(levels),
+        )
     try:
-        network = Network(buses, lines, devices, name) if not errors else None
-        flaws = [] if network else find_flaws(buses, lines, devices)
+        network = Network(buses, lines, devices, name, catalogue=catalogue, levels=levels)
     except NetworkError as error:
-        network, flaws = None, error.flaws
-    if network is None:
-        unread = {message.partition(": ")[0] for message in errors}
-        for flaw in flaws:
-            where = tables[flaw.table].locate(flaw.position, flaw.column)
-            if where not in unread:
-                errors.append(f"{where}: {flaw.message}")
-        raise InputError(join_messages(errors))
+        raise _located(tables, errors, error.flaws) from error
     if untimed := [device.line for device in devices if device.kind == "manual" and device.switching_h is None]:
         warn(
             f"{tables['devices'].where}: manual switches without a switching_h "
@@ -102,8 +150,8 @@ def _find_body(table: str, sheet: Sheet, errors: list[str]) -> _Body:
     """Where each column is, and the position of the heading row, which may be under a title."""
     tops = [[str(cell) for cell in row] for _, row in sheet.rows[:MAX_TITLE_ROWS]]
     if not tops:
-        if table == "devices":
-            warn(f"{sheet.where}: it is empty, so the network has no devices")
+        if table in OPTIONAL_TABLES:
+            warn(f"{sheet.where}: it is empty, so the network has no {table}")
         else:
             errors.append(f"{sheet.where}: it is empty")
         return {}, 0
@@ -136,7 +184,7 @@ def _drop_units_and_totals(sheets: dict[str, Sheet], bodies: dict[str, _Body], e
 
     pairs = (
         {text.casefold() for column, text in texts("lines", row).items() if column.heading in ("from", "to")}
-        for _, row in sheets["lines"].rows
+        for _, row in (sheets["lines"].rows if "lines" in sheets else ())
     )
     ends = {end for pair in pairs if len(pair) == 2 for end in pair}
     for table, sheet in sheets.items():
@@ -225,7 +273,8 @@ def _parse(
             errors.append(f"{parsed.locate(-1, fault[0])}: {fault[1]}")
         for column in _needed(table, record):
             if column.field not in record:
-                errors.append(f"{parsed.locate(-1, column.heading)}: the cell is empty")
+                need = ", and a temporary_rate needs its hours" * (column.heading == "temporary_h")
+                errors.append(f"{parsed.locate(-1, column.heading)}: the cell is empty{need}")
                 record[column.field] = _STAND_INS[column.kind]
         parsed.records.append(record)
     if style.read_as_thousands:
@@ -271,8 +320,9 @@ def _needed(table: str, record: dict[str, Any]) -> Sequence[Column]:
     if table == "buses":
         return (*columns[:2], Column("repair_h")) if record.get("failure_rate", 0) > 0 else columns[:2]
     if table == "lines":
-        return columns[:3] if record.get("normally_open") else columns[:5]
-    return columns[:2]
+        temporary = (Column("temporary_h"),) if record.get("temporary_rate", 0) > 0 else ()
+        return columns[:3] if record.get("normally_open") else (*columns[:5], *temporary)
+    return [column for column in columns if column.required]
 
 
 def _clean_ids(table: _Table, fields: list[str]) -> None:

@@ -1,10 +1,10 @@
-"""A network as an Excel workbook with the sheets buses, lines and devices."""
+"""A network as an Excel workbook with a sheet for each table."""
 
 import io
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ from switchopt.instances.errors import InputError, import_extra, some
 from switchopt.instances.files import read_bytes, replacing
 from switchopt.instances.formats.assumptions import Reading
 from switchopt.instances.formats.tables.cells import WHOLE_WITH_POINT, CellError, protect
-from switchopt.instances.formats.tables.columns import COLUMNS
+from switchopt.instances.formats.tables.columns import COLUMNS, table_meant
 from switchopt.instances.formats.tables.sheets import Cell, Sheet, network_from_sheets, network_to_tables
 from switchopt.instances.network import Network
 from switchopt.instances.notices import warn
@@ -21,6 +21,7 @@ from switchopt.instances.notices import warn
 MAX_UNPACKED_BYTES = 2_000_000_000
 MAX_SHEET_ROWS = 1_048_576
 MAX_COLUMNS = 1000
+_NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f]")
 
 
 @contextmanager
@@ -54,6 +55,15 @@ def read_workbook(path: Path, _: Reading) -> Network:
     return network_from_sheets(sheets, path.stem)
 
 
+def read_catalogue_sheet(path: Path) -> Sheet:
+    """The sheet of that name, or the only one."""
+    with opened(path) as values, opened(path, formulas=True) as formulas:
+        titles = [title for title in values.sheetnames if table_meant(title) == "catalogue"] or values.sheetnames
+        if len(titles) > 1:
+            raise InputError(f"{path}: it needs one sheet named catalogue; it has {some(values.sheetnames)}")
+        return _read_sheet("catalogue", f"{path}, sheet {titles[0]}", values[titles[0]], formulas[titles[0]])
+
+
 def _find_sheets(path: Path, titles: list[str]) -> dict[str, str]:
     found = {}
     for title in titles:
@@ -62,8 +72,8 @@ def _find_sheets(path: Path, titles: list[str]) -> dict[str, str]:
             raise InputError(f"{path}: two sheets are named {table}")
         if table in COLUMNS:
             found[table] = title
-        elif table.startswith("device"):
-            warn(f"{path}: the sheet {title!r} is ignored: did you mean 'devices'?")
+        elif meant := table_meant(table):
+            warn(f"{path}: the sheet {title!r} is ignored: did you mean {meant!r}?")
     if missing := [table for table in ("buses", "lines") if table not in found]:
         raise InputError(f"{path}: no sheet named {' or '.join(missing)}; it has {some(titles)}")
     return found
@@ -104,16 +114,21 @@ def _read_cell(cell: Any, raw: Any) -> Cell:
 
 
 def write_workbook(network: Network, path: Path) -> None:
+    if max(len(network.lines), len(network.devices)) >= MAX_SHEET_ROWS:
+        raise InputError(f"{path}: the network has more rows than a sheet can hold; write a CSV folder")
+    write_sheets(network_to_tables(network), path)
+
+
+def write_sheets(sheets: Iterable[tuple[str, Iterable[Sequence[object]]]], path: Path, width: int = 14) -> None:
+    """Each has a title, and rows under a heading. Text stays text, even if it looks like a formula."""
     openpyxl = import_extra("openpyxl", "excel")
     book = openpyxl.Workbook(write_only=True)
     with replacing(path) as scratch:
-        if max(len(network.lines), len(network.devices)) >= MAX_SHEET_ROWS:
-            raise InputError(f"{path}: the network has more rows than a sheet can hold; write a CSV folder")
-        for table, rows in network_to_tables(network):
-            sheet = book.create_sheet(table)
+        for title, rows in sheets:
+            sheet = book.create_sheet(title)
             sheet.freeze_panes = "A2"
-            for letter in "ABCDEFGHIJKLMNOPQRST":
-                sheet.column_dimensions[letter].width = 14
+            for letter in "ABCDEFGHIJKLMNOPQRSTUV":
+                sheet.column_dimensions[letter].width = width
             for row in rows:
                 sheet.append([_exact(openpyxl.cell.WriteOnlyCell(sheet), value) for value in row])
         book.save(scratch)
@@ -123,7 +138,8 @@ def _exact(cell: Any, value: object) -> Any:
     if value == "":
         cell.value = None
     elif isinstance(value, str):
-        cell.value, cell.data_type, cell.quotePrefix = value, "s", True
+        text = _NOT_IN_XML.sub("\N{REPLACEMENT CHARACTER}", value)
+        cell.value, cell.data_type, cell.quotePrefix = text, "s", True
     elif isinstance(value, float):
         # openpyxl would write 16 digits, and some floats need 17.
         cell.value, cell.data_type = repr(float(value)), "n"
