@@ -7,7 +7,7 @@ once the others have made way, so single swaps get stuck short of both.
 import numpy as np
 
 from switchopt.heuristics.constructions import per_weight
-from switchopt.heuristics.moves import NONE, State, fits, flip, flip_change, random_below, try_move
+from switchopt.heuristics.moves import NONE, State, fits, flip, flip_change, is_free_for, random_below, try_move
 from switchopt.models.kernels import inner_kernel, kernel
 
 ANYWHERE = -2
@@ -16,16 +16,16 @@ ANYWHERE = -2
 @inner_kernel
 def _best_flip(state: State, on: int, feeder: int, barred: int) -> int:
     """The best switch to add (`on` = 0) or to remove (1), on the lines of one feeder or ANYWHERE."""
-    status, best, to_beat = state.status[0], NONE, np.inf
+    status, best, to_beat, width = state.status[0], NONE, np.inf, state.at_site.shape[1]
     if feeder == ANYWHERE:
         first, last = (0, status.count) if on else (status.count, len(state.order))
     else:
-        first, last = 3 * state.sim.grid.feeders[feeder].start, 3 * state.sim.grid.feeders[feeder].end
+        first, last = width * state.sim.grid.feeders[feeder].start, width * state.sim.grid.feeders[feeder].end
     for position in range(first, last):
-        candidate = state.order[position] if feeder == ANYWHERE else state.at_site[position // 3, position % 3]
+        candidate = state.order[position] if feeder == ANYWHERE else state.at_site[position // width, position % width]
         if candidate == NONE or candidate == barred or state.slots[candidate].on != on:  # noqa: SIM109
             continue
-        if on or feeder != ANYWHERE or fits(state, NONE, candidate):
+        if on or (fits(state, NONE, candidate) if feeder == ANYWHERE else is_free_for(state, NONE, candidate)):
             status.evaluations += 1
             score = per_weight(state, candidate, flip_change(state, candidate))
             if score < to_beat:
@@ -65,7 +65,7 @@ def _list_nearby(state: State, site: int) -> int:
 def _move_to_best_listed(state: State, removed: int, listed: int) -> bool:
     best, to_beat = NONE, -state.status[0].tolerance
     for added in state.shortlist[:listed]:
-        if state.status[0].exact_count or fits(state, removed, added):
+        if is_free_for(state, removed, added) if state.status[0].exact_count else fits(state, removed, added):
             change = try_move(state, removed, added)
             if change < to_beat:
                 best, to_beat = added, change
@@ -87,7 +87,11 @@ def _slide(state: State, kept: int) -> None:
             state.feeders[feeder].unsettled = 0
             span = grid.feeders[feeder]
             for site in range(span.start, span.end):
-                for switch in state.at_site[site] if state.sim.placed[site] else state.at_site[site, :0]:
+                for switch in (
+                    state.at_site[site]
+                    if state.sim.placed[len(state.sim.placed) - 1, site]
+                    else state.at_site[site, :0]
+                ):
                     if switch != NONE and state.slots[switch].on:
                         moved |= _move_to_best_listed(state, switch, _list_nearby(state, site))
             for entry in grid.entries[span.entry_start : span.entry_end]:
@@ -140,7 +144,7 @@ def settle(state: State) -> None:
 @inner_kernel
 def _flip_tie(state: State, tie: int) -> int:
     """A tie comes or goes with up to one switch on each side."""
-    if tie != NONE:
+    if tie != NONE and (state.slots[tie].on or is_free_for(state, NONE, tie)):
         flip(state, tie)
         sides = state.sim.grid.candidates[tie]
         for side in (sides.feeder, sides.other):
@@ -177,11 +181,22 @@ def _rebuild_feeder(state: State, feeder: int) -> None:
                 flip(state, switch)
                 removed += 1
         listed = _list_site(state, site, listed)
-    if removed:
-        flip(state, state.shortlist[random_below(state, listed)])
+    first = state.shortlist[random_below(state, listed)] if removed else NONE
+    if is_free_for(state, NONE, first):
+        flip(state, first)
     for _ in range(removed - 1):
         if not state.sim.stop[0]:
             flip(state, _best_flip(state, 0, feeder, NONE))
+
+
+@inner_kernel
+def _pick_at(state: State, site: int) -> int:
+    """The candidate that is there, or else a random one."""
+    for candidate in state.at_site[site]:
+        if candidate != NONE and state.slots[candidate].on:
+            return candidate
+    listed = _list_site(state, site, 0)
+    return NONE if listed == 0 else state.shortlist[random_below(state, listed) if listed > 1 else 0]
 
 
 @inner_kernel
@@ -196,8 +211,7 @@ def _attempt(state: State, move: int) -> bool:
     elif move < 2 * feeders:
         _rebuild_feeder(state, move - feeders)
     else:
-        places = state.at_site[len(state.sim.grid.buses) + move // 2 - feeders]
-        tie = max(places[0], places[1], places[2])
+        tie = _pick_at(state, len(state.sim.grid.buses) + move // 2 - feeders)
         forced = _replace_ties(state, tie) if move % 2 else _flip_tie(state, tie)
     if status.journal_length == 0:
         status.journal_length = -1

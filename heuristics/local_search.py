@@ -3,7 +3,7 @@
 Where the number of switches is not fixed, a move may also only add or only remove one.
 """
 
-from switchopt.heuristics.moves import NONE, State, draw_sample, fits, flip, swap_change
+from switchopt.heuristics.moves import NONE, State, draw_sample, fits, flip, is_free_for, swap_change
 from switchopt.models.kernels import inner_kernel, kernel
 
 
@@ -17,7 +17,7 @@ def _make_best_move(state: State, removable: int, addable: int, take_first: bool
         removed = shortlist[out] if out < removable else NONE
         for into in range(addable + halves):
             added = shortlist[removable + into] if into < addable else NONE
-            if removed == added or (halves and not fits(state, removed, added)):
+            if removed == added or not (fits(state, removed, added) if halves else is_free_for(state, removed, added)):
                 continue
             change = swap_change(state, removed, added)
             if change < to_beat:

@@ -14,9 +14,9 @@ from switchopt.models.kernels import (
     inner_kernel,
     kernel,
 )
-from switchopt.models.simulator.admissibility import mix
-from switchopt.models.simulator.arrays import GridCandidate, Sim
-from switchopt.models.simulator.sectors import cached_feeder_value
+from switchopt.models.simulator.arrays import GridCandidate
+from switchopt.models.simulator.scratch import Sim, mix
+from switchopt.models.simulator.values import cached_feeder_value, clear_sites, toggle
 
 NONE = -1
 
@@ -50,13 +50,23 @@ class Slot(Record):
     version: int
 
 
+class Exclusion(Record):
+    """A set of candidates of which a plan may hold only some."""
+
+    most: int
+    held: int
+
+
 class State(Bundle):
     sim: Sim
     status: Records[Status]
     feeders: Records[FeederState]
     slots: Records[Slot]
     order: Ints  # the candidates, with the `count` installed ones first
-    at_site: IntGrid  # by site and place: the candidate, or NONE
+    at_site: IntGrid  # by site: its candidates, and NONE in the other columns
+    exclusions: Records[Exclusion]
+    exclusions_start: Ints  # by candidate: where its rows are in `exclusions_of`
+    exclusions_of: Ints
     shortlist: Ints
     scores: Floats
     journal: Ints  # the candidates flipped, while `journal_length` is not negative
@@ -97,16 +107,39 @@ def weight_of(state: State, candidate: int) -> float:
 
 
 @inner_kernel
+def _hold(state: State, candidate: int, change: int) -> None:
+    for position in range(state.exclusions_start[candidate], state.exclusions_start[candidate + 1]):
+        state.exclusions[state.exclusions_of[position]].held += change
+
+
+@inner_kernel
+def is_free_for(state: State, removed: int, added: int) -> bool:
+    """Whether its place and its paths have room for the one that is added."""
+    if added == NONE or len(state.exclusions) == 0:
+        return True
+    if removed != NONE:
+        _hold(state, removed, -1)
+    free = True
+    for position in range(state.exclusions_start[added], state.exclusions_start[added + 1]):
+        row = state.exclusions[state.exclusions_of[position]]
+        free &= row.held < row.most
+    if removed != NONE:
+        _hold(state, removed, 1)
+    return free
+
+
+@inner_kernel
 def fits(state: State, removed: int, added: int) -> bool:
     status = state.status[0]
-    return status.spent - weight_of(state, removed) + weight_of(state, added) <= status.allowance
+    within_budget = status.spent - weight_of(state, removed) + weight_of(state, added) <= status.allowance
+    return within_budget and is_free_for(state, removed, added)
 
 
 @inner_kernel
 def _toggle(state: State, index: int) -> float:
     """Flip the switch without evaluating. Returns the change in charges."""
     candidate = state.sim.grid.candidates[index]
-    state.sim.placed[candidate.site] ^= candidate.place
+    toggle(state.sim, index)
     if candidate.feeder >= 0:
         state.feeders[candidate.feeder].key ^= candidate.key
     if candidate.other >= 0:
@@ -178,6 +211,7 @@ def _record_flip(state: State, index: int) -> None:
     status.value += _toggle(state, index)
     status.spent += -weight_of(state, index) if slot.on else weight_of(state, index)
     exchange_positions(state, slot.position, status.count - slot.on)
+    _hold(state, index, 1 - 2 * slot.on)
     status.count += 1 - 2 * slot.on
     slot.on = 1 - slot.on
 
@@ -210,7 +244,9 @@ def flip(state: State, index: int) -> None:
 def load_plan(state: State, plan: Ints) -> None:
     """Start afresh from this plan, so that nothing depends on what this worker did before."""
     status = state.status[0]
-    state.sim.placed[:] = 0
+    clear_sites(state.sim, 0, len(state.sim.guards))
+    for row in state.exclusions:
+        row.held = 0
     for index in range(len(state.slots)):
         state.order[index], state.slots[index].position, state.slots[index].on = index, index, 0
     for entry in state.feeders:

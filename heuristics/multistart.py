@@ -64,9 +64,14 @@ class Tracker:
         return self.best
 
     @property
+    def target(self) -> float:
+        """The bound that would close the gap."""
+        return self.incumbent.value * (1 - self._gap)
+
+    @property
     def is_closed(self) -> bool:
         """Whether the gap is as small as was asked: by default, a tenth of what counts as optimal."""
-        return self.lower_bound is not None and self.lower_bound >= self.incumbent.value * (1 - self._gap)
+        return self.lower_bound is not None and self.lower_bound >= self.target
 
     def _progress(self) -> Progress:
         best = self.best.value if self.best else None

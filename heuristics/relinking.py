@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from switchopt.heuristics.knapsack import Knapsack
-from switchopt.heuristics.moves import NONE, State, flip, load_plan, try_move
+from switchopt.heuristics.moves import NONE, State, flip, is_free_for, load_plan, try_move
 from switchopt.instances.question.problem import Plan
 from switchopt.models.kernels import Ints, inner_kernel, kernel
 
@@ -16,7 +16,7 @@ _MONEY_UNITS = 2000
 def _best_step(state: State, differing: Ints, on: int) -> int:
     best, to_beat = NONE, np.inf
     for position, candidate in enumerate(differing):
-        if candidate != NONE and state.slots[candidate].on == on:
+        if candidate != NONE and state.slots[candidate].on == on and (on or is_free_for(state, NONE, candidate)):
             change = try_move(state, candidate, NONE)
             if change < to_beat:
                 best, to_beat = position, change

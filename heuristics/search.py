@@ -10,7 +10,7 @@ from switchopt.heuristics import moves
 from switchopt.heuristics.moves import NONE, State
 from switchopt.instances.errors import InputError
 from switchopt.instances.question.problem import Plan
-from switchopt.models.simulator.engine import Simulator
+from switchopt.models.simulator.engine import SEARCH_STEPS, Simulator
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,11 @@ class Search:
     def __init__(self, simulator: Simulator, stop_flag: np.ndarray) -> None:
         self._simulator = simulator
         self._problem = problem = simulator.problem
-        sim, count = simulator.workspace(stop=stop_flag), len(problem.candidates)
+        sim, count = simulator.workspace(stop=stop_flag, max_steps=SEARCH_STEPS), len(problem.candidates)
+        exclusions = moves.Exclusion.zeros(len(problem.exclusions))
+        exclusions["most"] = [most for _, most in problem.exclusions]
+        pairs = sorted((index, row) for row, (members, _) in enumerate(problem.exclusions) for index in members)
+        members, rows = np.array(pairs, np.int64).reshape(-1, 2).T
         self._state = State(
             sim=sim,
             status=moves.Status.zeros(1),
@@ -49,6 +53,9 @@ class Search:
             slots=moves.Slot.zeros(count),
             order=np.arange(count),
             at_site=simulator.at_site,
+            exclusions=exclusions,
+            exclusions_start=np.searchsorted(members, np.arange(count + 1)),
+            exclusions_of=rows.copy(),
             shortlist=np.zeros(count + 1, np.int64),
             scores=np.zeros(count),
             journal=np.zeros(2 * count + 1000, np.int64),
@@ -111,11 +118,9 @@ class Search:
         return bool(self._state.sim.stop[0])
 
     def fits(self, *, add: str | None = None, remove: str | None = None) -> bool:
-        """Whether the budget allows this move."""
-        removed, added = (
-            0.0 if index == NONE else self._problem.weights[index] for index in self._resolve(add, remove)
-        )
-        return bool(self._status["spent"] - removed + added <= self._problem.allowance)
+        """Whether the budget allows this move, and there is room for what it adds."""
+        removed, added = self._resolve(add, remove)
+        return self._problem.allows({*self._plan(), added} - {removed, NONE})
 
     def change(self, *, add: str | None = None, remove: str | None = None) -> float:
         """What the move would add to `value`. It counts as one evaluation."""
@@ -123,7 +128,7 @@ class Search:
 
     def move(self, *, add: str | None = None, remove: str | None = None) -> None:
         if not self.fits(add=add, remove=remove):
-            raise InputError(f"adding {add!r} would exceed the budget")
+            raise InputError(f"adding {add!r} would exceed the budget, or the room in its place or on its path")
         for index in self._resolve(add, remove):
             moves.flip(self._state, index)
 

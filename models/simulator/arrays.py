@@ -1,11 +1,16 @@
-"""The arrays that the kernels work on.
+"""The network as the kernels see it.
 
 Buses are renumbered feeder by feeder in depth-first order, so that a subtree is a range, and each
 stands for the line that feeds it as well. Sources are apart. Power is in kW, kvar and kVA, voltage
 in per unit, and impedance and current are per unit on a base of 1 kVA. A name that ends in 2 is a square.
+
+Loads are the same at every load level. A level multiplies the impedances and divides the ratings
+instead, which gives the same voltages.
 """
 
-from switchopt.models.kernels import Bundle, Bytes, Floats, Ints, Key, Keys, Record, Records
+from switchopt.models.kernels import Bundle, FloatGrid, Floats, Key, Record, RecordGrid, Records
+
+CLEARS, BLOCKS = 1, 2  # what a device that trips does to the temporary faults below it
 
 
 class GridBus(Record):
@@ -13,14 +18,25 @@ class GridBus(Record):
     kw: float
     kvar: float
     kva: float
+    worth: float  # what restoration serves the most of
     customers: float
-    r: float
-    x: float
-    max_current2: float
-    min_v2: float
     parent: int  # -1 for the head of a feeder
     end: int  # one past its subtree
     line: int  # position in the file
+
+
+class BusFaults(Record):
+    """Rates per year and hours: of the bus's line, of its temporary faults, and of the bus itself."""
+
+    line_rate: float
+    line_h: float
+    temporary_rate: float
+    temporary_h: float
+    bus_rate: float
+    bus_h: float
+    per_interruption: float  # what an interruption of the bus adds to the objective
+    upper_guard: int  # CLEARS, BLOCKS or 0: of the existing device at the upstream end of the line
+    lower_guard: int  # and of those further down it
 
 
 class Branch(Record):
@@ -34,18 +50,20 @@ class Branch(Record):
     set_v2: float
 
 
-class Source(Record):
+class Supply(Record):
+    """Of a source at one level, or of a feeder, which has only the first two."""
+
+    kw: float  # in the normal state, losses included
+    kvar: float
     v2: float
     max_kva: float
-    kw: float  # as supplied in the normal state
-    kvar: float
 
 
 class Feeder(Record):
     """Its buses, stages, entries and groups are ranges of the grid's arrays."""
 
-    kw: float  # as drawn from the source in the normal state
-    kvar: float
+    kvar_per_kw: float  # any of its loads together draw at least this, less `credit_kvar`
+    credit_kvar: float
     start: int
     end: int
     source: int
@@ -55,6 +73,7 @@ class Feeder(Record):
     entry_end: int
     group_start: int
     group_end: int
+    has_temporary_faults: int
 
 
 class Stage(Record):
@@ -63,25 +82,21 @@ class Stage(Record):
     start_h: float
     end_h: float
     offset: int  # bus i has the stage row `offset + i`
-    new_switches_ready: int
+    speed: int  # the row of `Sim.placed` with the new devices that are ready; -1 if none is
 
 
 class StageRow(Record):
-    line_h: float  # hours a year that faults on the bus's line spend in this stage
-    bus_h: float  # the same for the bus itself
+    line_h: float  # hours a year that permanent faults on the bus's line spend in this stage
+    temporary_h: float  # the same for its temporary faults, if nothing clears them
+    bus_h: float  # and for faults of the bus itself
     standing: int  # place bits of the existing devices that are ready
 
 
 class Entry(Record):
-    """A tie as a way into a feeder, at `bus` from `tail`."""
+    """A tie as a way into a feeder, at `bus` from `tail`. A feeder's entries are sorted by group."""
 
     key: Key
     standing_h: float  # from when an existing switch can close it
-    r: float
-    x: float
-    max_current2: float
-    max_kw: float  # more than this is sure to break a limit
-    usage_per_kva: float  # see `Draw.usage`
     bus: int
     tail: int  # -1 for a source
     tail_feeder: int
@@ -98,9 +113,17 @@ class Group(Record):
     Groups do not affect each other. The first of a feeder's groups is the one that it belongs to itself.
     """
 
-    max_kw: float
-    base_usage: float
     source: int
+    inductive: int  # no load or line that it can hold has a negative kvar or reactance
+    orderly: int  # no line has
+    has_ratios: int
+
+
+class Room(Record):
+    """Of an entry or a group at one level."""
+
+    max_kw: float  # more than this is sure to break a limit
+    usage: float  # a group's own, or an entry's for each kVA; up to 1 in all is sure to break none
 
 
 class GridCandidate(Record):
@@ -109,77 +132,14 @@ class GridCandidate(Record):
     charge: float  # what it adds to the objective
     site: int  # a bus's line, or a tie after all the buses
     place: int
+    speed: int  # the first row of `Sim.placed` that holds it
+    guard: int
     feeder: int
     other: int  # the second feeder of a tie, or -1
 
 
-class Settings(Record):
-    scale: float  # from unserved load and hours to the objective
-    inductive: int
-    by_customers: int
-    greedy: int
-    max_steps: int  # of one restoration
-    hurried_steps: int  # the same, once the time is up
-    feeder_value_address: int
-
-
-class Sector(Record):
-    key: Key
-    kw: float
-    kva: float
-    customers: float
-    subtree_kw: float
-    subtree_customers: float
-    inside_h: float  # hours a year of the faults that blacken it alone
-    spanning_h: float  # of those on the line above it that blacken its parent too
-    isolated_h: float  # of those on the line above it that blacken neither
-    top: int  # its first bus
-    parent: int
-    end: int  # one past the sectors below it
-    has_entry: int  # whether a usable tie ends in it or below
-    state: int  # during a restoration: gray, fed or black
-    seen: int  # the `Tally.stamp` of the last visit
-
-
-class Arc(Record):
-    """A way to feed a sector, at `bus` from `tail`."""
-
-    sector: int
-    bus: int
-    tail: int
-    entry: int  # -1 over a switched line
-    line: int
-    first: int  # the entry through which its power has come into the dark area
-    last: int  # and the last one that it has passed
-
-
-class Draw(Record):
-    """What a group supplies so far."""
-
-    key: Key
-    kw: float
-    usage: float  # up to 1, it is sure to break no limit
-    admissible: int
-    seen: int
-
-
-class Step(Record):
-    """A decision to use an arc, with all that is needed to take it back."""
-
-    key: Key
-    kw: float
-    customers: float
-    entry_kw: float
-    group_kw: float
-    usage: float
-    arc: int
-    arc_count: int
-    group: int
-    admissible: int
-
-
 class Node(Record):
-    """A bus in a load flow, with the line into it."""
+    """A bus in a load flow, with the branch into it."""
 
     kw: float
     kvar: float
@@ -196,54 +156,28 @@ class Node(Record):
     line_v2: float  # before the ideal transformer
     v2: float
     parent: int
-
-
-class CachedValue(Record):
-    key: Key
-    value: float
-
-
-class Tally(Record):
-    usable_count: int
-    best_count: int
-    stamp: int
-    cut_short: int  # restorations that met the work limit
-    sweeps: int
-    feeders: int  # evaluated
+    bus: int
+    lateral: int  # the position of its sector among those that may be shed, or -1
 
 
 class Grid(Bundle):
-    """What never changes, and is shared by all workers."""
+    """What never changes, and is shared by all workers.
+
+    Two dimensions go by level first. After the real levels comes one without impedances or limits.
+    """
 
     buses: Records[GridBus]
-    branches: Records[Branch]  # two for each line of the file: in its normal direction, and against it
-    sources: Records[Source]
+    faults: Records[BusFaults]
     feeders: Records[Feeder]
     stages: Records[Stage]
     stage_rows: Records[StageRow]
     entries: Records[Entry]
     groups: Records[Group]
     candidates: Records[GridCandidate]
-
-
-class Sim(Bundle):
-    """A grid, the new switches that stand on it, and one worker's scratch space and caches."""
-
-    grid: Grid
-    settings: Records[Settings]
-    placed: Bytes  # place bits of the new switches, by site
-    sector_of: Ints
-    sectors: Records[Sector]
-    usable: Ints  # the entries that have a switch in this stage
-    arcs: Records[Arc]
-    steps: Records[Step]
-    best_arcs: Records[Arc]
-    draws: Records[Draw]
-    entry_kw: Floats
-    pending: Ints
-    nodes: Records[Node]
-    node_of: Ints
-    cached_verdicts: Keys
-    cached_values: Records[CachedValue]
-    tally: Records[Tally]
-    stop: Bytes  # a flag that another thread raises when the time is up
+    level_weights: Floats
+    branches: RecordGrid[Branch]  # two for each line of the file: in its normal direction, and against it
+    min_v2: FloatGrid
+    sources: RecordGrid[Supply]
+    feeder_loads: RecordGrid[Supply]
+    entry_rooms: RecordGrid[Room]
+    group_rooms: RecordGrid[Room]

@@ -4,46 +4,48 @@ import copy
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 
+from switchopt.instances.question.places import ANYWHERE, MIDDLE
 from switchopt.instances.question.problem import Problem
 from switchopt.models.kernels import address_of
-from switchopt.models.simulator import arrays
-from switchopt.models.simulator.arrays import Sim
-from switchopt.models.simulator.grid import GridBuilder
-from switchopt.models.simulator.normal_state import Electrics, Feed, limits_in_force, normal_feeds, solve_normal_state
-from switchopt.models.simulator.sectors import feeder_value, plan_value
+from switchopt.models.simulator import scratch
+from switchopt.models.simulator.arrays import Node
+from switchopt.models.simulator.greedy import restore_greedily
+from switchopt.models.simulator.grid import GridBuilder, most_nodes
+from switchopt.models.simulator.interruptions import count_interruptions
+from switchopt.models.simulator.normal_state import LevelState
+from switchopt.models.simulator.restoration import restore_optimally
+from switchopt.models.simulator.scratch import TANGENTS, Sim
+from switchopt.models.simulator.sectors import find_cleared
+from switchopt.models.simulator.values import feeder_value, plan_value
+from switchopt.models.simulator.violations import Replay
 
 CACHE_MB = 128  # for each worker
-MAX_RESTORATION_STEPS = 200_000  # choosing sectors that fit a rating is a knapsack problem
+# Choosing sectors that fit a rating is a knapsack problem. A step takes some tens of nanoseconds.
+MAX_RESTORATION_STEPS = 100_000_000
+SEARCH_STEPS = 100_000  # for the many plans that a heuristic tries
+LEAST_STEPS_PER_BUS = 60  # even when time is up, so that some restoration is found
+_SLOT_BYTES = 26  # a verdict and a value, and a little for the outcomes
+_MOST_OUTCOMES, _MOST_COUNTED = 2**15, 2**22
 
 
 @dataclass(frozen=True)
-class Violation:
-    """A limit that a state breaks. `element` is a line for a current, else a bus."""
+class Score:
+    """A plan's objective. If a restoration was cut short, the true one lies between `least` and `value`."""
 
-    kind: Literal["current", "voltage", "capacity", "collapse"]
-    element: str
     value: float
-    limit: float
-
-    def __str__(self) -> str:
-        digits = 0 if abs(self.value - self.limit) >= 1 else 3
-        value, limit = f"{self.value:,.{digits}f}", f"{self.limit:,.{digits}f}"
-        return {
-            "current": f"{value} A on the {limit} A line {self.element}",
-            "capacity": f"{value} kVA on the {limit} kVA source {self.element}",
-            "voltage": f"{self.value:.4f} pu at bus {self.element}, below {self.limit:.4f} pu",
-            "collapse": f"a voltage collapse under source {self.element}",
-        }[self.kind]
+    least: float
+    cut_short: bool
 
 
 def place_switches(sim: Sim, switches: Iterable[int]) -> None:
-    """Add these candidates to the new switches that stand in a workspace."""
+    """Add these candidates to the new devices that stand in a workspace."""
     chosen = sim.grid.candidates[list(switches)]
-    np.bitwise_or.at(sim.placed, chosen["site"], chosen["place"].astype(np.uint8))
+    for speed, row in enumerate(sim.placed):
+        np.bitwise_or.at(row, chosen["site"], (chosen["place"] * (chosen["speed"] <= speed)).astype(np.uint8))
+    np.bitwise_or.at(sim.guards, chosen["site"], chosen["guard"].astype(np.uint8))
 
 
 class Simulator:
@@ -51,11 +53,13 @@ class Simulator:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.electrics = Electrics.of(problem.network, problem.study.load_scale)
-        self.normal = solve_normal_state(problem.network, self.electrics)
-        self.limits, self.notes = limits_in_force(problem, self.electrics, self.normal)
-        builder = GridBuilder(problem, self.electrics, self.normal, self.limits)
+        self.levels = [LevelState.of(problem, level.load_scale) for level in problem.demand.levels]
+        self.peak = max(range(len(self.levels)), key=lambda level: self.levels[level].scale)
+        self.notes = [note for level in self.levels for note in level.notes]
+        builder = GridBuilder(problem, self.levels)
         self.grid, self.order, self.index_of = builder.build(), builder.order, builder.index_of
+        self.speeds = max(len(builder.speeds_h), 1)
+        self.site_count = len(self.grid.buses) + len(problem.network.topology.ties)
 
     def for_problem(self, problem: Problem) -> "Simulator":
         """For the same network and study under another budget, at no cost."""
@@ -64,106 +68,168 @@ class Simulator:
         return other
 
     @cached_property
+    def replays(self) -> list[Replay]:
+        return [Replay(self.problem.network, level) for level in self.levels]
+
+    @cached_property
     def at_site(self) -> np.ndarray:
-        """By site and place (upstream, middle, downstream): the candidate, or -1."""
-        candidates = self.grid.candidates
-        at_site = np.full((len(self.grid.buses) + len(self.problem.network.topology.ties), 3), -1)
-        at_site[candidates["site"], candidates["place"] // 2] = np.arange(len(candidates))
+        """By site: its candidates, and -1 in the other columns. With one kind of switch, these are the places."""
+        sites, columns = self.grid.candidates["site"], self.grid.candidates["place"] // 2
+        if self.problem.catalogue:
+            order = np.argsort(sites, kind="stable")
+            columns[order] = np.arange(len(sites)) - np.searchsorted(sites[order], sites[order])
+        at_site = np.full((self.site_count, max(columns.max(initial=0) + 1, 3)), -1)
+        at_site[sites, columns] = np.arange(len(sites))
         return at_site
 
-    def workspace(self, *, cache_mb: float = CACHE_MB, greedy: bool = False, stop: np.ndarray | None = None) -> Sim:
-        """Once `stop` is raised, hard restorations are cut short, which may overstate values."""
-        grid, problem = self.grid, self.problem
-        sizes = grid.feeders["end"] - grid.feeders["start"]
-        most = int(sizes.max(initial=0)) + 1
-        most_entries = int((grid.feeders["entry_end"] - grid.feeders["entry_start"]).max(initial=0)) + 1
-        settings = arrays.Settings.zeros(1)
-        settings["inductive"], settings["greedy"] = problem.inductive, greedy
-        settings["by_customers"], settings["scale"] = problem.by_customers, problem.scale
-        settings["max_steps"], settings["hurried_steps"] = MAX_RESTORATION_STEPS + 4 * most, 4 * most
-        # A value and a verdict take 24 bytes. Small networks get small tables, which stay in the CPU's cache.
-        wanted = min(cache_mb * 2**20 / 24, 32 * len(grid.candidates) * most + 1)
+    @cached_property
+    def cleared_as_it_is(self) -> np.ndarray:
+        """By bus of the grid: whether the existing devices clear the temporary faults of its line."""
+        sim = self.workspace(cache_mb=0)
+        for feeder in np.flatnonzero(self.grid.feeders["has_temporary_faults"]).tolist():
+            find_cleared(sim, feeder)
+        return sim.cleared & 1 > 0
+
+    def can_change(self, feeder: int, stage: int) -> bool:
+        """Whether any candidate bears on this stage of the feeder."""
+        grid = self.grid
+        span, timing = grid.feeders[feeder], grid.stages[stage]
+        entries = grid.entries[span["entry_start"] : span["entry_end"]]
+        at_ties = self.at_site[entries["site"][entries["standing_h"] > timing["start_h"]]]
+        at_lines = self.at_site[span["start"] : span["end"]]
+        ties, lines = (grid.candidates[found[found >= 0]] for found in (at_ties, at_lines))
+        rows = grid.stage_rows[timing["offset"] + lines["site"]]
+        adds = rows["standing"] & np.where(lines["place"] == MIDDLE, ANYWHERE, lines["place"]) == 0
+        guards = (
+            lines["guard"].any()
+            and grid.stage_rows["temporary_h"][timing["offset"] + span["start"] : timing["offset"] + span["end"]].any()
+        )
+        return bool(
+            guards or (adds & (lines["speed"] <= timing["speed"])).any() or (ties["speed"] <= timing["speed"]).any()
+        )
+
+    def workspace(
+        self,
+        *,
+        cache_mb: float = CACHE_MB,
+        greedy: bool = False,
+        stop: np.ndarray | None = None,
+        max_steps: int | None = None,
+    ) -> Sim:
+        """Once `stop` is raised, hard restorations are cut short, which may overstate values.
+
+        With no `cache_mb`, no value is kept, and only the pieces of restorations are.
+        """
+        grid, demand = self.grid, self.problem.demand
+        most = int((grid.feeders["end"] - grid.feeders["start"]).max(initial=0)) + 2
+        most_entries = int((grid.feeders["entry_end"] - grid.feeders["entry_start"]).max(initial=0)) + 2
+        tangents = TANGENTS * int((grid.feeders["group_end"] - grid.feeders["group_start"]).max(initial=0))
+        counts, nodes = bool(demand.per_interruption.any()), most_nodes(grid)
+        settings, trial = scratch.Settings.zeros(1), scratch.Trial.zeros(1)
+        settings["by_customers"], settings["scale"], settings["counts_interruptions"] = (
+            demand.by_customers,
+            demand.scale,
+            counts,
+        )
+        settings["momentary_h"], trial["ceiling"] = self.momentary_h, np.inf
+        settings["hurried_steps"] = LEAST_STEPS_PER_BUS * (most + 32)
+        settings["max_steps"] = settings["hurried_steps"] + min(
+            max_steps or MAX_RESTORATION_STEPS, MAX_RESTORATION_STEPS
+        )
+        settings["restore_address"] = address_of(restore_greedily if greedy else restore_optimally)
+        settings["feeder_value_address"] = address_of(feeder_value)
+        settings["interruptions_address"] = address_of(count_interruptions) if counts else 0
+        # Small networks get small tables, which stay in the CPU's cache.
+        wanted = min(cache_mb * 2**20 / _SLOT_BYTES, 64 * len(grid.candidates) * most + 1)
         slots = 2 ** int(np.log2(wanted)) if wanted >= 1 else 0
-        sim = Sim(
+        # The course of a search depends on the number of outcomes, which is therefore the same in every workspace.
+        outcomes = min(_MOST_OUTCOMES, 2 ** int(2 * np.log2(most) + 4))
+        visits = 2 ** min(12, int(2 * np.log2(most)))
+        return Sim(
             grid=grid,
             settings=settings,
-            placed=np.zeros(len(self.at_site), np.uint8),
+            trial=trial,
+            tally=scratch.Tally.zeros(1),
+            placed=np.zeros((self.speeds, self.site_count), np.uint8),
+            guards=np.zeros(self.site_count, np.uint8),
+            cleared=np.zeros(len(grid.buses), np.uint8),
+            prices=np.zeros(self.site_count),
             sector_of=np.zeros(len(grid.buses), np.int64),
-            sectors=arrays.Sector.zeros(most),
+            sectors=scratch.Sector.zeros(most),
+            prospects=scratch.Prospect.zeros(most),
+            spine=np.zeros(most, np.int64),
             usable=np.zeros(most_entries, np.int64),
-            arcs=arrays.Arc.zeros(2 * most + most_entries),
-            steps=arrays.Step.zeros(most),
-            best_arcs=arrays.Arc.zeros(most),
-            draws=arrays.Draw.zeros(most_entries),
-            entry_kw=np.zeros(len(grid.entries)),
+            arcs=scratch.Arc.zeros(2 * most + most_entries),
+            steps=scratch.Step.zeros(most),
+            best_arcs=scratch.Arc.zeros(most),
+            group_bounds=scratch.GroupBound.zeros(most_entries),
             pending=np.zeros(most, np.int64),
-            nodes=arrays.Node.zeros(min(most * most_entries, len(grid.buses)) + 1),
+            nodes=Node.zeros(nodes),
             node_of=np.zeros(len(grid.buses), np.int64),
-            cached_verdicts=np.zeros(slots, np.uint64),
-            cached_values=arrays.CachedValue.zeros(slots),
-            tally=arrays.Tally.zeros(1),
+            shedding=scratch.Shedding(
+                laterals=scratch.Lateral.zeros(most),
+                choices=scratch.Choice.zeros(most),
+                tangents=scratch.Tangent.zeros(tangents),
+                bus_slopes=scratch.Slope.grid(tangents, most),
+                entry_slopes=scratch.Slope.grid(tangents, most_entries),
+                sector_weights=scratch.SectorWeight.grid(tangents, most),
+                spine_used=np.zeros((most, TANGENTS)),
+                weighings=scratch.Weighing.grid(TANGENTS, most),
+                used=np.zeros((most, TANGENTS)),
+                sensitivities=scratch.Sensitivity.zeros(nodes),
+                visits=scratch.Visit.zeros(visits),
+                visit_used=np.zeros((visits, TANGENTS)),
+                outcome=scratch.Outcome.zeros(1),
+            ),
+            counting=scratch.Counting(
+                unit_of=np.zeros(most, np.int64),
+                tops=np.zeros(most, np.int64),
+                weights=np.zeros(most),
+                times=np.zeros(counts * max(min(2 * most**2, _MOST_COUNTED), 2 * most)),
+                is_off=np.zeros(most, np.uint8),
+            ),
+            cached_verdicts=np.zeros(max(slots, 4 * outcomes), np.uint64),
+            cached_outcomes=scratch.Outcome.zeros(outcomes),
+            cached_values=scratch.CachedValue.zeros(slots),
             stop=np.zeros(1, np.uint8) if stop is None else stop,
         )
-        settings["feeder_value_address"] = address_of(feeder_value)
-        return sim
+
+    @cached_property
+    def typical_value(self) -> float:
+        """Of the objective, for tolerances: roughly what it would be with no device at all."""
+        grid, demand, faults = self.grid, self.problem.demand, self.grid.faults
+        if not len(grid.feeders):
+            return 0.0
+        rates = faults["line_rate"] + faults["temporary_rate"] + faults["bus_rate"]
+        hours = (
+            faults["line_rate"] * faults["line_h"]
+            + faults["temporary_rate"] * faults["temporary_h"]
+            + faults["bus_rate"] * faults["bus_h"]
+        )
+        loads = demand.scale * grid.buses["customers" if demand.by_customers else "worth"]
+        sums = np.add.reduceat(
+            np.stack([hours, loads, rates, faults["per_interruption"]]), grid.feeders["start"], axis=1
+        )
+        return float(grid.level_weights.sum() * (sums[0] @ sums[1] + sums[2] @ sums[3]))
+
+    @property
+    def momentary_h(self) -> float:
+        return (self.problem.study.momentary_min + 1e-9) / 60
 
     @cached_property
     def _uncached(self) -> Sim:
         return self.workspace(cache_mb=0)
 
     def value(self, plan: Iterable[int]) -> float:
-        """The objective of a plan, from scratch and without caches. For one thread at a time."""
+        """The objective of a plan, from scratch. For one thread at a time."""
         return self.problem.base_charge + plan_value(self._uncached, np.fromiter(plan, np.int64))
 
-    def score(self, plan: Iterable[int]) -> tuple[float, bool]:
-        """The `value`, and whether a restoration met the work limit, which may have overstated it."""
-        self._uncached.tally["cut_short"] = 0
-        return self.value(plan), bool(self._uncached.tally["cut_short"][0])
+    def score(self, plan: Iterable[int], sim: Sim | None = None) -> Score:
+        sim = sim or self._uncached
+        sim.tally["cut_short"] = sim.tally["overstated"] = 0
+        value = self.problem.base_charge + plan_value(sim, np.fromiter(plan, np.int64))
+        return Score(value, value - float(sim.tally["overstated"][0]), bool(sim.tally["cut_short"][0]))
 
     def buses_of(self, feeder: int) -> np.ndarray:
         """File positions, in the grid's order."""
         return self.order[self.grid.feeders["start"][feeder] : self.grid.feeders["end"][feeder]]
-
-    @cached_property
-    def _normal_feeds(self) -> dict[int, list[Feed]]:
-        return normal_feeds(self.problem.network)
-
-    def live_trees(self, feeder: int, dark: set[int], feeds: list[Feed]) -> dict[int, list[Feed]]:
-        """The whole tree under each source that matters, when the `dark` buses of a feeder lose their
-        normal supply and `feeds` restore some of them. All go by file position; a feed follows its tail's."""
-        topology = self.problem.network.topology
-        restored: dict[int, list[Feed]] = {topology.source_of[topology.feeders[feeder][0]]: []}
-        source_of: dict[int, int] = {}
-        for feed in feeds:
-            source_of[feed[0]] = source_of.get(feed[1], topology.source_of[feed[1]])
-            restored.setdefault(source_of[feed[0]], []).append(feed)
-        return {
-            source: [feed for feed in self._normal_feeds[source] if feed[0] not in dark] + more
-            for source, more in restored.items()
-        }
-
-    def violations(self, feeder: int, dark: set[int], feeds: list[Feed]) -> list[Violation]:
-        """The limits that the `live_trees` break, worst first."""
-        trees = self.live_trees(feeder, dark, feeds)
-        found = [violation for source, tree in trees.items() for violation in self._violations_under(source, tree)]
-        return sorted(found, key=lambda violation: -abs(violation.value / violation.limit - 1))
-
-    def _violations_under(self, source: int, feeds: list[Feed]) -> list[Violation]:
-        network, limits = self.problem.network, self.limits
-        nodes = self.electrics.load_flow(source, feeds)
-        if nodes is None:
-            return [Violation("collapse", network.buses[source].id, 0.0, 1.0)]
-        buses, _, lines = np.array(feeds, int).reshape(-1, 3).T
-        amps = np.sqrt(nodes["current2"][1:]) / self.electrics.kva_per_amp[self.electrics.branches_of(feeds)]
-        v_pu, kva = np.sqrt(nodes["v2"][1:]), float(np.hypot(nodes[0]["flow_kw"], nodes[0]["flow_kvar"]))
-        found = [
-            Violation("current", network.lines[lines[at]].id, float(amps[at]), float(limits.ampacity_a[lines[at]]))
-            for at in np.flatnonzero(amps > limits.ampacity_a[lines])
-        ]
-        found += [
-            Violation("voltage", network.buses[buses[at]].id, float(v_pu[at]), float(limits.v_min_pu[buses[at]]))
-            for at in np.flatnonzero(v_pu < limits.v_min_pu[buses])
-        ]
-        if kva > limits.capacity_kva[source]:
-            found.append(Violation("capacity", network.buses[source].id, kva, float(limits.capacity_kva[source])))
-        return found

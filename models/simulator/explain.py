@@ -3,9 +3,10 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from switchopt.models.simulator.engine import Simulator, Violation
+from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.normal_state import Feed
-from switchopt.models.simulator.outages import Isolation, Stage
+from switchopt.models.simulator.outages import FeederOutages, Isolation, Stage
+from switchopt.models.simulator.violations import Violation
 
 
 @dataclass(frozen=True)
@@ -22,9 +23,9 @@ class Obstacle:
 
 @dataclass(frozen=True)
 class Restoration:
-    """One stage after a fault. Buses and lines go by id.
+    """One stage after a fault. Buses and lines go by id, and loads are those of the load flow at the highest level.
 
-    ``black`` waits for the repair, ``restored`` is fed over ties, and ``unserved`` is healthy but off,
+    ``black`` is the faulted section, ``restored`` is fed over ties, and ``unserved`` is healthy but off,
     for the reasons in ``obstacles`` or for want of a tie. ``lost_kw`` is black and unserved together.
     """
 
@@ -38,23 +39,34 @@ class Restoration:
     restored_kw: float
     lost_kw: float
     obstacles: tuple[Obstacle, ...]
+    waits_for_switching: bool = False  # slower switches would make the faulted section smaller
 
     @property
     def limit(self) -> str | None:
-        """What stopped the restoration, or None if all healthy load is back."""
-        if self.obstacles:
-            return "; ".join(map(str, self.obstacles))
-        return "no usable tie reaches the rest" if self.unserved else None
+        """What stopped the restoration, or None if only the faulted section is off, and no switch can shrink it."""
+        reasons = [str(obstacle) for obstacle in self.obstacles] or ["no usable tie reaches the rest"] * bool(
+            self.unserved
+        )
+        reasons += ["the switches nearer to the fault have yet to be operated"] * self.waits_for_switching
+        return "; ".join(reasons) or None
+
+    @property
+    def outcome(self) -> str:
+        """The `limit`, or what holds in its absence."""
+        return self.limit or (
+            "nothing: only the faulted section is off" if self.lost_kw else "nothing: all load is back"
+        )
 
 
 def explain_stage(
-    simulator: Simulator, feeder: int, stage: Stage, isolation: Isolation, repair_h: float
+    simulator: Simulator, outages: FeederOutages, stage: Stage, isolation: Isolation, repair_h: float
 ) -> Restoration:
-    network, kw = simulator.problem.network, simulator.electrics.kw
-    buses = simulator.buses_of(feeder)
+    network, kw = simulator.problem.network, simulator.levels[simulator.peak].electrics.kw
+    feeder, buses = outages.feeder, simulator.buses_of(outages.feeder)
     sector_of = dict(zip(buses.tolist(), stage.sector_of.tolist(), strict=True))
     dark = buses[(stage.sector_of >= isolation.top) & (stage.sector_of < stage.sectors["end"][isolation.top])].tolist()
-    black = [bus for bus in dark if sector_of[bus] in isolation[1:]]
+    is_black = (stage.sector_of == isolation.black) | (stage.sector_of == isolation.also_black)
+    black = buses[is_black].tolist()
 
     feeds: list[Feed] = []
     for sector_bus, line in stage.arcs[isolation][["bus", "line"]].tolist():
@@ -73,7 +85,7 @@ def explain_stage(
     obstacles = []
     for line, bus in _ways_into(simulator, [*borders[1:], *stage.usable_ties], unserved, set(dark) - restored):
         more = _feed_sector(simulator, sector_of, bus, line)
-        if broken := simulator.violations(feeder, set(dark), feeds + more):
+        if broken := simulator.replays[simulator.peak].violations(feeder, set(dark), feeds + more):
             obstacles.append(Obstacle(network.lines[line].id, float(sum(kw[feed[0]] for feed in more)), broken[0]))
     return Restoration(
         start_h=stage.start_h,
@@ -86,6 +98,8 @@ def explain_stage(
         restored_kw=float(kw[sorted(restored)].sum()),
         lost_kw=float(kw[sorted([*black, *unserved])].sum()),
         obstacles=tuple(obstacles),
+        waits_for_switching=len(set(outages.stages[-1].sector_of[is_black].tolist()))
+        > sum(own >= 0 for own in isolation[1:]),
     )
 
 

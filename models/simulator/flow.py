@@ -1,61 +1,84 @@
 """The AC load flow: a backward/forward sweep over the exact branch flow equations of Baran and Wu."""
 
+import numpy as np
+
 from switchopt.models.kernels import Records, inner_kernel, kernel
 from switchopt.models.simulator.arrays import Node
 
 MAX_SWEEPS = 500
 TOLERANCE = 1e-12
 
+# How far a sweep goes. A test stops once the verdict is plain. Without capacitors, currents only rise and
+# voltages only fall from sweep to sweep, so the first broken limit decides. The optimistic flow behaves so too:
+# it takes a credit off the kvar of every line, and lets no negative kvar add to a current.
+SOLVE, TEST, INDUCTIVE_TEST, OPTIMISTIC = 0, 1, 2, 3
+_NEARLY = 1e-4
+_SAFETY = 20.0  # times the last change; above _CONTRACTS_V2, all later changes together are under twice that
+_CONTRACTS_V2 = 0.75**2
+
 
 @inner_kernel
-def _set_voltage(node: Node, line_v2: float) -> None:
-    node.line_v2 = line_v2
-    node.v2 = min(max(node.set_v2, node.least_ratio2 * line_v2), node.most_ratio2 * line_v2)
+def voltage_behind(node: Node, line_v2: float) -> float:
+    return min(max(node.set_v2, node.least_ratio2 * line_v2), node.most_ratio2 * line_v2)
 
 
-@kernel
-def sweep(nodes: Records[Node], count: int, give_up_early: bool) -> bool:
-    """Solve the tree whose root is node 0, with its `v2` given. Parents come before children.
-
-    Returns whether it converged. Without capacitors, currents only rise and voltages only fall from
-    sweep to sweep, so that `give_up_early` may stop at the first broken limit.
-    """
-    root_v2 = nodes[0].v2
+@inner_kernel
+def _gather_flows(nodes: Records[Node], count: int, credit_kvar: float, least_kvar: float, losses: float) -> None:
     for index in range(count):
+        nodes[index].flow_kw, nodes[index].flow_kvar = nodes[index].kw, nodes[index].kvar
+    for index in range(count - 1, -1, -1):
+        node = nodes[index]
+        kvar = node.flow_kvar
+        node.flow_kvar -= credit_kvar
+        node.current2 = losses * (node.flow_kw**2 + max(node.flow_kvar, least_kvar) ** 2) / node.line_v2
         if index:
-            _set_voltage(nodes[index], nodes[nodes[index].parent].v2)
-        nodes[index].flow_kw = nodes[index].kw
-        nodes[index].flow_kvar = nodes[index].kvar
-    for _ in range(MAX_SWEEPS):
-        for index in range(count - 1, 0, -1):
-            node, parent = nodes[index], nodes[nodes[index].parent]
-            node.current2 = (node.flow_kw**2 + node.flow_kvar**2) / node.line_v2
-            parent.flow_kw += node.flow_kw + node.r * node.current2
-            parent.flow_kvar += node.flow_kvar + node.x * node.current2
-        nodes[0].current2 = (nodes[0].flow_kw ** 2 + nodes[0].flow_kvar ** 2) / root_v2
-        change = 0.0
+            nodes[node.parent].flow_kw += node.flow_kw + node.r * node.current2
+            nodes[node.parent].flow_kvar += kvar + node.x * node.current2
+
+
+@inner_kernel
+def run_sweeps(nodes: Records[Node], count: int, mode: int, credit_kvar: float) -> bool:
+    """For the tree whose root is node 0, with its `v2` given. Parents come before children.
+
+    Returns whether it converges, and in a test also whether it keeps the limits.
+    """
+    nodes[0].line_v2 = nodes[0].v2
+    for index in range(1, count):
+        node = nodes[index]
+        node.line_v2 = nodes[node.parent].v2
+        node.v2 = voltage_behind(node, node.line_v2)
+    for number in range(MAX_SWEEPS):
+        # With capacitors, only lossless voltages are sure to be above the true ones.
+        lossless = mode == OPTIMISTIC and number == 0
+        _gather_flows(nodes, count, credit_kvar, 0.0 if mode == OPTIMISTIC else -np.inf, 0.0 if lossless else 1.0)
+        change, lowest_v2, v2_margin = 0.0, np.inf, np.inf
+        loading = nodes[0].current2 / nodes[0].max_current2  # at its fixed voltage, a capacity limits a current
         for index in range(1, count):
             node = nodes[index]
             drop = 2 * (node.r * node.flow_kw + node.x * node.flow_kvar)
-            v2 = nodes[node.parent].v2 - drop - (node.r**2 + node.x**2) * node.current2
-            if not v2 > 0:
+            line_v2 = nodes[node.parent].v2 - drop - (node.r**2 + node.x**2) * node.current2
+            if not line_v2 > 0:
+                node.v2 = -1.0
                 return False
-            change = max(change, abs(v2 - node.line_v2))
-            _set_voltage(node, v2)
-        if change < TOLERANCE:
-            return True
-        if give_up_early and not within_limits(nodes, count):
+            change, lowest_v2 = max(change, abs(line_v2 - node.line_v2)), min(lowest_v2, line_v2)
+            node.line_v2, node.v2 = line_v2, voltage_behind(node, line_v2)
+            v2_margin, loading = min(v2_margin, node.v2 - node.min_v2), max(loading, node.current2 / node.max_current2)
+        margin = min(v2_margin, (1 - loading) / 2)
+        if mode >= INDUCTIVE_TEST and margin < 0:
             return False
-        for index in range(count):
-            nodes[index].flow_kw = nodes[index].kw
-            nodes[index].flow_kvar = nodes[index].kvar
-    return False
+        if not lossless and change < TOLERANCE:
+            return mode == SOLVE or margin >= 0
+        if (
+            mode != SOLVE
+            and number
+            and change < _NEARLY
+            and lowest_v2 > _CONTRACTS_V2
+            and abs(margin) > _SAFETY * change
+        ):
+            return margin > 0
+    return mode == OPTIMISTIC
 
 
-@inner_kernel
-def within_limits(nodes: Records[Node], count: int) -> bool:
-    """At its fixed voltage, the capacity of the source is a limit on the current of the root."""
-    for index in range(count):
-        if nodes[index].current2 > nodes[index].max_current2 or nodes[index].v2 < nodes[index].min_v2:
-            return False
-    return True
+@kernel
+def sweep(nodes: Records[Node], count: int) -> bool:
+    return run_sweeps(nodes, count, SOLVE, 0.0)

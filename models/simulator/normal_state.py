@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from switchopt.instances.errors import InputError, log, some
+from switchopt.instances.errors import InputError, some
 from switchopt.instances.network import Network
+from switchopt.instances.notices import warn
 from switchopt.instances.question.problem import Limits, Problem
 from switchopt.models.kernels import Records
 from switchopt.models.simulator.arrays import Branch, Node
@@ -69,7 +70,25 @@ class Electrics:
         for name in Branch.__annotations__:
             nodes[name][1:] = branches[name]
         nodes["v2"][0] = self.v_set_pu[source] ** 2
-        return nodes if sweep(nodes, len(nodes), False) else None
+        return nodes if sweep(nodes, len(nodes)) else None
+
+
+@dataclass(frozen=True)
+class LevelState:
+    """The normal state at one load level, and the limits that it leaves in force."""
+
+    scale: float
+    electrics: Electrics
+    normal: Records[Node]
+    limits: Limits
+    notes: list[str]
+
+    @classmethod
+    def of(cls, problem: Problem, scale: float) -> "LevelState":
+        electrics = Electrics.of(problem.network, problem.study.load_scale * scale)
+        normal = solve_normal_state(problem.network, electrics)
+        state = "the normal state" + f" at the load level {scale:g}" * bool(problem.network.levels)
+        return cls(scale, electrics, normal, *limits_in_force(problem, electrics, normal, state))
 
 
 def normal_feeds(network: Network) -> dict[int, list[Feed]]:
@@ -96,7 +115,9 @@ def solve_normal_state(network: Network, electrics: Electrics) -> Records[Node]:
     return normal
 
 
-def limits_in_force(problem: Problem, electrics: Electrics, normal: Records[Node]) -> tuple[Limits, list[str]]:
+def limits_in_force(
+    problem: Problem, electrics: Electrics, normal: Records[Node], state: str
+) -> tuple[Limits, list[str]]:
     """The limits, each relaxed to its normal-state value if that breaks it, and a note on those that were."""
     network = problem.network
     supply_line = np.array(network.topology.supply_line)
@@ -114,13 +135,13 @@ def limits_in_force(problem: Problem, electrics: Electrics, normal: Records[Node
         (f"the {problem.study.v_min_pu:g} pu voltage limit at bus", network.buses, v_pu < problem.study.v_min_pu),
     )
     notes = [
-        f"the normal state breaks {limit} {some(items[index].id for index in np.flatnonzero(where).tolist())}: "
+        f"{state} breaks {limit} {some(items[index].id for index in np.flatnonzero(where).tolist())}: "
         "relaxed to the normal-state value"
         for limit, items, where in broken
         if where.any()
     ]
     for note in notes:
-        log.warning(f"{network.name}: {note}")
+        warn(f"{network.name}: {note}")
     return Limits(
         ampacity_a=np.maximum(ampacity_a, amps) * (1 + SLACK),
         capacity_kva=np.maximum(capacity_kva, kva) * (1 + SLACK),

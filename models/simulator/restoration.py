@@ -1,231 +1,408 @@
-"""Restoration of the gray sectors after one fault, by branch and bound.
+"""The best restoration after one fault, by branch and bound over the spine.
 
-The arcs that leave the live area form a queue. The search uses or skips each in turn, and a sector
-that it feeds adds its own arcs at the back, which visits every radial restoration exactly once.
+The search uses or skips the arc on top of a stack, and a sector that it feeds pushes its own. That visits every
+radial restoration once, and one group after another. When a group has no arc left, its laterals are chosen apart
+from all else, and that choice is kept for the next time.
+
+With prices, a restoration pays for each tie that it closes and each line that it opens.
 """
 
 import numpy as np
 
-from switchopt.models.kernels import inner_kernel, kernel
-from switchopt.models.simulator.admissibility import is_admissible
-from switchopt.models.simulator.arrays import Arc, Entry, Sim, Step
+from switchopt.models.kernels import Key, inner_kernel, kernel
+from switchopt.models.simulator.admissibility import (
+    context_key,
+    fits_whole,
+    group_of,
+    is_hopeless,
+    passes_load_flow,
+    room_kw,
+)
+from switchopt.models.simulator.arcs import price_of, price_of_isolating, push_live_ties, push_neighbours
+from switchopt.models.simulator.prospects import still_reachable
+from switchopt.models.simulator.scratch import BLACK, FED, GRAY, SAME_WORTH, TANGENTS, Arc, Sim, Step, beats, mix
+from switchopt.models.simulator.shedding import shed_laterals, weigh_laterals
+from switchopt.models.simulator.tangents import learn, most_kw_more, weigh_step
+from switchopt.models.simulator.trees import build_tree, list_laterals
 
-GRAY, FED, BLACK = 0, 1, 2
-SAME_KW = 1e-7  # loads closer than this are equal, and the number of customers decides
+_ARC_STEPS = 10  # the work of one step on the spine
+_QUICK_STEPS = 1500  # a search that is over by then lives on the caches; a longer one keeps its tangents
+_TESTING_STEPS = 20_000  # with prices, the same states come again and again, and their verdicts are cached
+_WORTH_KEEPING = 4  # sectors: a smaller restoration is quicker to solve than to look up
+
+
+@inner_kernel
+def _group_count(sim: Sim) -> int:
+    span = sim.grid.feeders[sim.trial[0].feeder]
+    return span.group_end - span.group_start
+
+
+@inner_kernel
+def _mark_sectors(sim: Sim, top: int) -> Key:
+    """Set the states and list the gray spine. Returns a key for all that the restoration depends on."""
+    sectors, trial, tally = sim.sectors, sim.trial[0], sim.tally[0]
+    key, index, tally.spine_count = tally.ties_key, top, 0
+    while index < sectors[top].end:
+        sector = sectors[index]
+        sector.state = BLACK if index <= trial.black < sector.end else GRAY
+        if sector.on_spine and sector.state == GRAY:
+            sim.spine[tally.spine_count], tally.spine_count = index, tally.spine_count + 1
+            if index == top or sectors[sector.parent].state == BLACK:
+                key += sector.shape_key
+        index = index + 1 if sector.on_spine else sector.end
+    is_apart = sim.grid.entries[sim.usable[0]].group > 0 and group_of(sim, 0).inductive
+    return mix(key + context_key(sim, top, 1 if is_apart else 0) + _settings_key(sim))
+
+
+@inner_kernel
+def _settings_key(sim: Sim) -> Key:
+    """The work limit is part of it, so that a hit gives only what this search would have found itself."""
+    return mix(np.uint64(4 * sim.settings[0].max_steps + sim.settings[0].measure + 1))
+
+
+@inner_kernel
+def _open_group(sim: Sim, step: Step, group: int) -> None:
+    trial = sim.trial[0]
+    step.group, step.key, step.whole_key, step.lateral_key = group, 0, 0, 0
+    step.kw = step.whole_kw = step.worth = step.whole_worth = step.customers = step.whole_customers = 0.0
+    if group < _group_count(sim):
+        step.usage = step.whole_usage = sim.grid.group_rooms[
+            trial.level, sim.grid.feeders[trial.feeder].group_start + group
+        ].usage
+
+
+@inner_kernel
+def _begin(sim: Sim, top: int, first_group: int) -> None:
+    step = sim.steps[0]
+    push_live_ties(sim, top, step, first_group)
+    _open_group(sim, step, first_group)
+    step.settled = step.settled_most = step.settled_customers = step.paid = step.shareable = step.entry_kw = 0.0
+    step.worth_left = step.customers_left = step.credit_kvar = 0.0
+    for index in sim.spine[: sim.tally[0].spine_count]:
+        sector = sim.sectors[index]
+        step.worth_left += sector.whole_worth
+        step.customers_left += sector.whole_customers
+        if index == top or sim.sectors[sector.parent].state == BLACK:
+            step.credit_kvar += sector.subtree_credit_kvar
+
+
+@inner_kernel
+def _bound_groups(sim: Sim, top: int) -> int:
+    """By their headroom alone. Returns the number that have a live tie."""
+    bounds, sector, head = sim.group_bounds, sim.sectors[top], sim.steps[0].head
+    for bound in bounds[: _group_count(sim)]:
+        bound.entry_kw, bound.live_ties, bound.learnt = -1.0, 0, 0
+    while head >= 0:
+        arc = sim.arcs[head]
+        bounds[arc.group].entry_kw = (
+            max(bounds[arc.group].entry_kw, 0.0) + sim.grid.entry_rooms[sim.trial[0].level, arc.entry].max_kw
+        )
+        bounds[arc.group].live_ties, head = bounds[arc.group].live_ties + 1, arc.next
+    later, live = 0.0, 0
+    for group in range(_group_count(sim) - 1, -1, -1):
+        bound = bounds[group]
+        kw = min(bound.entry_kw, room_kw(sim, group))
+        bound.own, bound.later = (
+            0.0 if kw < 0 else np.inf if kw == np.inf else sector.weightless_worth + sector.densest * kw,
+            later,
+        )
+        later, live = later + bound.own, live + (kw >= 0)
+    return live
+
+
+@inner_kernel
+def _feed(sim: Sim, top: int, depth: int, index: int) -> None:
+    """Make the step at this depth from the one before it and this arc."""
+    sim.steps[depth] = sim.steps[depth - 1]
+    step, arc = sim.steps[depth], sim.arcs[index]
+    sector, key = sim.sectors[arc.sector], sim.grid.entries[arc.last].key
+    usage = sim.grid.entry_rooms[sim.trial[0].level, arc.first].usage
+    step.arc, step.entry_kw = index, sector.kw + (0.0 if arc.entry == arc.first else step.entry_kw)
+    step.paid += price_of_isolating(sim, top, arc.sector) + (price_of(sim, arc) if arc.entry >= 0 else 0.0)
+    step.key += sector.key * key
+    step.whole_key += sector.whole_key * key
+    step.lateral_key += sector.lateral_key
+    step.kw, step.whole_kw = step.kw + sector.kw, step.whole_kw + sector.whole_kw
+    step.worth, step.whole_worth = step.worth + sector.worth, step.whole_worth + sector.whole_worth
+    step.customers, step.whole_customers = (
+        step.customers + sector.customers,
+        step.whole_customers + sector.whole_customers,
+    )
+    step.usage += sector.kva * usage if arc.first == arc.last else np.inf
+    step.whole_usage += sector.whole_kva * usage if arc.first == arc.last else np.inf
+    step.worth_left, step.customers_left = (
+        step.worth_left - sector.whole_worth,
+        step.customers_left - sector.whole_customers,
+    )
+    step.credit_kvar, sector.route = step.credit_kvar - sector.credit_kvar, arc.route
+
+
+@inner_kernel
+def _try_feeding(sim: Sim, top: int, depth: int, index: int) -> bool:
+    arc = sim.arcs[index]
+    if sim.sectors[arc.sector].state != GRAY:
+        return False
+    _feed(sim, top, depth, index)
+    step = sim.steps[depth]
+    too_much = step.entry_kw > sim.grid.entry_rooms[sim.trial[0].level, arc.first].max_kw or step.kw > room_kw(
+        sim, step.group
+    )
+    if too_much or step.paid == np.inf:
+        return False
+    learnt = sim.group_bounds[step.group].learnt
+    for slot in range(min(learnt, TANGENTS)):
+        weigh_step(sim, depth, slot)
+    trusts_tangents = learnt > 0 and sim.tally[0].steps > _TESTING_STEPS * sim.settings[0].priced
+    if most_kw_more(sim, depth) < 0:
+        return False
+    if not trusts_tangents and is_hopeless(sim, top, depth):
+        if learnt == 0 and _keeps_tangents(sim, step.group):
+            count = build_tree(sim, top, step.group, depth, False)
+            passes_load_flow(sim, count, step.group, -1.0)
+            learn(sim, top, depth, count)
+        return False
+    sim.sectors[arc.sector].state = FED
+    push_neighbours(sim, top, step, arc, False)
+    return True
+
+
+@inner_kernel
+def _skip(sim: Sim, step: Step, arc: Arc) -> None:
+    if arc.entry < 0:
+        step.paid += price_of(sim, arc)
+        step.shareable += price_of(sim, arc) if sim.sectors[arc.sector].state == GRAY else 0.0
+
+
+@inner_kernel
+def _keeps_tangents(sim: Sim, group: int) -> bool:
+    """If not, its laterals are chosen from scratch, and that choice serves other faults and plans too."""
+    is_simple = group > 0 and sim.group_bounds[group].live_ties == 1
+    return sim.settings[0].priced != 0 or (sim.tally[0].steps > _QUICK_STEPS and not is_simple)
+
+
+@inner_kernel
+def _may_fit_whole(sim: Sim, depth: int) -> bool:
+    """List the laterals, and weigh them under the tangents."""
+    list_laterals(sim, sim.steps[depth].group, depth)
+    fits = True
+    for slot in range(min(sim.group_bounds[sim.steps[depth].group].learnt, TANGENTS)):
+        fits &= weigh_laterals(sim, depth, slot)
+    return fits
+
+
+@inner_kernel
+def _choose_laterals(sim: Sim, top: int, depth: int, need: float, keeps_tangents: bool) -> tuple[float, float, float]:
+    step, tally, trial, bounds = sim.steps[depth], sim.tally[0], sim.trial[0], sim.group_bounds[sim.steps[depth].group]
+    key = mix(step.whole_key + step.lateral_key + context_key(sim, top, step.group) + _settings_key(sim))
+    # The slot leaves the number of the call out, so that the search does not depend on what this worker did before.
+    known, fresh = sim.cached_outcomes[key & np.uint64(len(sim.cached_outcomes) - 1)], sim.shedding.outcome[0]
+    key, need = (key + mix(np.uint64(tally.calls)), need) if keeps_tangents else (key, -np.inf)
+    is_stale = known.most > max(known.worth + trial.tolerance, need) + 2 * SAME_WORTH or (
+        known.worth == -np.inf and known.most >= need
+    )
+    if known.key != key or (keeps_tangents and is_stale and known.steps <= sim.settings[0].max_steps // 4):
+        _may_fit_whole(sim, depth)
+        shed_laterals(sim, top, depth, need, trial.tolerance)
+        known.key, known.worth, known.customers, known.most = (
+            key * np.uint64(sim.stop[0] == 0),
+            fresh.worth,
+            fresh.customers,
+            fresh.most,
+        )
+        known.steps, known.call, bounds.learnt = fresh.steps, 0, bounds.learnt * keeps_tangents
+    # A hit costs the steps that it took, once in a restoration, so that no result depends on the cache.
+    tally.steps, known.call = tally.steps + (known.steps if known.call != tally.calls else 0), tally.calls
+    trial.gave_up |= known.most > max(known.worth + trial.tolerance, need) + 2 * SAME_WORTH
+    return known.worth, known.most, known.customers
+
+
+@inner_kernel
+def _settle(sim: Sim, top: int, depth: int, need: float) -> None:
+    """Choose the laterals of the open group, and open the next. Only a group worth `need` or more matters."""
+    step = sim.steps[depth]
+    # The feeder's own group counts even when it feeds nothing, if the fault has cut off a capacitor.
+    is_idle = step.key == 0 and (step.group > 0 or group_of(sim, 0).inductive)
+    worth, most, customers, keeps_tangents = (
+        step.whole_worth,
+        step.whole_worth,
+        step.whole_customers,
+        _keeps_tangents(sim, step.group),
+    )
+    may_fit = is_idle or sim.group_bounds[step.group].learnt == 0 or _may_fit_whole(sim, depth)
+    if not (is_idle or (may_fit and fits_whole(sim, top, depth))):
+        worth = most = -np.inf
+        if step.lateral_key or (keeps_tangents and sim.tally[0].steps > _TESTING_STEPS * sim.settings[0].priced):
+            worth, most, customers = _choose_laterals(sim, top, depth, need - step.worth, keeps_tangents)
+            worth, most, customers = step.worth + worth, step.worth + most, step.customers + customers
+    step.settled, step.settled_most = step.settled + worth, step.settled_most + most
+    step.settled_customers += customers
+    _open_group(sim, step, sim.arcs[step.head].group if step.head >= 0 else _group_count(sim))
+
+
+@inner_kernel
+def _search(sim: Sim, top: int, first_group: int, max_steps: int) -> float:
+    """Over the groups from this one on. Returns a bound on what they can bring.
+
+    Only a search over all groups keeps its best. Any other pays half for a cut that an earlier group may share.
+    """
+    trial, tally, steps, priced = sim.trial[0], sim.tally[0], sim.steps, sim.settings[0].priced
+    best, best_customers = (max(trial.worth, trial.need), trial.customers) if first_group == 0 else (0.0, np.inf)
+    rebate = 0.5 if first_group else 0.0
+    _begin(sim, top, first_group)
+    depth, most, look_ahead = 0, 0.0, priced != 0
+    while depth >= 0:
+        step = steps[depth]
+        tally.steps += _ARC_STEPS
+        is_leaf = step.group == _group_count(sim)
+        ends_group = not is_leaf and (step.head < 0 or sim.arcs[step.head].group != step.group)
+        so_far, customers = (
+            step.settled_most - step.paid + rebate * step.shareable,
+            step.settled_customers + step.whole_customers,
+        )
+        bound, later = so_far, 0.0
+        if not is_leaf:
+            bounds = sim.group_bounds[step.group]
+            later, more_customers = (
+                step.worth_left if step.head >= 0 else 0.0,
+                step.customers_left if step.head >= 0 else 0.0,
+            )
+            own, more_kw = min(step.whole_worth + (0.0 if ends_group else later), bounds.own), most_kw_more(sim, depth)
+            if more_kw < np.inf:
+                own = (
+                    -np.inf
+                    if more_kw < 0
+                    else min(own, step.worth + sim.sectors[top].weightless_worth + sim.sectors[top].densest * more_kw)
+                )
+            bound = min(
+                so_far + step.whole_worth + later, so_far + own + bounds.later + (0.5 - rebate) * step.shareable
+            )
+            bound = min(bound, trial.ceiling - step.paid + rebate * step.shareable)
+            if look_ahead and step.head >= 0 and bound >= best - SAME_WORTH and not (priced and rebate):
+                later, more_customers = still_reachable(sim, top, step.head)
+                bound = min(bound, so_far + step.whole_worth + later)
+                tally.steps += tally.spine_count // 2
+            later = min(later if step.head >= 0 else 0.0, bounds.later + (0.5 - rebate) * step.shareable)
+            customers += more_customers
+        goes_on = bound > -np.inf and beats(
+            bound, -1.0 if priced else customers, best + trial.tolerance, best_customers
+        )
+        if (
+            goes_on
+            and not is_leaf
+            and depth > 0
+            and (tally.steps > max_steps or (tally.steps > sim.settings[0].hurried_steps and sim.stop[0]))
+        ):
+            trial.gave_up, goes_on = 1, False
+        if goes_on and not is_leaf:
+            if ends_group:
+                _settle(sim, top, depth, best + trial.tolerance - so_far - later)
+                continue
+            index, arc = step.head, sim.arcs[step.head]
+            step.head = arc.next
+            if _try_feeding(sim, top, depth + 1, index):
+                depth, look_ahead = depth + 1, priced != 0 and arc.entry >= 0
+            else:
+                _skip(sim, step, arc)
+                look_ahead = True
+            continue
+        most, found = max(most, bound), step.settled - step.paid + rebate * step.shareable
+        if is_leaf and beats(found, -1.0 if priced else customers, best, best_customers):
+            best = found
+            if first_group == 0:
+                trial.worth, trial.customers, trial.best_count, best_customers = found, customers, depth, customers
+                for level in range(depth):
+                    sim.best_arcs[level] = sim.arcs[steps[level + 1].arc]
+        depth, look_ahead = depth - 1, True
+        if depth >= 0:
+            sim.sectors[sim.arcs[step.arc].sector].state = GRAY
+            _skip(sim, steps[depth], sim.arcs[step.arc])
+    return most
+
+
+@inner_kernel
+def _list_laterals(sim: Sim, top: int) -> None:
+    """Add the laterals to the spine of the best restoration, by choosing them once more."""
+    trial, spine, listed = sim.trial[0], sim.trial[0].best_count, 0
+    _begin(sim, top, 0)
+    for level in range(spine):
+        sim.arcs[level] = sim.best_arcs[level]
+    first = 0
+    for level in range(spine):
+        group = sim.arcs[level].group
+        if level == first:
+            _open_group(sim, sim.steps[level], group)
+        _feed(sim, top, level + 1, level)
+        if level + 1 < spine and sim.arcs[level + 1].group == group:
+            continue
+        whole = fits_whole(sim, top, level + 1)
+        sim.group_bounds[group].learnt = 0
+        list_laterals(sim, group, level + 1)
+        if not whole:
+            shed_laterals(sim, top, level + 1, -np.inf, trial.tolerance)
+        if whole or sim.shedding.outcome[0].worth > -np.inf:
+            for own in range(first, level + 1):
+                sim.best_arcs[listed], listed = sim.arcs[own], listed + 1
+            for lateral in sim.shedding.laterals[: sim.tally[0].lateral_count]:
+                if whole or lateral.best:
+                    arc, bus = sim.best_arcs[listed], sim.grid.buses[sim.sectors[lateral.sector].top]
+                    arc.sector, arc.bus, arc.tail = lateral.sector, sim.sectors[lateral.sector].top, bus.parent
+                    arc.entry, arc.line, arc.group, listed = -1, bus.line, group, listed + 1
+        first = level + 1
+    trial.best_count = listed
 
 
 @kernel
-def restore(sim: Sim, feeder: int, top: int, black: int, also_black: int) -> tuple[float, float]:
-    """The kW and customers restored when sector `top` and all below it lose their normal supply.
+def restore_optimally(sim: Sim, top: int) -> float:
+    """The worth that is restored when sector `top` and all below it lose their normal supply; see `Trial`."""
+    trial, tally, settings = sim.trial[0], sim.tally[0], sim.settings[0]
+    trial.worth = trial.customers = trial.most = 0.0
+    trial.best_count = trial.gave_up = tally.steps = 0
+    if not sim.sectors[top].on_spine:
+        return 0.0
+    tally.calls += 1
+    key = _mark_sectors(sim, top)
+    _begin(sim, top, 0)
+    if sim.steps[0].head < 0:
+        return 0.0
+    keeps = sim.sectors[top].end - top >= _WORTH_KEEPING and not (settings.priced or trial.listing)
+    known = sim.cached_outcomes[key & np.uint64(len(sim.cached_outcomes) - 1)]
+    if keeps and known.key == key:
+        trial.worth, trial.customers, trial.most, trial.gave_up = (
+            known.worth,
+            known.customers,
+            known.most,
+            known.call < 0,
+        )
+        tally.work += known.steps
+        return trial.worth
 
-    The sectors `black` and `also_black` (or -1) wait for the repair. The arcs of the best
-    restoration are left in `best_arcs`.
-    """
-    settings, tally = sim.settings[0], sim.tally[0]
-    tally.best_count = 0
-    for sector in range(top, sim.sectors[top].end):
-        sim.sectors[sector].state = BLACK if sector == black or sector == also_black else GRAY  # noqa: SIM109
-    arc_count = _queue_live_ties(sim, top)
-    if arc_count == 0:
-        return 0.0, 0.0
-    _reset_draws(sim, feeder, top)
-    reachable = _reach(sim, feeder, top, 0, arc_count)[2]
-
-    kw = customers = best_kw = best_customers = 0.0
-    position = depth = 0
-    for taken in range(settings.max_steps):
-        if taken > settings.hurried_steps and sim.stop[0]:
-            break
-        if position < arc_count:
-            if settings.greedy:
-                _bring_first_line_forward(sim, position, arc_count)
-            arc = sim.arcs[position]
-            position += 1
-            if sim.sectors[arc.sector].state != GRAY:
-                continue
-            sim.steps[depth].arc, sim.steps[depth].arc_count = position - 1, arc_count
-            sim.steps[depth].kw, sim.steps[depth].customers = kw, customers
-            admissible = _feed(sim, feeder, top, depth)
-            # With capacitors about, a state that breaks a limit may be mended by feeding more.
-            if admissible or not (settings.inductive or settings.greedy):
-                depth += 1
-                kw += sim.sectors[arc.sector].kw
-                customers += sim.sectors[arc.sector].customers
-                if admissible and _beats(kw, customers + (depth > tally.best_count) / 2, best_kw, best_customers):
-                    best_kw, best_customers, tally.best_count = kw, customers, depth
-                    for level in range(depth):
-                        sim.best_arcs[level] = sim.arcs[sim.steps[level].arc]
-                    if depth == reachable:
-                        return best_kw, best_customers
-                arc_count = _queue_neighbours(sim, top, arc, arc_count)
-                continue
-        elif depth == 0 or settings.greedy:
-            return best_kw, best_customers
+    # If that is not over soon, bound the later groups by searches of their own, the last one first.
+    several = _bound_groups(sim, top) > 1
+    first_steps = (
+        min(settings.max_steps, 200 * _ARC_STEPS + 8 * _ARC_STEPS * tally.spine_count)
+        if several
+        else settings.max_steps
+    )
+    for turn in range(_group_count(sim) + 1):
+        group = 0 if turn == 0 else _group_count(sim) - turn
+        if group and sim.group_bounds[group].entry_kw < 0:
+            sim.group_bounds[group - 1].later = sim.group_bounds[group].later
+            continue
+        trial.gave_up = 0
+        limit = (
+            first_steps if turn == 0 else tally.steps + settings.max_steps // (2 * _group_count(sim) if group else 2)
+        )
+        most = _search(sim, top, group, limit)
+        if group:
+            sim.group_bounds[group - 1].later = min(sim.group_bounds[group - 1].later, most)
         else:
-            depth -= 1
-        step = sim.steps[depth]
-        _unfeed(sim, step)
-        position, arc_count, kw, customers = step.arc + 1, step.arc_count, step.kw, step.customers
-        if position < arc_count and not settings.greedy:
-            more_kw, more_customers, _ = _reach(sim, feeder, top, position, arc_count)
-            if not _beats(kw + more_kw, customers + more_customers, best_kw, best_customers):
-                position = arc_count
-    tally.cut_short += 1
-    return best_kw, best_customers
-
-
-@inner_kernel
-def _beats(kw: float, customers: float, best_kw: float, best_customers: float) -> bool:
-    return kw > best_kw + SAME_KW or (kw >= best_kw - SAME_KW and customers > best_customers)
-
-
-@inner_kernel
-def _is_gray(sim: Sim, top: int, sector: int) -> bool:
-    return top <= sector < sim.sectors[top].end and sim.sectors[sector].state == GRAY
-
-
-@inner_kernel
-def _queue_tie(sim: Sim, count: int, index: int, first: int) -> int:
-    arc, entry = sim.arcs[count], sim.grid.entries[index]
-    arc.sector, arc.bus, arc.tail, arc.line = sim.sector_of[entry.bus], entry.bus, entry.tail, entry.line
-    arc.entry, arc.first, arc.last = index, first, index
-    return count + 1
-
-
-@inner_kernel
-def _queue_line(sim: Sim, count: int, bus: int, tail: int, before: Arc) -> int:
-    arc = sim.arcs[count]
-    arc.sector, arc.bus, arc.tail = sim.sector_of[bus], bus, tail
-    arc.line = sim.grid.buses[max(bus, tail)].line
-    arc.entry, arc.first, arc.last = -1, before.first, before.last
-    return count + 1
-
-
-@inner_kernel
-def _queue_live_ties(sim: Sim, top: int) -> int:
-    count = 0
-    for position in range(sim.tally[0].usable_count):
-        index = sim.usable[position]
-        entry = sim.grid.entries[index]
-        tail_is_dark = entry.internal and top <= sim.sector_of[entry.tail] < sim.sectors[top].end
-        if not tail_is_dark and _is_gray(sim, top, sim.sector_of[entry.bus]):
-            sim.entry_kw[index] = 0.0
-            count = _queue_tie(sim, count, index, index)
-    return count
-
-
-@inner_kernel
-def _queue_neighbours(sim: Sim, top: int, arc: Arc, count: int) -> int:
-    buses, sector = sim.grid.buses, sim.sectors[arc.sector]
-    if _is_gray(sim, top, sector.parent):
-        count = _queue_line(sim, count, buses[sector.top].parent, sector.top, arc)
-    child = arc.sector + 1
-    while child < sector.end:
-        below = sim.sectors[child]
-        if below.state == GRAY:
-            count = _queue_line(sim, count, below.top, buses[below.top].parent, arc)
-        child = below.end
-    for position in range(sim.tally[0].usable_count):
-        if _leads_to_gray(sim, top, arc.sector, sim.grid.entries[sim.usable[position]]):
-            count = _queue_tie(sim, count, sim.usable[position], arc.first)
-    return count
-
-
-@inner_kernel
-def _leads_to_gray(sim: Sim, top: int, sector: int, entry: Entry) -> bool:
-    return entry.internal != 0 and sim.sector_of[entry.tail] == sector and _is_gray(sim, top, sim.sector_of[entry.bus])
-
-
-@inner_kernel
-def _bring_first_line_forward(sim: Sim, position: int, count: int) -> None:
-    for later in range(position + 1, count):
-        if sim.arcs[later].line < sim.arcs[position].line:
-            sim.arcs[count] = sim.arcs[later]
-            sim.arcs[later] = sim.arcs[position]
-            sim.arcs[position] = sim.arcs[count]
-
-
-@inner_kernel
-def _reset_draws(sim: Sim, feeder: int, top: int) -> None:
-    span = sim.grid.feeders[feeder]
-    for group in range(span.group_end - span.group_start):
-        draw = sim.draws[group]
-        draw.kw, draw.key, draw.admissible = 0.0, np.uint64(0), 1
-        draw.usage = sim.grid.groups[span.group_start + group].base_usage
-    if not sim.settings[0].inductive:  # losing a capacitor can break a limit on the healthy part
-        sim.draws[0].admissible = is_admissible(sim, feeder, sim.sectors[top].top, 0, 0)
-
-
-@inner_kernel
-def _feed(sim: Sim, feeder: int, top: int, depth: int) -> bool:
-    """Take the step at this depth. Returns whether the whole state is admissible."""
-    step, span = sim.steps[depth], sim.grid.feeders[feeder]
-    arc = sim.arcs[step.arc]
-    sector, entry = sim.sectors[arc.sector], sim.grid.entries[arc.first]
-    draw = sim.draws[entry.group]
-    step.group, step.admissible, step.entry_kw = entry.group, draw.admissible, sim.entry_kw[arc.first]
-    step.group_kw, step.usage, step.key = draw.kw, draw.usage, draw.key
-
-    sector.state = FED
-    sim.entry_kw[arc.first] += sector.kw
-    draw.kw += sector.kw
-    if sim.entry_kw[arc.first] > entry.max_kw or draw.kw > sim.grid.groups[span.group_start + entry.group].max_kw:
-        return False
-    draw.key += sector.key * sim.grid.entries[arc.last].key
-    draw.usage += sector.kva * entry.usage_per_kva if arc.first == arc.last else np.inf
-    draw.admissible = is_admissible(sim, feeder, sim.sectors[top].top, entry.group, depth + 1)
-    if not sim.settings[0].inductive:
-        for group in range(span.group_end - span.group_start):
-            if not sim.draws[group].admissible:
-                return False
-    return draw.admissible != 0
-
-
-@inner_kernel
-def _unfeed(sim: Sim, step: Step) -> None:
-    arc, draw = sim.arcs[step.arc], sim.draws[step.group]
-    sim.sectors[arc.sector].state = GRAY
-    sim.entry_kw[arc.first] = step.entry_kw
-    draw.kw, draw.usage, draw.key, draw.admissible = step.group_kw, step.usage, step.key, step.admissible
-
-
-@inner_kernel
-def _visit(sim: Sim, top: int, sector: int, count: int) -> int:
-    if not _is_gray(sim, top, sector) or sim.sectors[sector].seen == sim.tally[0].stamp:
-        return count
-    sim.sectors[sector].seen = sim.tally[0].stamp
-    sim.pending[count] = sector
-    return count + 1
-
-
-@inner_kernel
-def _reach(sim: Sim, feeder: int, top: int, position: int, arc_count: int) -> tuple[float, float, int]:
-    """Upper bounds on the kW, customers and sectors that the arcs still queued can add."""
-    sim.tally[0].stamp += 1
-    headroom_kw, count = 0.0, 0
-    for index in range(position, arc_count):
-        arc = sim.arcs[index]
-        group = sim.grid.entries[arc.first].group
-        if sim.sectors[arc.sector].state == GRAY and sim.draws[group].seen != sim.tally[0].stamp:
-            sim.draws[group].seen = sim.tally[0].stamp
-            headroom_kw += sim.grid.groups[sim.grid.feeders[feeder].group_start + group].max_kw - sim.draws[group].kw
-        count = _visit(sim, top, arc.sector, count)
-
-    kw = customers = 0.0
-    done = 0
-    while done < count:
-        index = sim.pending[done]
-        sector = sim.sectors[index]
-        done += 1
-        kw += sector.kw
-        customers += sector.customers
-        count = _visit(sim, top, sector.parent, count)
-        child = index + 1
-        while child < sector.end:
-            count = _visit(sim, top, child, count)
-            child = sim.sectors[child].end
-        for usable in range(sim.tally[0].usable_count):
-            entry = sim.grid.entries[sim.usable[usable]]
-            if _leads_to_gray(sim, top, index, entry):
-                count = _visit(sim, top, sim.sector_of[entry.bus], count)
-    return min(kw, headroom_kw), customers, count
+            trial.most = max(most if turn == 0 else min(most, trial.most), trial.worth)
+            if not (trial.gave_up and several) or sim.stop[0]:
+                break
+    if keeps and not sim.stop[0]:
+        known.key, known.worth, known.customers, known.most = key, trial.worth, trial.customers, trial.most
+        known.steps, known.call = tally.steps, -trial.gave_up
+    if trial.listing and trial.best_count:
+        _list_laterals(sim, top)
+    tally.work += tally.steps
+    return trial.worth

@@ -1,12 +1,78 @@
-"""The value of one feeder: its sectors in each stage, and what the faults of each leave unserved."""
+"""A feeder cut into sectors by the devices that are ready in one stage."""
 
-import numpy as np
+from switchopt.instances.question.places import DOWNSTREAM, UPSTREAM
+from switchopt.models.kernels import call_at, inner_kernel, kernel
+from switchopt.models.simulator.arrays import CLEARS
+from switchopt.models.simulator.scratch import CUSTOMERS, WORTH, Sector, Sim, mix
 
-from switchopt.instances.question.problem import DOWNSTREAM, UPSTREAM
-from switchopt.models.kernels import Ints, Key, call_at, inner_kernel, kernel
-from switchopt.models.simulator.admissibility import mix
-from switchopt.models.simulator.arrays import Sim
-from switchopt.models.simulator.restoration import restore
+
+@kernel
+def find_cleared(sim: Sim, feeder: int) -> None:
+    """Fill `cleared` for the feeder. Bit 1 is for a bus's own line, and bit 2 for what lies below it."""
+    for index in range(sim.grid.feeders[feeder].start, sim.grid.feeders[feeder].end):
+        faults, parent = sim.grid.faults[index], sim.grid.buses[index].parent
+        guard = sim.guards[index] or faults.upper_guard
+        own = guard == CLEARS if guard else parent >= 0 and sim.cleared[parent] > 1
+        sim.cleared[index] = own + 2 * (faults.lower_guard == CLEARS if faults.lower_guard else own)
+
+
+@inner_kernel
+def places_on(sim: Sim, stage_index: int, bus: int) -> int:
+    stage = sim.grid.stages[stage_index]
+    return sim.grid.stage_rows[stage.offset + bus].standing | (sim.placed[stage.speed, bus] if stage.speed >= 0 else 0)
+
+
+@inner_kernel
+def _start_sector(sector: Sector, top: int, parent: int, end: int) -> None:
+    sector.top, sector.parent, sector.end, sector.on_spine = top, parent, end, 0
+    sector.key = sector.whole_key = sector.lateral_key = sector.shape_key = 0
+    sector.kw = sector.kvar = sector.kva = sector.worth = sector.customers = 0.0
+    sector.whole_kw = sector.whole_kva = sector.whole_worth = sector.whole_customers = 0.0
+    sector.subtree_worth = sector.subtree_customers = sector.subtree_credit_kvar = sector.densest = (
+        sector.weightless_worth
+    ) = 0.0
+    sector.inside_h = sector.spanning_h = sector.isolated_h = 0.0
+
+
+@inner_kernel
+def _sum_subtrees(sim: Sim, count: int, kvar_per_kw: float, has_capacitors: bool) -> None:
+    for index in range(count - 1, -1, -1):
+        sector = sim.sectors[index]
+        own_key = mix(sim.grid.buses[sector.top].key)
+        sector.whole_key, sector.shape_key = sector.whole_key + sector.key, sector.shape_key + own_key
+        sector.whole_kw, sector.whole_kva = sector.whole_kw + sector.kw, sector.whole_kva + sector.kva
+        sector.whole_worth, sector.whole_customers = (
+            sector.whole_worth + sector.worth,
+            sector.whole_customers + sector.customers,
+        )
+        sector.subtree_worth += sector.worth
+        sector.subtree_customers += sector.customers
+        sector.credit_kvar = max(kvar_per_kw * sector.kw - sector.kvar, 0.0) if has_capacitors else 0.0
+        sector.subtree_credit_kvar += sector.credit_kvar
+        if sector.kw > 0:
+            sector.densest = max(sector.densest, sector.worth / sector.kw)
+        else:
+            sector.weightless_worth += sector.worth
+        if index == 0:
+            return
+        parent = sim.sectors[sector.parent]
+        parent.end, parent.on_spine = max(parent.end, sector.end), parent.on_spine | sector.on_spine
+        parent.shape_key += sector.shape_key
+        parent.subtree_worth += sector.subtree_worth
+        parent.subtree_customers += sector.subtree_customers
+        parent.subtree_credit_kvar += sector.subtree_credit_kvar
+        parent.densest, parent.weightless_worth = (
+            max(parent.densest, sector.densest),
+            parent.weightless_worth + sector.weightless_worth,
+        )
+        if not sector.on_spine:
+            parent.whole_key, parent.lateral_key = (
+                parent.whole_key + sector.whole_key,
+                parent.lateral_key + sector.shape_key,
+            )
+            parent.whole_kw, parent.whole_kva = parent.whole_kw + sector.whole_kw, parent.whole_kva + sector.whole_kva
+            parent.whole_worth += sector.whole_worth
+            parent.whole_customers += sector.whole_customers
 
 
 @kernel
@@ -16,144 +82,66 @@ def split_into_sectors(sim: Sim, feeder: int, stage_index: int) -> int:
     A fault on a line between two sectors counts as `inside` one of them if a device shields the
     other, as `spanning` if nothing shields either, and as `isolated` if both are shielded.
     """
-    span, stage, sectors = sim.grid.feeders[feeder], sim.grid.stages[stage_index], sim.sectors
-    count = 0
+    span, stage, sectors, tally = sim.grid.feeders[feeder], sim.grid.stages[stage_index], sim.sectors, sim.tally[0]
+    count, measure = 0, sim.settings[0].measure
     for index in range(span.start, span.end):
-        bus, row = sim.grid.buses[index], sim.grid.stage_rows[stage.offset + index]
-        places = row.standing | (sim.placed[index] if stage.new_switches_ready else 0)
+        bus, row, places = (
+            sim.grid.buses[index],
+            sim.grid.stage_rows[stage.offset + index],
+            places_on(sim, stage_index, index),
+        )
+        line_h = row.line_h + (row.temporary_h if span.has_temporary_faults and not sim.cleared[index] & 1 else 0.0)
         above = sim.sector_of[bus.parent] if bus.parent >= 0 else -1
         own = count if places else above
         sector = sectors[own]
         if places:
             count += 1
-            sector.top, sector.parent, sector.end, sector.has_entry, sector.key = index, above, count, 0, 0
-            sector.kw = sector.kva = sector.customers = sector.subtree_kw = sector.subtree_customers = 0.0
-            sector.inside_h = sector.spanning_h = sector.isolated_h = 0.0
+            _start_sector(sector, index, above, count)
             if places & UPSTREAM and places & DOWNSTREAM:
-                sector.isolated_h = row.line_h
+                sector.isolated_h = line_h
             elif places & UPSTREAM:
-                sector.inside_h = row.line_h
+                sector.inside_h = line_h
             elif places & DOWNSTREAM:
-                sectors[above].inside_h += row.line_h
+                sectors[above].inside_h += line_h
             else:
-                sector.spanning_h = row.line_h
+                sector.spanning_h = line_h
             sector.inside_h += row.bus_h
         else:
-            sector.inside_h += row.line_h + row.bus_h
+            sector.inside_h += line_h + row.bus_h
         sim.sector_of[index] = own
-        sector.kw += bus.kw
-        sector.kva += bus.kva
+        sector.kw, sector.kvar, sector.kva = sector.kw + bus.kw, sector.kvar + bus.kvar, sector.kva + bus.kva
+        sector.worth += (
+            bus.worth
+            if measure == WORTH
+            else bus.customers
+            if measure == CUSTOMERS
+            else sim.grid.faults[index].per_interruption
+        )
         sector.customers += bus.customers
         sector.key += bus.key
 
-    usable = 0
+    sim.trial[0].feeder, tally.usable_count, tally.ties_key = feeder, 0, 0
     for index in range(span.entry_start, span.entry_end):
         entry = sim.grid.entries[index]
-        if entry.standing_h <= stage.start_h or (stage.new_switches_ready and sim.placed[entry.site]):
-            sim.usable[usable] = index
-            usable += 1
-            sectors[sim.sector_of[entry.bus]].has_entry = 1
-    sim.tally[0].usable_count = usable
-
-    for index in range(count - 1, -1, -1):
-        sector = sectors[index]
-        sector.subtree_kw += sector.kw
-        sector.subtree_customers += sector.customers
-        if index:
-            parent = sectors[sector.parent]
-            parent.subtree_kw += sector.subtree_kw
-            parent.subtree_customers += sector.subtree_customers
-            parent.end = max(parent.end, sector.end)
-            parent.has_entry |= sector.has_entry
+        if entry.standing_h <= stage.start_h or (stage.speed >= 0 and sim.placed[stage.speed, entry.site]):
+            sim.usable[tally.usable_count], tally.usable_count = index, tally.usable_count + 1
+            tally.ties_key += entry.key
+            sectors[sim.sector_of[entry.bus]].on_spine = 1
+    _sum_subtrees(sim, count, span.kvar_per_kw, span.credit_kvar > 0)
     return count
 
 
 @inner_kernel
-def _unserved(sim: Sim, feeder: int, top: int, black: int, also_black: int) -> float:
-    sector = sim.sectors[top]
-    kw = customers = 0.0
-    if sector.has_entry and (black < 0 or sector.end > top + 1):
-        kw, customers = restore(sim, feeder, top, black, also_black)
-    if sim.settings[0].by_customers:
-        return sector.subtree_customers - customers
-    return max(sector.subtree_kw - kw, 0.0)
+def restore(sim: Sim, top: int, black: int) -> float:
+    """How other kernels ask for a restoration."""
+    sim.trial[0].black = black
+    return call_at(sim.settings[0].restore_address, sim, top)
 
 
 @inner_kernel
-def _stage_loss(sim: Sim, feeder: int, stage: int) -> float:
-    total = 0.0
-    for index in range(split_into_sectors(sim, feeder, stage)):
-        sector = sim.sectors[index]
-        if sector.inside_h > 0:
-            total += sector.inside_h * _unserved(sim, feeder, index, index, -1)
-        if sector.spanning_h > 0:
-            total += sector.spanning_h * _unserved(sim, feeder, sector.parent, sector.parent, index)
-        if sector.isolated_h > 0:
-            total += sector.isolated_h * _unserved(sim, feeder, index, -1, -1)
-    return total
-
-
-@inner_kernel
-def _stage_key(sim: Sim, feeder: int, stage_index: int) -> Key:
-    """Stands for the new switches that change anything in this stage. An upgrade changes no late stage.
-
-    The work limit is part of it, so that a hit gives only what this evaluation would have found itself.
-    """
-    span, stage = sim.grid.feeders[feeder], sim.grid.stages[stage_index]
-    key = mix(mix(np.uint64(stage_index + 1)) + np.uint64(sim.settings[0].max_steps))
-    if stage.new_switches_ready:
-        for index in range(span.start, span.end):
-            places = sim.placed[index] & ~sim.grid.stage_rows[stage.offset + index].standing
-            if places:
-                key += mix(sim.grid.buses[index].key + np.uint64(places))
-        for entry in sim.grid.entries[span.entry_start : span.entry_end]:
-            if sim.placed[entry.site] and entry.standing_h > stage.start_h:
-                key += entry.key
-    return key
-
-
-@kernel
-def feeder_value(sim: Sim, feeder: int) -> float:
-    """What the faults of this feeder add to the objective, with the switches in `placed`."""
-    span, tally, cache, total = sim.grid.feeders[feeder], sim.tally[0], sim.cached_values, 0.0
-    for stage in range(span.stage_start, span.stage_end):
-        key = _stage_key(sim, feeder, stage) if stage > span.stage_start and len(cache) else np.uint64(0)
-        slot, cut_short = key & np.uint64(len(cache) - 1), tally.cut_short
-        loss = cache[slot].value if key and cache[slot].key == key else _stage_loss(sim, feeder, stage)
-        if key and tally.cut_short == cut_short:
-            cache[slot].key, cache[slot].value = key, loss
-        total += loss
-    tally.feeders += 1
-    return total * sim.settings[0].scale
-
-
-@inner_kernel
-def call_feeder_value(sim: Sim, feeder: int) -> float:
-    """How other kernels call `feeder_value`."""
-    return call_at(sim.settings[0].feeder_value_address, sim, feeder)
-
-
-@inner_kernel
-def cached_feeder_value(sim: Sim, feeder: int, switches_key: Key) -> float:
-    """`switches_key` is the exclusive or of the keys of the new switches that touch the feeder."""
-    if len(sim.cached_values) == 0:
-        return call_feeder_value(sim, feeder)
-    key = mix(switches_key + sim.grid.buses[sim.grid.feeders[feeder].start].key)
-    slot = sim.cached_values[key & np.uint64(len(sim.cached_values) - 1)]
-    if slot.key != key:
-        slot.value, slot.key = call_feeder_value(sim, feeder), key
-    return slot.value
-
-
-@kernel
-def plan_value(sim: Sim, plan: Ints) -> float:
-    """A whole plan from scratch: every feeder, and the charges for its switches."""
-    sim.placed[:] = 0
-    total = 0.0
-    for index in plan:
-        candidate = sim.grid.candidates[index]
-        sim.placed[candidate.site] |= candidate.place
-        total += candidate.charge
-    for feeder in range(len(sim.grid.feeders)):
-        total += call_feeder_value(sim, feeder)
-    return total
+def isolate(sim: Sim, bus: int, places: int) -> tuple[int, int]:
+    """The top sector and the lowest black one, for a fault on the bus's line with these devices."""
+    own = sim.sector_of[bus]
+    if not places or places & UPSTREAM:
+        return own, -1 if places & DOWNSTREAM else own
+    return sim.sectors[own].parent, sim.sectors[own].parent if places & DOWNSTREAM else own

@@ -11,6 +11,14 @@ INDEX_NAMES = {
     "saidi_h": "SAIDI (h/yr)",
     "caidi_h": "CAIDI (h)",
     "asai": "ASAI",
+    "maifi": "MAIFI (1/yr)",
+    "interruption_cost": "Interruption cost (a year)",
+}
+OBJECTIVE_WORDS = {
+    "eens": ("EENS", "kWh/yr"),
+    "saidi": ("SAIDI", "h/yr"),
+    "cost": ("cost", "a year"),
+    "saifi": ("SAIFI", "a year"),
 }
 _ROWS_SHOWN = 20
 

@@ -1,5 +1,7 @@
 """The reliability of a plan, and the story of any one fault."""
 
+import math
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
@@ -8,21 +10,23 @@ import numpy as np
 
 from switchopt.instances.errors import InputError
 from switchopt.instances.loading import NetworkLike, load_network
-from switchopt.instances.network import Network
+from switchopt.instances.network import Level, Network
 from switchopt.instances.question.problem import Plan, Problem
 from switchopt.instances.question.study import Study, check_choice
 from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.explain import Restoration, explain_stage
-from switchopt.models.simulator.outages import Fault, Outages
+from switchopt.models.simulator.outages import Fault, FeederOutages, Outages
 from switchopt.results.display import Table, Tabular
 
 HOURS_PER_YEAR = 8760
-CUT_SHORT = "the search for the best restoration met its work limit on some faults, so the outages may be overstated"
 
 
 @dataclass(frozen=True)
 class Indices:
-    """Per year, for a feeder (named by its first line) or a load point. None where there are no customers."""
+    """Per year, for a feeder (named by its first line) or a load point. None where there are no customers.
+
+    ``load_kw`` is the average load.
+    """
 
     id: str
     load_kw: float
@@ -32,6 +36,8 @@ class Indices:
     saidi_h: float | None
     caidi_h: float | None
     asai: float | None
+    maifi: float | None = None
+    interruption_cost: float | None = None
 
 
 @dataclass(frozen=True)
@@ -41,11 +47,16 @@ class FaultLoss:
     failure_rate: float
     repair_h: float
     eens_kwh: float
+    temporary: bool = False
 
 
 @dataclass(frozen=True)
 class Evaluation(Tabular):
-    """A plan's indices per year: for the system, and in ``feeders``, ``load_points`` and ``faults``."""
+    """A plan's indices per year: for the system, and in ``feeders``, ``load_points`` and ``faults``.
+
+    ``interruption_cost`` is None unless every load has a value. If a restoration was ``cut_short``, the true
+    EENS lies in ``eens_range_kwh``.
+    """
 
     switches: tuple[str, ...]
     eens_kwh: float
@@ -59,12 +70,19 @@ class Evaluation(Tabular):
     feeders: tuple[Indices, ...] = field(repr=False)
     load_points: tuple[Indices, ...] = field(repr=False)
     faults: tuple[FaultLoss, ...] = field(repr=False)
+    maifi: float | None = None
+    interruption_cost: float | None = None
+    eens_range_kwh: tuple[float, float] | None = None
 
     def __str__(self) -> str:
         return f"{len(self.switches)} new switches: EENS {self.eens_kwh:,.2f} kWh/yr"
 
     def summary(self) -> dict[str, float | None]:
-        return {name: getattr(self, name) for name in ("eens_kwh", "saifi", "saidi_h", "caidi_h", "asai")}
+        names = ("eens_kwh", "saifi", "saidi_h", "caidi_h", "asai", "maifi")
+        return {
+            name: getattr(self, name)
+            for name in (*names, *["interruption_cost"] * (self.interruption_cost is not None))
+        }
 
     def tables(self) -> dict[str, Table]:
         parts = {
@@ -99,13 +117,15 @@ def evaluate(
     22350.0875
     """
     check_choice("restoration", restoration, ("optimal", "greedy"))
-    return evaluate_plan(*simulator_with(load_network(network), switches, study), restoration)
+    return Scoring(*simulator_with(load_network(network), switches, study), restoration).evaluation
 
 
 def problem_with(network: Network, switches: Sequence[str], study: Study) -> tuple[Problem, Plan]:
     """A problem in which these switches are a plan, whatever the study asks of a search."""
-    study = replace(study, objective="eens", force=(), forbid=())
-    problem = Problem(network, study, also=switches)
+    objective: Any = "cost" if study.objective == "cost" else "eens"  # only that one changes the restoration
+    problem = Problem(
+        network, replace(study, objective=objective, force=(), forbid=(), max_in_series=None), also=switches, given=True
+    )
     return problem, problem.plan_of(switches)
 
 
@@ -118,66 +138,135 @@ def fault_id(network: Network, fault: Fault) -> str:
     return (network.lines if fault.element == "line" else network.buses)[fault.position].id
 
 
-def evaluate_plan(simulator: Simulator, plan: Plan, restoration: str = "optimal") -> Evaluation:
-    network, kw = simulator.problem.network, simulator.electrics.kw
-    topology, momentary_h = network.topology, (simulator.problem.study.momentary_min + 1e-9) / 60
-    hours, interruptions = np.zeros(len(kw)), np.zeros(len(kw))
-    outages = Outages(simulator, plan, greedy=restoration == "greedy")
-    losses: dict[Fault, float] = {}
-    for feeder in outages:
-        buses = simulator.buses_of(feeder.feeder)
-        feeder_kw, feeder_hours, feeder_interruptions = kw[buses], np.zeros(len(buses)), np.zeros(len(buses))
-        for group in feeder.groups:
-            outage_h, rate = feeder.outage_h(group), sum(fault.rate for fault in group.faults)
-            feeder_hours += rate * outage_h
-            feeder_interruptions += rate * (outage_h > momentary_h)
-            losses |= dict.fromkeys(group.faults, float((outage_h * feeder_kw).sum()))
-        hours[buses], interruptions[buses] = feeder_hours, feeder_interruptions
+class Scoring:
+    """One pass over all of a plan's faults, from which its value, its indices and its report are all taken.
 
-    customers = np.array([bus.customers for bus in network.buses], float)
-    sums = np.stack([kw, customers, kw * hours, customers * interruptions, customers * hours], axis=1)
-    system = _indices("system", *sums.sum(axis=0).tolist())
-    by_bus = zip(network.buses, kw.tolist(), hours.tolist(), interruptions.tolist(), strict=True)
-    return Evaluation(
-        switches=tuple(switch.id for switch in simulator.problem.switches_of(plan)),
-        eens_kwh=system.eens_kwh,
-        saifi=system.saifi,
-        saidi_h=system.saidi_h,
-        caidi_h=system.caidi_h,
-        asai=system.asai,
-        restoration=restoration,
-        cut_short=outages.cut_short,
-        notes=(*simulator.notes, *([CUT_SHORT] if outages.cut_short else [])),
-        feeders=tuple(
-            _indices(network.lines[topology.supply_line[buses[0]]].id, *sums[buses].sum(axis=0).tolist())
-            for buses in topology.feeders
-        ),
-        load_points=tuple(
-            Indices(bus.id, load_kw, int(bus.customers), load_kw * bus_hours, *_per_customer(count, bus_hours))
-            for bus, load_kw, bus_hours, count in by_bus
-            if load_kw or bus.customers
-        ),
-        faults=tuple(
-            FaultLoss(
-                fault_id(network, fault),
-                fault.element,
-                float(fault.rate),
-                float(fault.repair_h),
-                fault.rate * losses[fault],
+    `least` is what the objective is at least, should a restoration have been cut short; `outages` are those
+    at the highest load level.
+    """
+
+    def __init__(
+        self, simulator: Simulator, plan: Plan, restoration: str = "optimal", max_steps: int | None = None
+    ) -> None:
+        self.simulator, self.plan, self.max_steps, self.outages = simulator, plan, max_steps, list[FeederOutages]()
+        problem, demand = simulator.problem, simulator.problem.demand
+        # By bus and year: kWh not supplied, cost, hours off, and interruptions that count and that do not.
+        self._by_bus, self._fault_kwh = np.zeros((5, len(demand.worth))), defaultdict[Fault, float](float)
+        self._doubt = np.zeros(2)  # the most by which the EENS and the objective are overstated
+        outages = Outages(simulator, plan, greedy=restoration == "greedy", max_steps=max_steps)
+        for index, level in enumerate(demand.levels):
+            for feeder in outages.at_level(index):
+                self._add(feeder, level)
+                self.outages += [feeder] * (index == simulator.peak)
+        self.evaluation = found = self._evaluation(restoration, outages.cut_short)
+        by_objective = {
+            "eens": found.eens_kwh,
+            "saidi": found.saidi_h,
+            "saifi": found.saifi,
+            "cost": found.interruption_cost,
+        }
+        charges = problem.base_charge + math.fsum(problem.charges[index] for index in plan)
+        self.value = (by_objective[problem.study.objective] or 0.0) + charges
+        self.least = max(self.value - float(self._doubt[1]), charges)
+
+    def _add(self, feeder: FeederOutages, level: Level) -> None:
+        demand, buses = self.simulator.problem.demand, self.simulator.buses_of(feeder.feeder)
+        share, kw, sums = (
+            level.share * level.failure_scale,
+            level.load_scale * demand.average_kw[buses],
+            np.zeros((3, len(buses))),
+        )
+        for group in feeder.groups:
+            outage_h, rate = feeder.outage_h(group), share * sum(fault.rate for fault in group.faults)
+            sustained = outage_h > self.simulator.momentary_h
+            sums[0] += rate * outage_h
+            sums[1] += rate * sustained
+            sums[2, group.tripped] += rate * ~sustained[group.tripped]
+            kwh = float(outage_h @ kw)
+            for fault in group.faults if group.isolations else ():
+                self._fault_kwh[fault] += share * fault.rate * kwh
+            for stage, isolation in zip(feeder.stages, group.isolations, strict=False):
+                if isolation in stage.doubts:
+                    self._add_doubt(
+                        buses[stage.unserved(isolation)],
+                        stage.doubts[isolation],
+                        level,
+                        rate / share if share else 0.0,
+                        stage.hours(group.faults[0].repair_h),
+                    )
+        cost = (
+            0.0
+            if demand.cost_per_h is None
+            else demand.cost_per_h[buses] * sums[0] + demand.cost_per_interruption[buses] * sums[1]
+        )
+        self._by_bus[0, buses] += kw * sums[0]
+        self._by_bus[1, buses] += level.load_scale * cost
+        self._by_bus[2:, buses] += sums
+
+    def _add_doubt(self, off: np.ndarray, missed_worth: float, level: Level, rate: float, hours: float) -> None:
+        """The best restoration serves at most `missed_worth` more, and at best all the buses that are `off`."""
+        demand = self.simulator.problem.demand
+        missed_kw = missed_worth if np.array_equal(demand.worth, demand.average_kw) else demand.average_kw[off].sum()
+        missed = hours * demand.scale * (demand.customers[off].sum() if demand.by_customers else missed_worth)
+        self._doubt[0] += level.share * level.failure_scale * level.load_scale * rate * hours * missed_kw
+        self._doubt[1] += demand.weight(level) * rate * (missed + demand.per_interruption[off].sum())
+
+    def _evaluation(self, restoration: str, cut_short: bool) -> Evaluation:
+        problem, (kwh, cost, *per_customer) = self.simulator.problem, self._by_bus
+        network, demand, has_values = problem.network, problem.demand, problem.demand.cost_per_h is not None
+        sums = np.stack(
+            [demand.average_kw, demand.customers, kwh, cost, *(demand.customers * row for row in per_customer)], axis=1
+        )
+
+        def indices(name: str, row: list[float], own: Sequence[float] = ()) -> Indices:
+            kw, customers, eens_kwh, cost, *weighted = row
+            figures: Any = (
+                _per_customer(*(own or [each / customers for each in weighted])) if own or customers else [None] * 5
             )
-            for fault in sorted(losses, key=lambda fault: (fault.element == "bus", fault.position))
-        ),
+            return Indices(name, kw, int(customers), eens_kwh, *[*figures, cost if has_values else None])
+
+        system, by_bus = (
+            indices("system", sums.sum(axis=0).tolist()),
+            zip(network.buses, sums.tolist(), self._by_bus[2:].T.tolist(), strict=True),
+        )
+        eens_range = (max(system.eens_kwh - float(self._doubt[0]), 0.0), system.eens_kwh) if cut_short else None
+        return Evaluation(
+            switches=tuple(switch.id for switch in problem.switches_of(self.plan)),
+            restoration=restoration,
+            cut_short=cut_short,
+            notes=(*self.simulator.notes, *([cut_short_note("EENS", *eens_range)] if eens_range else [])),
+            feeders=tuple(
+                indices(network.lines[network.topology.supply_line[buses[0]]].id, sums[buses].sum(axis=0).tolist())
+                for buses in network.topology.feeders
+            ),
+            load_points=tuple(indices(bus.id, row, own) for bus, row, own in by_bus if row[0] or row[1]),
+            faults=tuple(
+                FaultLoss(
+                    fault_id(network, fault),
+                    fault.element,
+                    float(fault.rate),
+                    float(fault.repair_h),
+                    self._fault_kwh[fault],
+                    fault.temporary,
+                )
+                for fault in sorted(
+                    self._fault_kwh, key=lambda fault: (fault.element == "bus", fault.position, fault.temporary)
+                )
+            ),
+            eens_range_kwh=eens_range,
+            **{name: value for name, value in vars(system).items() if name not in ("id", "load_kw", "customers")},
+        )
+
+
+def cut_short_note(name: str, least: float, most: float) -> str:
+    return (
+        "the search for the best restoration met its work limit on some faults, "
+        f"so the true {name} lies between {least:,.7g} and {most:,.7g}"
     )
 
 
-def _per_customer(saifi: float, saidi_h: float) -> tuple[float, float, float | None, float]:
-    return saifi, saidi_h, saidi_h / saifi if saifi else None, 1 - saidi_h / HOURS_PER_YEAR
-
-
-def _indices(name: str, kw: float, customers: float, eens_kwh: float, interruptions: float, hours: float) -> Indices:
-    if not customers:
-        return Indices(name, kw, 0, eens_kwh, None, None, None, None)
-    return Indices(name, kw, int(customers), eens_kwh, *_per_customer(interruptions / customers, hours / customers))
+def _per_customer(saidi_h: float, saifi: float, maifi: float) -> tuple[float, float, float | None, float, float]:
+    return saifi, saidi_h, saidi_h / saifi if saifi else None, 1 - saidi_h / HOURS_PER_YEAR, maifi
 
 
 def explain(
@@ -218,10 +307,13 @@ def explain(
     simulator, plan = simulator_with(network, switches, study)
     if feeder >= 0:
         outages = Outages(simulator, plan, greedy=restoration == "greedy").of_feeder(feeder)
-        for group in outages.groups:
-            if any(fault[:2] == (element, position) for fault in group.faults):
+        for group in sorted(
+            outages.groups,
+            key=lambda group: all(fault.temporary for fault in group.faults if fault[:2] == (element, position)),
+        ):
+            if group.isolations and any(fault[:2] == (element, position) for fault in group.faults):
                 return [
-                    explain_stage(simulator, feeder, stage, isolation, group.faults[0].repair_h)
+                    explain_stage(simulator, outages, stage, isolation, group.faults[0].repair_h)
                     for stage, isolation in zip(outages.stages, group.isolations, strict=False)
                 ]
     raise InputError(f"{element} {name!r} never fails: it is a tie, or its failure rate or repair time is zero")

@@ -1,19 +1,20 @@
 """What a solve returns."""
 
-from dataclasses import dataclass, field, replace
+from collections import defaultdict
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal
 
 from switchopt.instances.files import PathLike
 from switchopt.instances.network import Network
-from switchopt.instances.question.problem import Candidate, Problem
+from switchopt.instances.question.places import Candidate
 from switchopt.instances.question.study import Study
-from switchopt.results.display import Table, Tabular
-from switchopt.results.evaluation import Evaluation, evaluate
+from switchopt.results.display import OBJECTIVE_WORDS, Table, Tabular
+from switchopt.results.evaluation import Evaluation, Scoring, simulator_with
 from switchopt.results.plan_files import save_plan
+from switchopt.results.wording import placeholders
 
 OPTIMAL_GAP = 1e-6
-OBJECTIVE_WORDS = {"eens": ("EENS", "kWh/yr"), "saidi": ("SAIDI", "h/yr"), "cost": ("cost", "a year")}
 
 
 def gap_of(value: float, lower_bound: float | None) -> float | None:
@@ -28,6 +29,7 @@ class Result(Tabular):
 
     ``value`` and ``lower_bound`` are in the units of ``study.objective``. ``bound_source`` names the
     argument for the bound. ``before`` and ``after`` are the indices without and with the plan.
+    If a restoration was cut short, the plan's true value lies in ``value_range``.
     """
 
     switches: tuple[str, ...]
@@ -47,6 +49,10 @@ class Result(Tabular):
     warm_start_accepted: bool | None = None
     network: Network = field(repr=False)
     study: Study = field(repr=False)
+    value_range: tuple[float, float] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_scoring"}
 
     @property
     def gap(self) -> float | None:
@@ -71,17 +77,38 @@ class Result(Tabular):
         costs = [switch.cost for switch in self._places if switch.cost is not None]
         return float(sum(costs)) if len(costs) == len(self.switches) else None
 
+    @property
+    def yearly_saving(self) -> float | None:
+        """Under the objective ``cost``: by how much the plan lowers the interruption cost."""
+        if self.study.objective != "cost":
+            return None
+        return (self.before.interruption_cost or 0.0) - (self.after.interruption_cost or 0.0)
+
+    @property
+    def payback_years(self) -> float | None:
+        """The cost of the new switches over the `yearly_saving`, without interest."""
+        saving = self.yearly_saving
+        return self.cost / saving if saving and saving > 0 and self.cost is not None else None
+
+    @cached_property
+    def _scoring(self) -> Scoring:
+        """A solve fills this in with the scoring that gave its value."""
+        return Scoring(*simulator_with(self.network, self.switches, self.study))
+
     @cached_property
     def before(self) -> Evaluation:
-        return evaluate(self.network, study=self.study)
+        simulator = self._scoring.simulator
+        if simulator.problem.forced:
+            simulator, _ = simulator_with(self.network, (), self.study)
+        return Scoring(simulator, (), max_steps=self._scoring.max_steps).evaluation
 
     @cached_property
     def after(self) -> Evaluation:
-        return evaluate(self.network, self.switches, study=self.study)
+        return self._scoring.evaluation
 
-    @cached_property
+    @property
     def _places(self) -> list[Candidate]:
-        return Problem(self.network, replace(self.study, objective="eens")).find(self.switches)
+        return self._scoring.simulator.problem.switches_of(self._scoring.plan)
 
     @property
     def verdict(self) -> str:
@@ -103,26 +130,45 @@ class Result(Tabular):
     def tables(self) -> dict[str, Table]:
         before, after = self.before.summary(), self.after.summary()
         return {
-            "switches": [describe_switch(self.network, self.study, switch) for switch in self._places],
+            "switches": [describe_switch(self.network, switch) for switch in self._places],
+            **({"shopping_list": self._shopping_list()} if any(place.item for place in self._places) else {}),
             "indices": [{"index": name, "before": before[name], "after": after[name]} for name in before],
         }
+
+    def _shopping_list(self) -> Table:
+        bought: dict[tuple, list[float]] = defaultdict(list)
+        for place in self._places:
+            bought[place.item, place.kind, place.upgrade].append(place.cost or 0.0)
+        return [
+            {
+                "item": item,
+                "kind": kind,
+                "action": "upgrade" if upgrade else "new",
+                "count": len(costs),
+                "cost": float(sum(costs)),
+            }
+            for (item, kind, upgrade), costs in sorted(bought.items())
+        ]
 
     def to_dict(self) -> dict[str, Any]:
         """The keys of ``solve --json``."""
         copied = (
             "method", "seed", "k", "budget", "value", "lower_bound", "eens_kwh", "lower_bound_kwh", "gap", "status",
             "bound_source", "cost", "starts", "evaluations", "seconds", "interrupted", "milp_objective",
-            "warm_start_accepted",
+            "warm_start_accepted", "value_range", "yearly_saving", "payback_years",
         )  # fmt: skip
         return {
             "network": self.network.name,
             "switches": list(self.switches),
             "objective": self.study.objective,
             **self.after.summary(),
+            "interruption_cost": self.after.interruption_cost,
             **{name: getattr(self, name) for name in copied},
             "milp_objective_kwh": self.milp_objective if self.study.objective == "eens" else None,
             "before": self.before.summary(),
+            "shopping_list": self.tables().get("shopping_list"),
             "notes": list(self.notes),
+            "placeholder_data": placeholders(self.network),
         }
 
     def save(self, path: PathLike) -> None:
@@ -130,9 +176,9 @@ class Result(Tabular):
         save_plan(path, self.network, self.study, self.to_dict())
 
 
-def describe_switch(network: Network, study: Study, switch: Candidate) -> dict[str, Any]:
+def describe_switch(network: Network, switch: Candidate) -> dict[str, Any]:
     line = network.lines[switch.line]
-    action = "upgrade to remote" if switch.upgrade else f"new {study.switch_kind}"
+    action = f"upgrade to {switch.kind}" if switch.upgrade else f"new {switch.kind}"
     return {
         "switch": switch.id,
         "from": line.from_bus,
@@ -140,5 +186,7 @@ def describe_switch(network: Network, study: Study, switch: Candidate) -> dict[s
         "on": "tie" if line.normally_open else "line",
         "action": action,
         "at": "middle" if switch.at is None else switch.at,
-        "cost": switch.cost,
+        "cost": None if switch.cost is None else float(switch.cost),
+        "item": switch.item,
+        "name": line.name or None,
     }

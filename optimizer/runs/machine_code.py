@@ -7,9 +7,8 @@ from importlib import import_module
 from switchopt.models.kernels.ahead import compile_ahead
 from switchopt.models.kernels.compiler import KERNELS
 
-_PACKAGES = ("switchopt.models.simulator", "switchopt.heuristics", "switchopt.exact")
+_PACKAGES = ("switchopt.models.simulator", "switchopt.heuristics", "switchopt.exact.feeders", "switchopt.exact.faults")
 _PAPER_ONLY = ("construct_semi_greedily", "construct_randomly", "improve_exhaustively", "improve_by_sample")
-_WITH_PYOMO = ("cuts", "milp_method")
 
 
 @cache
@@ -17,8 +16,7 @@ def compile_kernels(*, everything: bool = False) -> int:
     """Returns how many were not in the cache."""
     for package in _PACKAGES:
         for module in pkgutil.iter_modules(import_module(package).__path__):
-            if module.name not in _WITH_PYOMO:
-                import_module(f"{package}.{module.name}")
+            import_module(f"{package}.{module.name}")
     return compile_ahead(
         kernel
         for package in _PACKAGES

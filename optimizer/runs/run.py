@@ -1,5 +1,6 @@
 """One solve in progress: its problem, its clock, its best plan and bound, and the steps that all methods share."""
 
+import math
 import os
 from collections.abc import Sequence
 from functools import cached_property
@@ -7,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from switchopt.heuristics.clock import Clock
+from switchopt.heuristics.cluster import ClusterLostError
 from switchopt.heuristics.iscpr import default_starts, iscpr
 from switchopt.heuristics.methods import Heuristic, complete, is_deterministic
 from switchopt.heuristics.multistart import Tracker, multistart
@@ -15,13 +17,18 @@ from switchopt.heuristics.workers import open_workers
 from switchopt.instances.errors import InputError
 from switchopt.instances.files import PathLike
 from switchopt.instances.question.problem import Plan
-from switchopt.models.simulator.engine import Simulator
-from switchopt.results.evaluation import CUT_SHORT
+from switchopt.models.simulator import engine
+from switchopt.models.simulator.engine import SEARCH_STEPS, Simulator
+from switchopt.models.simulator.scratch import Sim
+from switchopt.results.display import OBJECTIVE_WORDS
+from switchopt.results.evaluation import Scoring, cut_short_note
 from switchopt.results.plan_files import load_plan
 from switchopt.results.result import OPTIMAL_GAP, Result
 from switchopt.runs.options import Options
 
 DEFAULT_STARTS = 20
+_MORE_STEPS = 6
+_GRACE_S = 0.5
 
 WarmStart = PathLike | Heuristic | Sequence[str] | None
 
@@ -34,8 +41,16 @@ class Run:
 
     def search(self, heuristic: Heuristic | str, clock: Clock, starts: int | None, warm: Plan = ()) -> None:
         """With `starts` None, go on until the clock or the stopping rule says so."""
-        options = self.options
         self.tracker.enter(str(heuristic))
+        try:
+            self._run_starts(heuristic, clock, starts, warm)
+        except ClusterLostError as error:
+            self.notes.append(f"{error}, so the heuristic ended with the best plan so far")
+            if self.tracker.best is None:
+                self.tracker.offer(self.complete(warm))
+
+    def _run_starts(self, heuristic: Heuristic | str, clock: Clock, starts: int | None, warm: Plan) -> None:
+        options = self.options
         with open_workers(self.simulator, clock, options.threads, options.scheduler) as workers:
             if isinstance(heuristic, Heuristic):
                 multistart(
@@ -60,6 +75,8 @@ class Run:
         plan = self.problem.plan_of(warm_start)
         if self.problem.spent(plan) > self.problem.allowance:
             raise InputError(f"the warm start has {len(plan)} switches, more than the budget allows")
+        if not self.problem.allows(plan):
+            raise InputError("the warm start has more reclosers in series than --max-in-series allows")
         return plan
 
     def warm_up(self, warm_start: WarmStart, share: float, starts: int | None = None) -> None:
@@ -82,17 +99,37 @@ class Run:
         self.tracker.evaluations += self._search.evaluations
         return found
 
+    def scored(self, plan: Plan) -> Scored:
+        """As it is, and with no more work on a restoration than a search spends."""
+        return Scored(self.simulator.score(plan, self._hurried).value, plan)
+
+    @cached_property
+    def _hurried(self) -> Sim:
+        return self.simulator.workspace(cache_mb=0, max_steps=SEARCH_STEPS)
+
+    def _score(self, plan: Plan) -> Scoring:
+        """With ever more work on hard restorations, for as long as the time limit leaves room for another pass."""
+        steps, limit_s = SEARCH_STEPS, math.inf if self.options.time_limit_s is None else self.options.time_limit_s
+        while True:
+            began_s, scoring = self.clock.elapsed_s, Scoring(self.simulator, plan, max_steps=steps)
+            steps *= _MORE_STEPS
+            next_end_s = self.clock.elapsed_s + _MORE_STEPS * (self.clock.elapsed_s - began_s)
+            is_late = self.clock.interrupted or next_end_s > limit_s + _GRACE_S
+            if not scoring.evaluation.cut_short or is_late or steps >= _MORE_STEPS * engine.MAX_RESTORATION_STEPS:
+                return scoring
+
     def result(self, method: str, plan: Plan | None = None, **milp_fields: Any) -> Result:
         problem, tracker = self.problem, self.tracker
         plan = tracker.incumbent.plan if plan is None else plan
-        value, cut_short = self.simulator.score(plan)
+        scoring = self._score(plan)
+        value, cut_short = scoring.value, scoring.evaluation.cut_short
         bound, source = tracker.lower_bound, tracker.bound_source
-        if bound is not None and bound > value * (1 + OPTIMAL_GAP) + 1e-9:
+        if bound is not None and bound > value * (1 + OPTIMAL_GAP) + 1e-12 * self.simulator.typical_value:
             self.notes.append(f"the bound {bound:g} is above the plan's value and is withheld; please report this")
             bound = source = None
         if cut_short:
-            self.notes.append(CUT_SHORT)
-        return Result(
+            self.notes.append(cut_short_note(OBJECTIVE_WORDS[problem.study.objective][0], scoring.least, value))
+        result = Result(
             switches=tuple(switch.id for switch in problem.switches_of(plan)),
             value=value,
             lower_bound=None if bound is None else min(bound, value),
@@ -108,5 +145,8 @@ class Run:
             notes=tuple(self.notes),
             network=problem.network,
             study=problem.study,
+            value_range=(scoring.least, value) if cut_short else None,
             **milp_fields,
         )
+        vars(result)["_scoring"] = scoring
+        return result

@@ -65,7 +65,7 @@ def test_the_load_flow_of_baran_and_wu(data_file):
     # The well-known figures need 0.7114 + j0.2351 ohm on line 6, where this file has 1.7114 + j1.2351.
     lines = [replace(line, r_ohm=0.7114, x_ohm=0.2351) if line.id == "6" else line for line in network.lines]
     network = replace(network, lines=lines)
-    normal = Simulator(Problem(network)).normal
+    normal = Simulator(Problem(network)).levels[0].normal
     assert normal["flow_kw"][0] - network.load_kw == pytest.approx(202.68, abs=0.005)
     assert normal["v2"].min() ** 0.5 == pytest.approx(0.9131, abs=5e-5)
 
@@ -75,7 +75,7 @@ def test_both_load_flows_agree_with_pandapower(seed):
     network = random_network(seed, size=11, capacitors=seed % 2)
     plain = PlainSimulator(network)
     theirs, ours = PandapowerSimulator(network).load_flow(plain.closed), plain.load_flow(plain.closed)
-    compiled = dict(zip(plain.bus, Simulator(Problem(network)).normal["v2"] ** 0.5, strict=True))
+    compiled = dict(zip(plain.bus, Simulator(Problem(network)).levels[0].normal["v2"] ** 0.5, strict=True))
     assert ours.voltage_pu == pytest.approx(theirs.voltage_pu, abs=1e-6)
     assert compiled == pytest.approx(theirs.voltage_pu, abs=1e-6)
     assert ours.current_a == pytest.approx(theirs.current_a, abs=1e-3)
@@ -98,7 +98,7 @@ def test_flows_through_transformers_and_regulators_agree_with_pandapower(seed):
         for source in plain.sources:
             below = [bus for bus in plain._reach([source], state) if bus != source]
             feeds = [(index[bus], index[tree[bus][1]], topology.line_index[tree[bus][0].id]) for bus in below]
-            compiled = simulator.electrics.load_flow(index[source], feeds)["v2"][1:] ** 0.5
+            compiled = simulator.levels[0].electrics.load_flow(index[source], feeds)["v2"][1:] ** 0.5
             assert list(compiled) == pytest.approx([theirs[bus] for bus in below], abs=1e-6)
 
 
@@ -268,13 +268,22 @@ def test_a_limit_that_the_normal_state_breaks_is_relaxed_with_a_warning(caplog):
     assert "relaxed" in caplog.text
 
 
-def test_a_restoration_that_is_cut_short_says_so_and_proves_nothing_false(monkeypatch):
-    network = random_network(5, size=9, ties=4)
-    optimum = solve(network, 10).value
-    monkeypatch.setattr(engine, "MAX_RESTORATION_STEPS", 1 - 4 * (max(map(len, network.topology.feeders)) + 1))
-    result = solve(network, 10, route="feeders", time_limit_s=1)
-    assert evaluate(network, [line.id for line in network.lines]).cut_short
-    assert result.lower_bound <= optimum * (1 + 1e-9)
+@pytest.mark.parametrize("objective", ["eens", "saidi"])
+def test_a_restoration_that_is_cut_short_gives_a_range_and_proves_nothing_false(monkeypatch, objective):
+    study, networks = Study(objective=objective), [random_network(seed, size=9, ties=4) for seed in range(8)]
+    optima = [solve(network, 10, study=study).value for network in networks]
+    monkeypatch.setattr(engine, "LEAST_STEPS_PER_BUS", -1000)
+    monkeypatch.setattr(engine, "MAX_RESTORATION_STEPS", 1)
+    overstated = 0
+    for network, optimum in zip(networks, optima, strict=True):
+        result = solve(network, 10, study=study, time_limit_s=0.1)
+        problem, plain = Problem(network, study), PlainSimulator(network, study)
+        true = plain_objective(plain, problem, problem.plan_of(result.switches))
+        least, most = result.value_range or (result.value, result.value)
+        assert least * (1 - 1e-9) <= true <= most * (1 + 1e-9)
+        assert result.lower_bound <= optimum * (1 + 1e-9)
+        overstated += result.value > true * 1.001 and "lies between" in result.notes[-1]
+    assert overstated >= 4
 
 
 def test_caches_keep_their_cap():

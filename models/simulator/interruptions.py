@@ -1,0 +1,86 @@
+"""The part of the objective that counts interruptions. Those depend on all the stages of a fault together."""
+
+from switchopt.models.kernels import inner_kernel, kernel
+from switchopt.models.simulator.scratch import Sim
+from switchopt.models.simulator.sectors import isolate, places_on, restore, split_into_sectors
+
+
+@inner_kernel
+def _mark_off(sim: Sim, top: int, black: int) -> None:
+    for index in range(top, sim.sectors[top].end):
+        sim.counting.is_off[index] = 1
+    sim.trial[0].listing = 1
+    restore(sim, top, black)
+    sim.trial[0].listing = 0
+    sim.tally[0].cut_short += sim.trial[0].gave_up
+    for arc in sim.best_arcs[: sim.trial[0].best_count]:
+        sim.counting.is_off[arc.sector] = 0
+
+
+@inner_kernel
+def _add_stage(sim: Sim, stage_index: int, size: int, first_unit: int, end_unit: int) -> None:
+    counting, stage, last = sim.counting, sim.grid.stages[stage_index], (-1, -1)
+    for unit in range(first_unit, end_unit):
+        bus = counting.tops[unit // 2]
+        top, black = isolate(sim, bus, places_on(sim, stage_index, bus) if unit % 2 else 0)
+        if (top, black) != last:
+            _mark_off(sim, top, black)
+            last = top, black
+        for sector in range(size):
+            at, now = (unit - first_unit) * size + sector, sim.sector_of[counting.tops[sector]]
+            if counting.times[at] >= 0 and top <= now < sim.sectors[top].end and counting.is_off[now]:
+                spare_h = counting.times[at]
+                is_used_up = stage.end_h - stage.start_h > spare_h
+                counting.times[at] = (
+                    -(stage.start_h + spare_h) if is_used_up else spare_h - (stage.end_h - stage.start_h)
+                )
+
+
+@inner_kernel
+def _interrupted(sim: Sim, row: int, size: int, rate: float, repair_h: float) -> float:
+    weight = 0.0
+    for sector in range(size if rate else 0):
+        if 0 < -sim.counting.times[row * size + sector] < repair_h:
+            weight += sim.counting.weights[sector]
+    return rate * weight
+
+
+@kernel
+def count_interruptions(sim: Sim, feeder: int) -> float:
+    """A unit is the faults inside a sector of the last stage, or those on the line above it.
+
+    For each unit and sector, `times` has the hours that the sector can still be off before that counts. Once
+    those are used up, it has the negative of the time at which that happened: a longer repair is an interruption.
+    """
+    span, counting, grid = sim.grid.feeders[feeder], sim.counting, sim.grid
+    if span.stage_start == span.stage_end:
+        return 0.0
+    size, total = split_into_sectors(sim, feeder, span.stage_end - 1), 0.0
+    for sector in range(size):
+        counting.tops[sector], counting.weights[sector] = sim.sectors[sector].top, 0.0
+    for bus in range(span.start, span.end):
+        sector = sim.sector_of[bus]
+        counting.unit_of[bus - span.start] = 2 * sector + (counting.tops[sector] == bus)
+        counting.weights[sector] += grid.faults[bus].per_interruption
+
+    batch, levels = len(counting.times) // size, len(grid.level_weights) if span.entry_end > span.entry_start else 1
+    for level in range(levels):
+        sim.trial[0].level, weight = level, 0.0
+        for other in range(len(grid.level_weights)):
+            weight += grid.level_weights[other] if other == level or levels == 1 else 0.0
+        for first in range(0, 2 * size, batch):
+            end = min(first + batch, 2 * size)
+            for at in range((end - first) * size):
+                counting.times[at] = sim.settings[0].momentary_h
+            for stage in range(span.stage_start, span.stage_end):
+                split_into_sectors(sim, feeder, stage)
+                _add_stage(sim, stage, size, first, end)
+            for bus in range(span.start, span.end):
+                faults, unit = grid.faults[bus], counting.unit_of[bus - span.start]
+                if first <= unit < end:
+                    temporary_rate = 0.0 if sim.cleared[bus] & 1 else faults.temporary_rate
+                    total += weight * _interrupted(sim, unit - first, size, faults.line_rate, faults.line_h)
+                    total += weight * _interrupted(sim, unit - first, size, temporary_rate, faults.temporary_h)
+                if first <= unit - unit % 2 < end:
+                    total += weight * _interrupted(sim, unit - unit % 2 - first, size, faults.bus_rate, faults.bus_h)
+    return total
