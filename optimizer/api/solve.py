@@ -6,9 +6,9 @@ from typing import Literal
 from switchopt.exact.routes import prove
 from switchopt.heuristics.methods import PAPER_METHODS, Heuristic
 from switchopt.heuristics.multistart import Progress
-from switchopt.heuristics.search import Scored
 from switchopt.instances.errors import InputError
 from switchopt.instances.loading import NetworkLike, load_network
+from switchopt.instances.network import Network
 from switchopt.instances.question.problem import Problem, question
 from switchopt.instances.question.study import Study, check_choice
 from switchopt.models.simulator.engine import Simulator
@@ -32,13 +32,13 @@ def solve(
     starts: int | None = None,
     time_limit_s: float | None = None,
     gap: float = 0.0,
-    jobs: int = 1,
+    jobs: int | None = None,
     scheduler: str | None = None,
     warm_start: WarmStart = None,
     alpha: float = 0.5,
     beta: float = 0.1,
     solver: str = "highs",
-    route: Literal["any", "feeders", "cuts"] = "any",
+    route: Literal["any", "feeders", "faults", "cuts"] = "any",
     stop: Callable[[Progress], bool] | None = None,
     progress: Callable[[Progress], object] | None = None,
 ) -> Result:
@@ -55,13 +55,15 @@ def solve(
     gap
         Stop proving at this relative gap.
     jobs, scheduler
-        Threads (0 for every core), or the address of a Dask scheduler. Neither changes the plan.
+        Threads, or the address of a Dask scheduler. Neither changes the plan. The default, like 0, is every core;
+        for a `Heuristic` it is one.
     warm_start
         Switch ids, a saved plan's path, a heuristic, or ``"none"``. By default ``iscpr``.
     solver
         For the MILP: ``highs``, or the name of another Pyomo solver.
     route
-        How ``auto`` and ``exact`` prove: by the split into ``feeders``, by the MILP with ``cuts``, or ``any``.
+        How ``auto`` and ``exact`` prove: by the split into ``feeders``, by that into ``faults``, or by both in
+        turns (``any``). ``cuts`` proves by the MILP alone, as an independent check on small networks.
     stop, progress
         Called with a `Progress`: `stop` after each start, to end the heuristic; `progress` on any news.
 
@@ -76,10 +78,12 @@ def solve(
     >>> result.status, round(result.eens_kwh, 4)
     ('optimal', 12285.8125)
     """
-    check_choice("route", route, ("any", "feeders", "cuts"))
+    check_choice("route", route, ("any", "feeders", "faults", "cuts"))
     name = str(method) if isinstance(method, Heuristic) else str(method).lower()
     if name == "auto" and time_limit_s is None:
         time_limit_s = AUTO_TIME_LIMIT_S
+    if jobs is None:  # a user's own steps may not be safe in threads
+        jobs = 1 if isinstance(method, Heuristic) else 0
     options = Options(
         seed=seed, starts=starts, time_limit_s=time_limit_s, gap=gap, jobs=jobs, scheduler=scheduler,
         alpha=alpha, beta=beta, solver=solver, stop=stop, progress=progress,
@@ -88,7 +92,8 @@ def solve(
     if heuristic is None and name not in PROVING_METHODS:
         known = ", ".join((*PROVING_METHODS, "iscpr", "greedy", *PAPER_METHODS))
         raise InputError(f"unknown method {method!r}; the methods are {known}")
-    if solver != "highs":
+    if name == "milp" or route == "cuts" or solver != "highs":  # importing Pyomo is no part of the time limit
+        from switchopt.exact.milp_method import solve_linear
         from switchopt.models.milp.solvers import check_solver
 
         check_solver(solver)
@@ -103,8 +108,6 @@ def solve(
             if heuristic is not None:
                 return _search(run, heuristic, warm_start)
             if name == "milp":
-                from switchopt.exact.milp_method import solve_linear
-
                 return solve_linear(run, warm_start)
             prove(run, warm_start, route)
             return run.result(name)
@@ -119,7 +122,7 @@ def assess(
     budget: float | None = None,
     study: Study = Study(),
     time_limit_s: float | None = AUTO_TIME_LIMIT_S,
-    jobs: int = 1,
+    jobs: int = 0,
     progress: Callable[[Progress], object] | None = None,
 ) -> Result:
     """How far a given plan is from the best with as many switches, or within `budget`.
@@ -130,23 +133,27 @@ def assess(
     '4.2%'
     """
     options, network = Options(time_limit_s=time_limit_s, jobs=jobs, progress=progress), load_network(network)
-    # A switch that the plan holds is allowed, whatever the candidate column says.
-    unlimited = Problem(network, study, also=switches)
-    count = len(unlimited.switches_of(unlimited.plan_of(switches)))
-    problem = Problem(
-        network, study, None if budget is not None or study.objective == "cost" else count, budget, also=switches
-    )
+    problem = problem_of_plan(network, switches, study, budget)
     with clock_for(time_limit_s, len(network.buses)) as clock:
 
         def job() -> Result:
             compile_kernels()
             run = Run(Simulator(problem), options, clock)
             plan = run.read_plan(switches)
-            run.tracker.offer(Scored(run.simulator.value(plan), plan))
+            run.tracker.offer(run.scored(plan))
             prove(run, None, "any")
             return run.result("given", plan)
 
         return clock.run(job)
+
+
+def problem_of_plan(network: Network, switches: Sequence[str], study: Study, budget: float | None) -> Problem:
+    """With as many switches as the plan, or within the budget. Its switches are allowed, candidates or not."""
+    unlimited = Problem(network, study, also=switches)
+    count = len(unlimited.switches_of(unlimited.plan_of(switches)))
+    return Problem(
+        network, study, None if budget is not None or study.objective == "cost" else count, budget, also=switches
+    )
 
 
 def _search(run: Run, heuristic: Heuristic | str, warm_start: WarmStart) -> Result:

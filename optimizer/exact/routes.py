@@ -1,16 +1,22 @@
 """The methods `auto` and `exact`: a heuristic plan, then the arguments that bound it."""
 
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
-from switchopt.exact.decomposition import Decomposition
+from switchopt.exact.faults.branching import FaultSearch
+from switchopt.exact.feeders.decomposition import Decomposition
+from switchopt.exact.turns import Argument, Contender, whose_turn
+from switchopt.instances.errors import InputError
 from switchopt.instances.question.problem import Problem
-from switchopt.models.milp.scenarios import Scenarios
 from switchopt.runs.run import Run, WarmStart
 
 TRIVIAL_BOUND = "no outage is negative; there was no time for a better argument"
 ONLY_PLAN = "the budget, which allows no other plan"
 
 _WARM_STARTS = 2  # the decomposition finds better plans by itself
+_STEPS_PER_FEEDER_WORK = 4.0
+_HEAD_START_STEPS = 20e6  # the split by feeder proves most networks of many feeders within that
 
 
 def prove(run: Run, warm_start: WarmStart, route: str, decomposition: Decomposition | None = None) -> None:
@@ -18,23 +24,42 @@ def prove(run: Run, warm_start: WarmStart, route: str, decomposition: Decomposit
     run.warm_up(warm_start, share=0.25, starts=_WARM_STARTS)
     tracker.prove(run.problem.base_charge, TRIVIAL_BOUND)
     if _has_one_plan(run.problem):
-        value, cut_short = run.simulator.score(tracker.incumbent.plan)
-        if not cut_short:
-            tracker.prove(value, ONLY_PLAN)
-            return
-    small = route == "any" and Scenarios(run.problem).is_small()
-    if route != "cuts":
-        tracker.enter("bounding by feeder")
-        decomposition = decomposition or Decomposition(run.simulator, run.options.threads)
-        with run.clock.portion(0.5 if small else 1.0) as clock:
-            decomposition.prove(run.problem, tracker, clock, partial(run.complete, improve=True))
-    if route == "cuts" or (small and not tracker.is_closed and not run.clock.expired):
+        tracker.prove(run.simulator.score(tracker.incumbent.plan).least, ONLY_PLAN)
+        return
+    if route == "cuts":
         from switchopt.exact.cuts import prove_by_cuts  # brings in Pyomo
 
         prove_by_cuts(run)
+    else:
+        with ThreadPoolExecutor(run.options.threads) as pool:
+            contenders = _contenders(run, route, decomposition, pool.map if run.options.threads > 1 else map)
+            while not (tracker.is_closed or run.clock.expired):
+                contender = whose_turn(contenders, tracker.incumbent.value, tracker.lower_bound or 0.0)
+                if contender is None:
+                    break
+                tracker.enter(contender.name)
+                contender.advance()
     if not tracker.is_closed:
         reason = "interrupted" if run.clock.interrupted else "time ran out" if run.clock.expired else None
         run.notes.append(f"the gap is still open: {reason or 'the proof met its limits on memory or restoration work'}")
+
+
+def _contenders(run: Run, route: str, decomposition: Decomposition | None, each: Callable) -> list[Contender]:
+    finish, problem = partial(run.complete, improve=True), run.problem
+
+    def by_feeder() -> Argument:
+        return (decomposition or Decomposition(run.simulator)).start(problem, run.tracker, run.clock, finish, each)
+
+    def by_fault() -> Argument:
+        return FaultSearch(run.simulator, run.tracker, run.clock, finish, each)
+
+    # The split by feeder knows one kind of switch, and counts hours only.
+    splits_by_feeder = not (problem.catalogue or problem.demand.per_interruption.any())
+    if route == "feeders" and not splits_by_feeder:
+        raise InputError("the route feeders takes no catalogue and no cost of interruptions; use any or faults")
+    feeders = Contender("bounding by feeder", by_feeder, _STEPS_PER_FEEDER_WORK)
+    faults = Contender("bounding by fault", by_fault, 1.0, _HEAD_START_STEPS)
+    return [feeders] * (splits_by_feeder and route != "faults") + [faults] * (route != "feeders")
 
 
 def _has_one_plan(problem: Problem) -> bool:

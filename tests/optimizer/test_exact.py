@@ -1,16 +1,16 @@
 from itertools import combinations
 
 import pytest
-from factories import brute_force, random_network, random_study
+from factories import brute_force, check_proof, random_network, random_study
 
 from switchopt import Study, assess, curve, evaluate, load_network, solve
-from switchopt.exact import decomposition, pricing
-from switchopt.exact.pricing import FeederLayout, Pricer
+from switchopt.exact.feeders import decomposition, pricing
+from switchopt.exact.feeders.pricing import FeederLayout, Pricer
 from switchopt.heuristics.clock import Clock
 from switchopt.instances.question.problem import Problem
 from switchopt.models.plain import PlainSimulator
 from switchopt.models.simulator.engine import Simulator
-from switchopt.models.simulator.sectors import feeder_value
+from switchopt.models.simulator.values import feeder_value
 
 USBERTI = {
     "R3": {0: 11135.23, 6: 2715.24, 13: 2269.21, 19: 2144.88, 26: 2089.06},
@@ -19,17 +19,6 @@ USBERTI = {
     "R6": {0: 6932.57, 40: 1661.86, 81: 1457.86, 122: 1439.19, 163: 1437.63},
     "R7": {0: 1518308.94, 176: 307092.99, 352: 274693.02, 528: 268135.66, 704: 266547.33},
 }
-
-
-def check_proof(network, study, optimum, **arguments):
-    """Every bound on the way is one that a run stopped at that moment would have reported."""
-    bounds = []
-    result = solve(
-        network, study=study, method="exact", progress=lambda news: bounds.append(news.lower_bound or 0), **arguments
-    )
-    assert result.value == pytest.approx(optimum, rel=1e-6, abs=1e-9), network.name
-    assert result.status == "optimal", network.name
-    assert max(bounds) <= optimum * (1 + 1e-6) + 1e-9, network.name
 
 
 def test_b4_is_proven_for_every_k(b4):
@@ -85,7 +74,7 @@ def test_bounds_hold_when_the_search_is_starved(monkeypatch, seed):
     for name, value in (("_FIRST_WORK", 3), ("_WORK_GROWTH", 2), ("_QUICK_LABELS", 1), ("_FULL_LABELS", 2)):
         monkeypatch.setattr(decomposition, name, value)
     if seed % 3 == 0:  # the first rounds then cut restorations short
-        monkeypatch.setattr(pricing, "_QUICK_STEPS", -60)
+        monkeypatch.setattr(pricing, "_QUICK_STEPS", -2500)
     network = random_network(seed, size=9, devices=seed % 2, capacitors=seed % 7 == 0)
     study = random_study(seed, devices=seed % 2, objective="saidi" if seed % 5 == 0 else "eens")
     optimum = brute_force(network, study, 3)
@@ -138,7 +127,7 @@ def test_the_relaxation_with_simulated_caps_is_under_every_configuration(devices
 
 
 def test_pricing_does_not_depend_on_what_a_worker_did_before(monkeypatch):
-    monkeypatch.setattr(pricing, "_QUICK_STEPS", -1000)  # without work, every restoration is cut short
+    monkeypatch.setattr(pricing, "_QUICK_STEPS", -10_000)  # without work, every restoration is cut short
     overstated = 0
     for seed in range(30):
         simulator = Simulator(Problem(random_network(seed, devices=True)))

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from switchopt import Bus, Line, Network, Study
-from switchopt.exact.pricing import FeederLayout, Pricer
+from switchopt.exact.feeders.pricing import FeederLayout, Pricer
 from switchopt.heuristics.clock import Clock
 from switchopt.instances.question.problem import Problem
 from switchopt.models.plain import PlainSimulator

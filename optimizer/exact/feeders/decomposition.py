@@ -9,14 +9,13 @@
 
 import math
 import threading
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Generator, Iterator, Sequence
 from functools import partial
 
 import numpy as np
 
-from switchopt.exact.master import Duals, Master
-from switchopt.exact.pricing import Column, FeederLayout, Pricer, Pricing
+from switchopt.exact.feeders.master import Duals, Master
+from switchopt.exact.feeders.pricing import Column, FeederLayout, Pricer, Pricing
 from switchopt.heuristics.clock import Clock
 from switchopt.heuristics.multistart import Tracker
 from switchopt.heuristics.search import Scored
@@ -27,10 +26,11 @@ RELAXED = "Lagrangian bound over the feeders, with divisible restoration"
 SEARCHED = "Lagrangian bound over the feeders, with branch and bound under the AC simulator"
 ENUMERATED = "enumeration of every feeder configuration within the gap, under the AC simulator"
 
-_FIRST_WORK, _WORK_GROWTH = 50_000, 6
+_FIRST_WORK, _WORK_GROWTH = 50_000, 4
 _SMOOTHING = 0.5  # prices move this share of the way from the best so far to the master's
 _QUICK_LABELS, _FULL_LABELS = 48, 160
 _MASTER_NODES = 300
+_ROUND_WORK = 10_000  # stands for the master problem
 _MAX_COLUMNS = 300_000
 _FEW_CONFIGURATIONS = 10**9
 
@@ -40,8 +40,8 @@ Finish = Callable[[Plan], Scored]
 class Decomposition:
     """It keeps its columns and prices between calls, which lets a budget curve share the work."""
 
-    def __init__(self, simulator: Simulator, jobs: int) -> None:
-        self.simulator, self.jobs = simulator, jobs
+    def __init__(self, simulator: Simulator) -> None:
+        self.simulator = simulator
         self.layouts: list[FeederLayout] = []
         self.master: Master | None = None
         self.center: Duals | None = None
@@ -54,21 +54,15 @@ class Decomposition:
             self._local.pricer = Pricer(self.simulator)
         return self._local.pricer
 
-    def prove(self, problem: Problem, tracker: Tracker, clock: Clock, finish: Finish) -> None:
-        """Raise the tracker's bound and offer it better plans, until they meet or no progress is left.
-
-        `finish` completes a plan that leaves budget unspent, and scores it.
-        """
+    def start(self, problem: Problem, tracker: Tracker, clock: Clock, finish: Finish, each: Callable) -> "FeederSearch":
+        """`finish` completes a plan that leaves budget unspent, and scores it. `each` maps over the workers."""
         while len(self.layouts) < len(self.simulator.grid.feeders):
-            if clock.expired:
-                return
             self.layouts.append(FeederLayout(self.simulator, len(self.layouts)))
         if self.master is None:
             self.master = Master(self.simulator.grid.candidates, self.layouts, tracker.incumbent.value)
             self.master.add(self.columns_of(()))
         self.master.set_budget(problem)
-        with ThreadPoolExecutor(self.jobs) as pool:
-            _Run(self, self.master, problem, tracker, clock, finish, pool.map if self.jobs > 1 else map).run()
+        return FeederSearch(self, self.master, problem, tracker, clock, finish, each)
 
     def bound_for(self, problem: Problem) -> float:
         """The best bound that the prices tried so far give under another budget."""
@@ -83,7 +77,9 @@ class Decomposition:
         return columns
 
 
-class _Run:
+class FeederSearch:
+    """Call `advance` until it is `finished`."""
+
     def __init__(
         self,
         shared: Decomposition,
@@ -101,7 +97,16 @@ class _Run:
         self.center = shared.center or master.even_duals(0.0 if unlimited or not problem.allowance else typical_price)
         self.center_bound = -math.inf
         self.center_pricings: Sequence[Pricing] = ()
-        self.work = 0
+        self.effort = 0  # the most work for one feeder in one round
+        self.work, self.bound, self.finished, self._steps = 0, problem.base_charge, False, self._run()
+
+    def advance(self) -> None:
+        self.finished = next(self._steps, True) is True
+        self.shared.center = self.center
+
+    def _prove(self, bound: float, source: str) -> None:
+        self.bound = max(self.bound, self.problem.base_charge + bound)
+        self.tracker.prove(self.bound, source)
 
     @property
     def is_over(self) -> bool:
@@ -116,25 +121,26 @@ class _Run:
         """The part of the gap that the pricing left open, which more columns will not close."""
         return sum(pricing.best - pricing.floor for pricing in self.center_pricings)
 
-    def run(self) -> None:
+    def _run(self) -> Iterator[None]:
         self.master.add(self.shared.columns_of(self.tracker.incumbent.plan))
         self._price(self.center)
         while not self.is_over:
-            self._generate_columns()
+            yield from self._generate_columns()
             self._combine(_MASTER_NODES)
             if self.is_over:
                 break
+            yield
             pairs = zip(self.shared.layouts, self.center_pricings, strict=True)
             hard = [layout for layout, pricing in pairs if not pricing.finished]
-            if hard and not (self.work > _FIRST_WORK and all(map(self._has_few_configurations, hard))):
-                self.work = max(_FIRST_WORK, _WORK_GROWTH * self.work)
+            if hard and not (self.effort > _FIRST_WORK and all(map(self._has_few_configurations, hard))):
+                self.effort = max(_FIRST_WORK, _WORK_GROWTH * self.effort)
                 list(self.each(self._find_caps, hard))
+                self.work += self.effort * len(hard)
                 self._price(self.center)
-            elif self._enumerate() and not self.master.is_tight:
+            elif (yield from self._enumerate()) and not self.master.is_tight:
                 self.master.tighten(self.problem)
             else:
                 break
-        self.shared.center = self.center
 
     def _has_few_configurations(self, layout: FeederLayout) -> bool:
         """Prices let a feeder take any number of switches. A small budget may prune more than they do."""
@@ -143,9 +149,9 @@ class _Run:
         return math.comb(len(weights), min(most, len(weights) // 2)) <= _FEW_CONFIGURATIONS
 
     def _find_caps(self, layout: FeederLayout) -> None:
-        self.shared.pricer.find_caps(layout, self.clock.flag, self.work)
+        self.shared.pricer.find_caps(layout, self.clock.flag, self.effort)
 
-    def _generate_columns(self) -> None:
+    def _generate_columns(self) -> Iterator[None]:
         """Until the master's value meets the bound, or this much work finds no column that helps it."""
         share, previous, stalls = _SMOOTHING, math.inf, 0
         while not self.is_over and (solved := self.master.solve_relaxed()):
@@ -153,6 +159,7 @@ class _Run:
             if value - self.center_bound <= 1.05 * self.unproven + max(0.02 * self.gap, 1e-9 * abs(value)):
                 return
             stalls, previous = (stalls + 1 if value > previous - 1e-9 * abs(value) else 0), value
+            yield
             new = self._price(self.center.towards(duals, share))
             if (not new and share == 1) or stalls > 30:
                 return
@@ -165,25 +172,26 @@ class _Run:
         self.shared.price_lines.append((bound + duals.budget * self.master.allowance, duals.budget))
         if bound > self.center_bound or duals is self.center:
             self.center, self.center_bound, self.center_pricings = duals, bound, pricings
-        self.tracker.prove(self.problem.base_charge + bound, SEARCHED if self.work else RELAXED)
+        self._prove(bound, SEARCHED if self.effort else RELAXED)
         return self._collect(pricings)
 
     def _collect(self, pricings: Sequence[Pricing]) -> int:
         self.tracker.evaluations += sum(pricing.evaluations for pricing in pricings)
+        self.work += sum(pricing.work for pricing in pricings) + _ROUND_WORK
         return self.master.add(column for pricing in pricings for column in pricing.columns)
 
     def _search(self, duals: Duals, layout: FeederLayout) -> Callable[..., Pricing]:
         pricer = self.shared.pricer
         self.master.set_prices(pricer.prices, layout.feeder, duals)
         known = self.master.best_known(pricer.prices, layout.feeder)
-        max_labels = _FULL_LABELS if self.work else _QUICK_LABELS
-        return partial(pricer.price, layout, self.clock.flag, known=known, work=self.work, max_labels=max_labels)
+        max_labels = _FULL_LABELS if self.effort else _QUICK_LABELS
+        return partial(pricer.price, layout, self.clock.flag, known=known, work=self.effort, max_labels=max_labels)
 
     def _least_priced(self, duals: Duals, layout: FeederLayout) -> Pricing:
         search = self._search(duals, layout)
         pricing = whole = search()
         # Depth-first search that runs out of work proves little. One with a lower ceiling may finish.
-        for share in (0.5, 0.2) if self.work else ():
+        for share in (0.5, 0.2) if self.effort else ():
             if not pricing.finished and not self.clock.expired:
                 pricing = search(ceiling=whole.floor + share * (whole.best - whole.floor))
         return whole if pricing is whole else whole.with_floor_of(pricing)
@@ -203,10 +211,11 @@ class _Run:
             self.master.add(self.shared.columns_of(self.tracker.incumbent.plan))
         return bound
 
-    def _enumerate(self) -> bool:
+    def _enumerate(self) -> Generator[None, None, bool]:
         """Returns whether all within the gap was listed and yet the gap stays open."""
-        self.work, slack = max(self.work, _FIRST_WORK), max(self.gap - self.unproven, self.gap / 100) / 8
+        self.effort, slack = max(self.effort, _FIRST_WORK), max(self.gap - self.unproven, self.gap / 100) / 8
         while not self.is_over:
+            yield
             slack = min(slack, self.gap * (1 + 1e-6))
             pricings = list(self.each(partial(self._within_slack, slack), self.shared.layouts))
             self._collect(pricings)
@@ -214,10 +223,10 @@ class _Run:
             margin = min((new.covered - floor for new, floor in zip(pricings, floors, strict=True)), default=math.inf)
             unlisted = self.master.lagrangian(self.center, floors) + margin
             if not all(pricing.finished for pricing in pricings):
-                self.work *= _WORK_GROWTH
+                self.effort *= _WORK_GROWTH
                 continue
             listed = self._combine(None)
-            self.tracker.prove(self.problem.base_charge + min(listed, unlisted), ENUMERATED)
+            self._prove(min(listed, unlisted), ENUMERATED)
             if slack >= self.gap or margin < slack / 2:  # the latter: too many columns, or restorations cut short
                 return listed < unlisted and not self.is_over
             slack *= 2.5

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import highspy
 import numpy as np
 
-from switchopt.exact.pricing import Column, FeederLayout
+from switchopt.exact.feeders.pricing import Column, FeederLayout
 from switchopt.heuristics.clock import Clock
 from switchopt.instances.question.problem import Plan, Problem
 from switchopt.models.kernels import Records

@@ -5,7 +5,7 @@ The relaxation bounds each node, and the simulator scores each leaf.
 
 import numpy as np
 
-from switchopt.exact.relaxation import (
+from switchopt.exact.feeders.relaxation import (
     FREE,
     IN,
     OUT,
@@ -30,8 +30,10 @@ from switchopt.models.kernels import (
     inner_kernel,
     kernel,
 )
-from switchopt.models.simulator.admissibility import mix
-from switchopt.models.simulator.sectors import call_feeder_value
+from switchopt.models.simulator.scratch import mix
+from switchopt.models.simulator.values import call_feeder_value
+
+STEPS_PER_WORK = 8  # of a restoration, in the time of one node here
 
 
 class Goal(Record):
@@ -241,10 +243,10 @@ def _score_leaf(tree: Tree, bound: float) -> None:
     for index in range(control.ties):
         tie = program.ties[index]
         chosen[control.size + index] = tie.choice == IN or (tie.choice == FREE and tree.prices[tie.candidate] < 0)
-        sim.placed[tie.site] = 0
+        sim.placed[0, tie.site] = 0
     price, weight, key = 0.0, 0.0, np.uint64(1)
     for bus in range(control.size):
-        places = chosen[bus] = sim.placed[start + bus] = tree.levels[bus].places
+        places = chosen[bus] = sim.placed[0, start + bus] = tree.levels[bus].places
         for place in range(3):
             if places >> place & 1:
                 price += tree.prices[tree.at_site[start + bus, place]]
@@ -256,19 +258,19 @@ def _score_leaf(tree: Tree, bound: float) -> None:
     for index in range(control.ties):
         if chosen[control.size + index]:
             candidate = sim.grid.candidates[program.ties[index].candidate]
-            sim.placed[candidate.site] |= candidate.place
+            sim.placed[0, candidate.site] |= candidate.place
             price += tree.prices[program.ties[index].candidate]
             if program.ties[index].shared:
                 key += candidate.key
             else:
                 weight += candidate.weight
 
-    cut_short = sim.tally[0].cut_short
+    cut_short, overstated, steps = sim.tally[0].cut_short, sim.tally[0].overstated, sim.tally[0].work
     value = call_feeder_value(sim, control.feeder)
-    control.work += control.size // 4
+    control.work += control.size // 4 + (sim.tally[0].work - steps) // STEPS_PER_WORK
     if sim.tally[0].cut_short > cut_short:  # its true value may be lower, though not under its bound
-        goal.covered, goal.floor = min(goal.covered, bound), min(goal.floor, bound)
-        control.work += (sim.tally[0].cut_short - cut_short) * sim.settings[0].max_steps
+        least = max(bound, value + price - (sim.tally[0].overstated - overstated))
+        goal.covered, goal.floor = min(goal.covered, least), min(goal.floor, least)
     if value + price < _threshold(goal) or goal.column_count == 0:
         _keep_column(tree, mix(key) + np.float64(weight).view(np.uint64), value, value + price)
     goal.best = min(goal.best, value + price)

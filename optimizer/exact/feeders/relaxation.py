@@ -13,21 +13,22 @@ chain of last branches end at the same position and share their label sets, so t
 
 import numpy as np
 
-from switchopt.instances.question.problem import DOWNSTREAM, MIDDLE, UPSTREAM
+from switchopt.instances.question.places import DOWNSTREAM, MIDDLE, UPSTREAM
 from switchopt.models.kernels import Bundle, FloatCube, FloatGrid, Record, RecordGrid, Records, inner_kernel
-from switchopt.models.simulator.arrays import Entry, Sim
+from switchopt.models.simulator.arrays import Entry
+from switchopt.models.simulator.scratch import Sim
 
 OUT, FREE, IN = 0, 1, 2  # what has been decided about a tie
 
 
 class Vertex(Record):
-    """A bus of the feeder, with the line above it. Load is kW, or customers if the objective counts those."""
+    """A bus of the feeder, with the line above it. Load is worth, or customers if the objective counts those."""
 
     own: float  # load
     below: float  # load of its subtree
     before: float  # load of the buses before it in depth-first order
-    free_customers: float  # the feeder's customers without load
-    customers_per_kw: float  # the most at any bus of the feeder
+    without_kw: float  # load of the feeder's buses that draw no power
+    per_kw: float  # the most at any other
     group_kw: float  # scratch: the headroom of one group's ties into its subtree
     parent: int
     end: int
@@ -44,8 +45,8 @@ class StageVertex(Record):
     restorable: float  # of its subtree, after any fault above
     max_restored: float  # of its subtree, after a fault in its own sector
     max_isolated: float  # of its subtree, after a fault that is isolated on its line
-    cap_kw: float  # the simulated cap for its whole subtree
-    cap_below_kw: float  # and with its own sector black
+    cap: float  # the simulated cap for its whole subtree
+    cap_below: float  # and with its own sector black
     spanning_h: float  # the most hours of faults that can span from its sector into restorable ones
     most_spanning_h: float  # the same for any sector below it
     tie_price: float  # of the cheapest tie into its subtree
@@ -53,6 +54,14 @@ class StageVertex(Record):
     standing: int  # place bits of the existing devices that are ready
     tie: int  # that cheapest tie
     via_internal_tie: int
+    has_exact_caps: int
+
+
+class Layer(Record):
+    """A stage at one load level. The program treats each as a stage of its own."""
+
+    stage: int  # in the grid
+    level: int
 
 
 class Label(Record):
@@ -80,7 +89,8 @@ class Tie(Record):
 
 class Control(Record):
     top_price: float  # of the dearest tie that is still to be paid for
-    ties_price: float  # of the ties that are decided
+    constant: float  # the value of the stages that no candidate changes
+    ties_price: float  # that, and the price of the ties that are decided
     feeder: int
     size: int
     stages: int
@@ -96,6 +106,7 @@ class Program(Bundle):
 
     sim: Sim
     control: Records[Control]
+    layers: Records[Layer]
     vertices: Records[Vertex]
     staged: RecordGrid[StageVertex]  # by stage and bus
     place_prices: FloatCube  # by stage, bus and set of place bits: this stage's share of their price
@@ -109,7 +120,7 @@ class Program(Bundle):
 def relax(program: Program) -> float:
     """Fill the label sets for the ties as they are decided, and return the bound."""
     control, vertices = program.control[0], program.vertices
-    control.label_count, control.ties_price, bound = 0, 0.0, 0.0
+    control.label_count, control.ties_price, bound = 0, control.constant, 0.0
     for stage in range(control.stages):
         for index in range(control.ties):
             price, choice = program.tie_prices[stage, index], program.ties[index].choice
@@ -131,11 +142,11 @@ def relax(program: Program) -> float:
 def _cheapest_switch(program: Program, stage: int, entry: Entry) -> tuple[float, int]:
     """What it still costs to use an entry in this stage, and the tie to pay for."""
     grid = program.sim.grid
-    timing = grid.stages[grid.feeders[program.control[0].feeder].stage_start + stage]
+    timing = grid.stages[program.layers[stage].stage]
     price, cheapest = (0.0 if entry.standing_h <= timing.start_h else np.inf), -1
     for index in range(program.control[0].ties):
         tie = program.ties[index]
-        if tie.site == entry.site and tie.choice != OUT and timing.new_switches_ready:
+        if tie.site == entry.site and tie.choice != OUT and timing.speed >= 0:
             # Each end of a tie within the feeder may be asked to pay.
             due = 0.0 if tie.choice == IN else max(program.tie_prices[stage, index], 0.0) / (1 + entry.internal)
             if due < price:
@@ -147,7 +158,11 @@ def _cheapest_switch(program: Program, stage: int, entry: Entry) -> tuple[float,
 def _find_restorable(program: Program, stage: int) -> None:
     control, grid, vertices, staged = program.control[0], program.sim.grid, program.vertices, program.staged[stage]
     span, total_kw = grid.feeders[control.feeder], 0.0
-    control.top_price, independent = 0.0, program.sim.settings[0].inductive != 0
+    control.top_price, independent, level = (
+        0.0,
+        grid.groups[span.group_start].inductive != 0,
+        program.layers[stage].level,
+    )
     for here in staged[: control.size]:
         here.max_restored = here.spanning_h = here.most_spanning_h = here.most_below = 0.0
         here.tie_price, here.tie, here.via_internal_tie = np.inf, -1, 0
@@ -155,21 +170,22 @@ def _find_restorable(program: Program, stage: int) -> None:
         group_kw = 0.0
         for vertex in vertices[: control.size]:
             vertex.group_kw = 0.0
-        for entry in grid.entries[span.entry_start : span.entry_end]:
+        for index in range(span.entry_start, span.entry_end):
+            entry, entry_kw = grid.entries[index], grid.entry_rooms[level, index].max_kw
             price, tie = _cheapest_switch(program, stage, entry) if entry.group == group else (np.inf, -1)
             if price == np.inf:
                 continue
-            group_kw += entry.max_kw
-            independent &= group > 0
+            group_kw += entry_kw
+            independent &= group > 0 and grid.groups[span.group_start + group].inductive != 0
             control.top_price = max(control.top_price, price)
             bus = entry.bus - span.start
             while bus >= 0 and not (entry.internal and bus <= entry.tail - span.start < vertices[bus].end):
-                vertices[bus].group_kw += entry.max_kw
+                vertices[bus].group_kw += entry_kw
                 staged[bus].via_internal_tie |= entry.internal
                 if price < staged[bus].tie_price:
                     staged[bus].tie_price, staged[bus].tie = price, tie
                 bus = vertices[bus].parent
-        max_kw = grid.groups[span.group_start + group].max_kw
+        max_kw = grid.group_rooms[level, span.group_start + group].max_kw
         total_kw += min(group_kw, max_kw)
         for bus in range(control.size):
             staged[bus].max_restored += min(vertices[bus].group_kw, max_kw)
@@ -188,25 +204,16 @@ def _apply_caps(program: Program, stage: int, total_kw: float, independent: bool
         # The far end of a tie within the feeder may itself be fed by any other tie.
         headroom_kw = total_kw if here.via_internal_tie else here.max_restored
         can_span = (here.standing | vertex.offered) & MIDDLE and not here.standing & (UPSTREAM | DOWNSTREAM)
-        cap_kw = here.cap_kw if independent else np.inf
-        cap_below_kw = here.cap_below_kw if independent or not can_span else np.inf
-        here.restorable = min(vertex.below, _as_objective(program, vertex, min(headroom_kw, cap_kw)))
-        here.max_isolated = min(here.restorable, _as_objective(program, vertex, here.cap_kw))
-        here.max_restored = _as_objective(program, vertex, min(headroom_kw, cap_below_kw))
+        headroom = vertex.without_kw + vertex.per_kw * headroom_kw if 0 < headroom_kw < np.inf else headroom_kw
+        here.restorable = min(vertex.below, headroom, here.cap if independent else np.inf)
+        here.max_isolated = min(here.restorable, here.cap)
+        here.max_restored = min(headroom, here.cap_below if independent or not can_span else np.inf)
         control.capped |= here.most_below > here.max_restored
         if bus:
             parent, own_h = staged[vertex.parent], here.line_h if can_span and here.restorable > 0 else 0.0
             parent.spanning_h += own_h if here.standing else max(own_h, here.spanning_h)
             parent.most_spanning_h += max(own_h, here.most_spanning_h)
             parent.most_below += max(here.restorable, here.most_below)
-
-
-@inner_kernel
-def _as_objective(program: Program, vertex: Vertex, kw: float) -> float:
-    """The most of what the objective counts that this much load can hold."""
-    if program.sim.settings[0].by_customers and 0 < kw < np.inf:
-        return vertex.free_customers + vertex.customers_per_kw * kw
-    return kw
 
 
 @inner_kernel

@@ -7,20 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from switchopt.exact import enumeration, relaxation
-from switchopt.exact.caps import simulate_caps
-from switchopt.exact.enumeration import Tree, explore
-from switchopt.exact.relaxation import Program
-from switchopt.instances.question.problem import DOWNSTREAM, MIDDLE, UPSTREAM, Plan
+from switchopt.exact.feeders import enumeration, relaxation
+from switchopt.exact.feeders.caps import simulate_caps
+from switchopt.exact.feeders.enumeration import STEPS_PER_WORK, Tree, explore
+from switchopt.exact.feeders.relaxation import Program
+from switchopt.instances.question.places import ANYWHERE, DOWNSTREAM, UPSTREAM
+from switchopt.instances.question.problem import Plan
 from switchopt.models.kernels import Records
-from switchopt.models.simulator.arrays import GridBus, Sim
+from switchopt.models.simulator.arrays import GridBus
 from switchopt.models.simulator.engine import Simulator, place_switches
-from switchopt.models.simulator.sectors import feeder_value
+from switchopt.models.simulator.scratch import Sim
+from switchopt.models.simulator.sectors import find_cleared
+from switchopt.models.simulator.values import feeder_value, stage_value
 
 _LABEL_BUDGET = 8_000_000  # of 32 bytes
 _COLUMN_BYTES = 20_000_000
 _MAX_COLUMNS = 4096
-_QUICK_STEPS = 1000
+_QUICK_STEPS = 20_000
 _PLACE_SETS = np.array([[places >> bit & 1 for places in range(8)] for bit in range(3)], float)
 
 
@@ -43,12 +46,13 @@ class Pricing:
     covered: float
     finished: bool
     evaluations: int
+    work: int = 0
 
     def with_floor_of(self, other: "Pricing") -> "Pricing":
         """Together with another search at the same prices."""
         best, floor = min(self.best, other.best), max(self.floor, other.floor)
         columns, evaluations = self.columns + other.columns, self.evaluations + other.evaluations
-        return Pricing(columns, best, floor, self.covered, self.finished, evaluations)
+        return Pricing(columns, best, floor, self.covered, self.finished, evaluations, self.work + other.work)
 
 
 class FeederLayout:
@@ -58,24 +62,37 @@ class FeederLayout:
         grid, problem, at_site = simulator.grid, simulator.problem, simulator.at_site
         span = grid.feeders[feeder]
         start, end = int(span["start"]), int(span["end"])
-        stages = grid.stages[span["stage_start"] : span["stage_end"]]
         entries = grid.entries[span["entry_start"] : span["entry_end"]]
         self.feeder, self.line_candidates = feeder, at_site[start:end]
-        self.vertices, self.label_set_count = _vertices(grid.buses[start:end], start, problem.by_customers)
+        self.vertices, self.label_set_count = _vertices(grid.buses[start:end], start, problem.demand.by_customers)
+
+        indices = np.arange(span["stage_start"], span["stage_end"])
+        can_change = [simulator.can_change(feeder, index) for index in indices]
+        self.constant_stages = [index for index, changes in zip(indices, can_change, strict=True) if not changes]
+        self.constant: float | None = None if self.constant_stages else 0.0
+        # Without a tie, the levels differ only in their weight.
+        level_weights = grid.level_weights if len(entries) else grid.level_weights.sum(keepdims=True)
+        self.layers = relaxation.Layer.zeros(sum(can_change) * len(level_weights))
+        self.layers["stage"], self.layers["level"] = (
+            indices[can_change].repeat(len(level_weights)),
+            np.resize(range(len(level_weights)), len(self.layers)),
+        )
+        stages, scale = (
+            grid.stages[self.layers["stage"]],
+            problem.demand.scale * level_weights[self.layers["level"], None],
+        )
 
         rows: Any = grid.stage_rows[stages["offset"][:, None] + np.arange(start, end)]
         self.staged = relaxation.StageVertex.grid(*rows.shape)
-        self.staged["standing"] = rows["standing"]
-        self.staged["cap_kw"] = self.staged["cap_below_kw"] = math.inf
-        self.staged["line_h"], self.staged["bus_h"] = (problem.scale * rows["line_h"], problem.scale * rows["bus_h"])
+        self.staged["standing"], self.staged["cap"], self.staged["cap_below"] = rows["standing"], math.inf, math.inf
+        self.staged["line_h"] = scale * (rows["line_h"] + rows["temporary_h"] * ~simulator.cleared_as_it_is[start:end])
+        self.staged["bus_h"] = scale * rows["bus_h"]
         hours = self.staged["line_h"] + self.staged["bus_h"]
         self.staged["hours_before"] = hours.cumsum(axis=1) - hours
 
         # A switch's price is shared among the stages in which it changes something, by their fault hours.
-        weight = (hours.sum(axis=1) + 1e-300) * stages["new_switches_ready"]
-        changes = np.stack(
-            [rows["standing"] & mask == 0 for mask in (UPSTREAM, UPSTREAM | MIDDLE | DOWNSTREAM, DOWNSTREAM)], -1
-        )
+        weight = hours.sum(axis=1) + 1e-300
+        changes = np.stack([rows["standing"] & mask == 0 for mask in (UPSTREAM, ANYWHERE, DOWNSTREAM)], -1)
         self.place_shares = _shares(weight[:, None, None] * changes * (self.line_candidates >= 0))
         offered = self.place_shares.any(axis=0)
         self.vertices["offered"] = np.dot(offered, (1, 2, 4))
@@ -101,14 +118,14 @@ def _shares(weights: np.ndarray) -> np.ndarray:
 def _vertices(buses: Records[GridBus], start: int, by_customers: bool) -> tuple[Records[relaxation.Vertex], int]:
     vertices = relaxation.Vertex.zeros(len(buses))
     vertices["parent"], vertices["end"] = np.maximum(buses["parent"] - start, -1), buses["end"] - start
-    vertices["own"] = buses["customers" if by_customers else "kw"]
+    vertices["own"] = buses["customers" if by_customers else "worth"]
     parents, ends, below = vertices["parent"].tolist(), vertices["end"].tolist(), vertices["own"].tolist()
     for bus in range(len(buses) - 1, 0, -1):
         below[parents[bus]] += below[bus]
     vertices["below"], vertices["before"] = below, vertices["own"].cumsum() - vertices["own"]
     loaded = buses["kw"] > 0
-    vertices["free_customers"] = buses["customers"][~loaded].sum()
-    vertices["customers_per_kw"] = (buses["customers"][loaded] / buses["kw"][loaded]).max(initial=0)
+    vertices["without_kw"] = vertices["own"][~loaded].sum()
+    vertices["per_kw"] = (vertices["own"][loaded] / buses["kw"][loaded]).max(initial=0)
 
     label_sets: list[int] = []
     count = 0
@@ -134,12 +151,12 @@ class Pricer:
 
     def _place(self, layout: FeederLayout, switches: Iterable[int]) -> None:
         span = self._sim.grid.feeders[layout.feeder]
-        self._sim.placed[span["start"] : span["end"]] = self._sim.placed[layout.tie_sites] = 0
+        self._sim.placed[0, span["start"] : span["end"]] = self._sim.placed[0, layout.tie_sites] = 0
         place_switches(self._sim, switches)
 
     def _limit_restorations(self, work: int) -> bool:
         """So that a hard one cannot hold up the first bound. Returns whether more work would raise the limit."""
-        steps = int(self._sim.settings["hurried_steps"][0]) + _QUICK_STEPS + work // 2
+        steps = int(self._sim.settings["hurried_steps"][0]) + _QUICK_STEPS + STEPS_PER_WORK * work // 2
         self._sim.settings["max_steps"] = min(steps, self._most_steps)
         return steps < self._most_steps
 
@@ -152,7 +169,7 @@ class Pricer:
     def find_caps(self, layout: FeederLayout, stop: np.ndarray, work: int) -> None:
         self._place(layout, layout.active)
         self._limit_restorations(work)
-        simulate_caps(self._sim.replaced(stop=stop), layout.feeder, layout.staged, work)
+        simulate_caps(self._sim.replaced(stop=stop), layout.feeder, layout.layers, layout.staged, STEPS_PER_WORK * work)
 
     def price(
         self,
@@ -171,10 +188,11 @@ class Pricer:
             floor = float(np.minimum(self.prices[layout.active], 0).sum())
             return Pricing([], known, floor, floor, False, 0)
         tree = self._tree(layout, self.prices, stop, max_labels)
+        tree.program.control["constant"] = self._constant(layout, stop)
         goal = tree.goal[0]
         goal["best"], goal["ceiling"], goal["slack"], goal["max_work"] = known, ceiling, slack, work
         goal["tolerance"], goal["max_weight"] = 1e-10 * abs(known), max_weight * (1 + 1e-9)
-        self._sim.placed[layout.tie_sites] = 0
+        self._sim.placed[0, layout.tie_sites] = 0
         self._sim.tally["feeders"] = self._sim.tally["cut_short"] = 0
         hurried = self._limit_restorations(work)
         explore(tree)
@@ -191,7 +209,26 @@ class Pricer:
             columns.append(Column(layout.feeder, tuple(switches), float(found["value"][position])))
         best, floor, covered = (float(goal[name]) for name in ("best", "floor", "covered"))
         finished = bool(goal["finished"]) and not (hurried and self._sim.tally["cut_short"][0])
-        return Pricing(columns, best, floor, covered, finished, int(self._sim.tally["feeders"][0]))
+        return Pricing(
+            columns,
+            best,
+            floor,
+            covered,
+            finished,
+            int(self._sim.tally["feeders"][0]),
+            int(tree.program.control["work"][0]),
+        )
+
+    def _constant(self, layout: FeederLayout, stop: np.ndarray) -> float:
+        """What the stages that no candidate changes are worth at least."""
+        if layout.constant is None:
+            sim = self._sim.replaced(stop=stop)
+            self._place(layout, ())
+            sim.settings["max_steps"], sim.tally["overstated"] = self._most_steps, 0.0
+            find_cleared(sim, layout.feeder)
+            total = sum(stage_value(sim, layout.feeder, stage) for stage in layout.constant_stages)
+            layout.constant = total - float(sim.tally["overstated"][0])
+        return layout.constant
 
     def _tree(self, layout: FeederLayout, prices: np.ndarray, stop: np.ndarray, max_labels: int) -> Tree:
         (stages, size), ties = layout.staged.shape, len(layout.ties)
@@ -211,6 +248,7 @@ class Pricer:
         program = Program(
             sim=self._sim.replaced(stop=stop),
             control=control,
+            layers=layout.layers,
             vertices=layout.vertices,
             staged=layout.staged,
             place_prices=np.ascontiguousarray((layout.place_shares * prices[layout.line_candidates]) @ _PLACE_SETS),

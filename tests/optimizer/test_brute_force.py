@@ -1,0 +1,59 @@
+"""Every bound and proof against brute force over the plain simulator. `--networks N` sets how many."""
+
+import pytest
+from factories import brute_force, check_proof, random_network, random_question
+
+from switchopt import Study, solve
+from switchopt.exact import routes
+from switchopt.exact.faults import nodes
+from switchopt.models.simulator import engine
+
+
+def test_both_splits_with_capacitors_regulators_stages_and_limits(seeds):
+    for seed in seeds:
+        network, study, budget = random_question(seed, planning=False)
+        optimum = brute_force(network, study, **budget)
+        for route in ("feeders", "faults"):  # without a warm start, the proof has to find the plan as well
+            check_proof(network, study, optimum, route=route, warm_start="none", **budget)
+
+
+def test_catalogues_levels_and_temporary_faults_for_all_objectives(seeds, monkeypatch):
+    monkeypatch.setattr(routes, "_HEAD_START_STEPS", 0)
+    for seed in seeds:
+        network, study, budget = random_question(seed, planning=True)
+        optimum = brute_force(network, study, **budget)
+        check_proof(network, study, optimum, warm_start="none", **budget)
+        if seed % 3 == 0:
+            assert solve(network, study=study, method="milp", **budget).lower_bound <= optimum * (1 + 1e-6) + 1e-9, seed
+        if seed % 15 == 1:
+            check_proof(network, study, optimum, route="cuts", **budget)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_the_split_by_fault_holds_when_its_searches_are_cut_short(monkeypatch, seed):
+    monkeypatch.setattr(engine, "LEAST_STEPS_PER_BUS", 0)
+    monkeypatch.setattr(nodes, "FIRST_STEPS", 10)
+    monkeypatch.setattr(nodes, "_HARD_STEPS", 100)
+    network, study, budget = random_question(seed, planning=seed % 2)
+    check_proof(network, study, brute_force(network, study, **budget), route="faults", warm_start="none", **budget)
+
+
+@pytest.mark.parametrize("route", ["any", "faults"])
+def test_the_plan_is_the_same_for_any_number_of_jobs(route, monkeypatch):
+    monkeypatch.setattr(routes, "_HEAD_START_STEPS", 0)
+    for network in ("b4", *(random_network(seed, size=12, ties=4, capacitors=True) for seed in range(3))):
+        one, three = (solve(network, 6, route=route, method="exact", warm_start="none", jobs=jobs) for jobs in (1, 3))
+        assert (one.switches, one.lower_bound, one.status) == (three.switches, three.lower_bound, "optimal")
+
+
+@pytest.mark.parametrize(
+    ("name", "k", "study", "optimum"),
+    [
+        ("case33bw", 10, Study(), 2074.85),
+        ("cineldi", 5, Study(switch_kind="manual", switching_h=0.5, placement="upstream"), 3375.04),
+        ("r6-capacitors", 20, Study(), 1530.20),
+    ],
+)
+def test_field_networks_are_proven(data_file, name, k, study, optimum):
+    result = solve(data_file(f"field/{name}"), k, study=study, method="exact")
+    assert (result.status, result.value, result.value_range) == ("optimal", pytest.approx(optimum, abs=0.005), None)
