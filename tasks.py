@@ -3,6 +3,7 @@
 python tasks.py demo           prove the best 15 switches for the bundled network B4
 python tasks.py test [ARGS]    run the tests; ARGS go to pytest
 python tasks.py lint           ruff on all code, mypy on the source
+python tasks.py oldest [ARGS]  run the tests with the oldest versions that pyproject.toml allows, in .venv/oldest
 """
 
 import hashlib
@@ -69,10 +70,22 @@ def lint() -> None:
     run(PYTHON, "-m", "mypy")
 
 
+def oldest(*arguments: str) -> None:
+    """The tools and the extras come in whatever versions fit those."""
+    import tomllib  # here, so that an old Python gets as far as the message below
+
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    pins = [requirement.split(",")[0].replace(">=", "==") for requirement in project["dependencies"]]
+    python = VENV / "oldest" / PYTHON.relative_to(VENV)
+    run(sys.executable, "-m", "venv", VENV / "oldest")
+    run(python, "-m", "pip", "install", "--quiet", "--disable-pip-version-check", *pins, "--editable", ".[dev]")
+    run(python, "-m", "pytest", "--numprocesses=auto", "--maxprocesses=4", "--dist=worksteal", *arguments)
+
+
 if __name__ == "__main__":
     if sys.version_info < (3, 11):  # noqa: UP036
         sys.exit("switchopt needs Python 3.11 or later")
     name, *rest = sys.argv[1:] or [""]
-    if name not in ("demo", "test", "lint") or (name == "lint" and rest):
+    if name not in ("demo", "test", "lint", "oldest") or (name == "lint" and rest):
         sys.exit(__doc__)
     globals()[name](*rest)

@@ -1,7 +1,8 @@
 """The electrical limits of one scenario, under the lossless LinDistFlow equations of Baran and Wu.
 
-With inductive loads and lines, lossless flows are no larger and voltages no lower than under AC, and
-the polygons for |S| lie outside their circles. So every AC-admissible restoration is feasible here.
+Where r, x >= 0, lossless flows P and Q are no larger and voltages no lower than under AC, whatever the sign of the
+loads. The facets for |S| lie outside their circles, and face between 0 and 90 degrees. So every AC-admissible
+restoration is feasible here.
 """
 
 import math
@@ -12,8 +13,9 @@ from typing import Any
 import pyomo.environ as pyo
 
 from switchopt.instances.question.problem import Limits, Problem
+from switchopt.models.milp.placement import Term, is_number
 from switchopt.models.milp.scenarios import Edge
-from switchopt.models.milp.switching import Switching, Term, is_number
+from switchopt.models.milp.switching import Switching
 
 FACET_RAD = math.radians(5)
 POLYGON_EXCESS = 1 / math.cos(FACET_RAD / 2)  # how far a corner lies outside the circle
@@ -37,20 +39,23 @@ class Power:
 class Ratings:
     """What all scenarios share."""
 
-    def __init__(self, problem: Problem, limits: Limits) -> None:
+    def __init__(self, problem: Problem, limits: Limits, level_scale: float) -> None:
         network = self.network = problem.network
-        self.limits, self._scale = limits, problem.study.load_scale
+        self.limits, self._scale = limits, problem.study.load_scale * level_scale
         held = [bus.v_set_pu for bus in network.buses if bus.source]
         held += [line.v_set_pu for line in network.lines if line.kind == "regulator"]
-        self.highest_pu = max(held) * math.prod(max(line.tap, 1 / line.tap) for line in network.lines)
+        self._held_pu, self._taps = max(held), math.prod(max(line.tap, 1 / line.tap) for line in network.lines)
         self.lowest_v2 = float(limits.v_min_pu.min()) ** 2
         # Every flow is a sum of loads, so only the facets between the loads' angles can bind.
-        angles = [math.atan2(bus.q_kvar, bus.p_kw) for bus in network.buses if bus.p_kw or bus.q_kvar] or [0.0]
+        angles = [math.atan2(max(bus.q_kvar, 0), bus.p_kw) for bus in network.buses if bus.p_kw or bus.q_kvar] or [0.0]
         steps = math.ceil((max(angles) - min(angles)) / FACET_RAD - 1e-9)
         spread = [min(angles) + step * (max(angles) - min(angles)) / max(steps, 1) for step in range(steps + 1)]
         self.facets = [(math.cos(angle), math.sin(angle)) for angle in spread]
         self.source_load: dict[int, Power] = defaultdict(Power)
         self.feeder_load = [sum(map(self.load, buses), Power()) for buses in network.topology.feeders]
+        self.capacitors_kvar = [
+            -sum(min(self.load(bus).kvar, 0) for bus in buses) for buses in network.topology.feeders
+        ]
         for bus, source in enumerate(network.topology.source_of):
             self.source_load[source] += self.load(bus)
 
@@ -58,14 +63,23 @@ class Ratings:
         kw, kvar = self.network.buses[bus].p_kw * self._scale, self.network.buses[bus].q_kvar * self._scale
         if is_number(share):
             return Power(kw * share, kvar * share, kw * share, kvar * share)
-        return Power(kw * share if kw else 0.0, kvar * share if kvar else 0.0, kw, kvar)
+        return Power(kw * share if kw else 0.0, kvar * share if kvar else 0.0, kw, max(kvar, 0.0))
+
+    def live_load(self, bus: int, live: Term) -> Power:
+        """A capacitor counts even when it is cut off. The limits then never rule out restoring nothing, which the
+        AC model always allows."""
+        load, whole = self.load(bus, live), self.load(bus)
+        return load if whole.kvar >= 0 else Power(load.kw, whole.kvar, load.most_kw, whole.kvar)
+
+    def highest_pu(self, rise: float = 0.0) -> float:
+        """The most that a source or a regulator holds, with this rise in its square, times every tap."""
+        return math.sqrt(self._held_pu**2 + rise) * self._taps
 
     def kv(self, line: int) -> float:
         return self.network.tapped_end(self.network.lines[line]).kv
 
-    def line_kva(self, line: int) -> float:
-        """No voltage exceeds the highest that a source or a regulator holds, times every tap."""
-        return math.sqrt(3) * self.kv(line) * self.highest_pu * float(self.limits.ampacity_a[line])
+    def line_kva(self, line: int, rise: float) -> float:
+        return math.sqrt(3) * self.kv(line) * self.highest_pu(rise) * float(self.limits.ampacity_a[line])
 
     def drop(self, line: int, kw: Term, kvar: Term) -> Term:
         """In the square of the per-unit voltage."""
@@ -89,6 +103,7 @@ class LinDistFlow:
         self.flows: dict[int | None, dict[int, Power]] = {}
         self.normal_edges: list[Edge] = []
         self.balance_power()
+        self.rises, self.most_rise = self._find_rises()
         self.limit_currents()
         self.limit_sources()
         self.limit_voltages()
@@ -101,14 +116,15 @@ class LinDistFlow:
         """
         block, topology, feeder = self.block, self.topology, self.scenario.feeder
         block.draw, block.balance = pyo.VarList(domain=pyo.NonNegativeReals), pyo.ConstraintList()
-        most = self.ratings.feeder_load[feeder]
+        most, credit_kvar = self.ratings.feeder_load[feeder], self.ratings.capacitors_kvar[feeder]
         drawn: dict[int | None, dict[int, Power]] = defaultdict(lambda: defaultdict(Power))
         shares: dict[int, list[Power]] = defaultdict(list)
         for index, route in enumerate(self.routes):
             for supplier, feeds in self.switching.suppliers(index).items() if route.internal else ():
-                share = Power(block.draw.add(), block.draw.add(), most.most_kw, most.most_kvar)
-                block.balance.add(share.kw <= most.most_kw * feeds)
-                block.balance.add(share.kvar <= most.most_kvar * feeds)
+                kw, kvar = block.draw.add(), block.draw.add()  # the latter counts from all the capacitors' kvar
+                share = Power(kw, kvar - credit_kvar * feeds if credit_kvar else kvar, most.kw, most.kvar + credit_kvar)
+                block.balance.add(kw <= most.kw * feeds)
+                block.balance.add(kvar <= (most.kvar + 2 * credit_kvar) * feeds)
                 drawn[supplier][route.tail] += share
                 shares[index].append(share)
         for index, route in enumerate(self.routes):
@@ -125,9 +141,29 @@ class LinDistFlow:
         for other in sorted({feeder, *(topology.feeder_of[route.tail] for route in self.routes)} - {-1}):
             for bus in topology.feeders[other]:
                 self.normal_edges.append((bus, topology.parent[bus], topology.supply_line[bus]))
-                loads[bus] = self.ratings.load(bus, self.switching.live.get(bus, 1))
+                loads[bus] = self.ratings.live_load(bus, self.switching.live.get(bus, 1))
         self.flows[None] = _accumulate(self.normal_edges, loads, drawn[None])
         self._at_sources = {bus: power for bus, power in drawn[None].items() if topology.parent[bus] < 0}
+
+    def _find_rises(self) -> tuple[dict[int, float], float]:
+        """The most by which capacitors can raise the squared voltage: at each bus on its normal supply, and anywhere.
+
+        A line of another feeder carries its normal load at least, less the capacitors of the faulted one.
+        """
+        ratings, topology, feeder = self.ratings, self.topology, self.scenario.feeder
+        credit_kvar = ratings.capacitors_kvar[feeder]
+        if not any(ratings.capacitors_kvar):
+            return {}, 0.0
+        least = {
+            bus: Power() if topology.feeder_of[bus] == feeder else ratings.load(bus) for bus, _, _ in self.normal_edges
+        }
+        least, rises = _accumulate(self.normal_edges, least, {}), dict[int, float]()
+        for bus, parent, line in self.normal_edges:
+            rises[bus] = rises.get(parent, 0.0) - min(
+                ratings.drop(line, least[bus].kw, least[bus].kvar - credit_kvar), 0
+            )
+        lines = {line for route in self.routes for _, _, line in route.edges}
+        return rises, max(rises.values()) + sum(ratings.drop(line, 0, credit_kvar) for line in lines)
 
     def _trees(self) -> list[tuple[int | None, list[Edge]]]:
         return [(None, self.normal_edges), *((index, route.edges) for index, route in enumerate(self.routes))]
@@ -143,8 +179,9 @@ class LinDistFlow:
         """P cos(a) + Q sin(a) <= sqrt(3) * V * ampacity, on every line and for every facet a."""
         self.block.currents = pyo.ConstraintList()
         for tree, edges in self._trees():
-            for bus, _, line in edges:
-                self._limit(self.block.currents, self.flows[tree][bus], self.ratings.line_kva(line))
+            for bus, before, line in edges:
+                rise = self.rises.get(before, 0.0) if tree is None else self.most_rise
+                self._limit(self.block.currents, self.flows[tree][bus], self.ratings.line_kva(line, rise))
 
     def limit_sources(self) -> None:
         """P cos(a) + Q sin(a) <= capacity, at every source and for every facet a."""
@@ -179,7 +216,7 @@ class LinDistFlow:
         if not self._voltage_can_bind():
             return
         block, ratings = self.block, self.ratings
-        floor, span = ratings.lowest_v2, ratings.highest_pu**2 - ratings.lowest_v2
+        floor, span = ratings.lowest_v2, ratings.highest_pu(self.most_rise) ** 2 - ratings.lowest_v2
         block.v2, block.voltages = pyo.VarList(bounds=(floor, floor + span)), pyo.ConstraintList()
         v2 = {(tree, edge[0]): block.v2.add() for tree, edges in self._trees() for edge in edges}
         for tree, edges in self._trees():

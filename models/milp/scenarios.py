@@ -1,4 +1,4 @@
-"""The MILP's scenarios: one for each fault and stage, with the ways in which its gray area can be fed."""
+"""The MILP's scenarios: one for each fault, load level and stage, with the ways in which its gray area can be fed."""
 
 import math
 from collections import defaultdict
@@ -9,6 +9,7 @@ from itertools import pairwise
 from switchopt.instances.question.problem import Problem
 
 Edge = tuple[int, int, int]  # a bus, the bus that feeds it, and the line between them
+Case = tuple[int, int | None, bool, int]  # a fault at a load level, through all its stages
 
 
 @dataclass(frozen=True)
@@ -45,13 +46,16 @@ class Scenario:
     anchor: dict[int, int | None]  # every bus -> where it hangs on the path; None under the faulted line
     branch_tops: list[int]  # of the subtrees that hang on the path, which restoration may feed
     routes: list[Route]
+    level: int = 0
+    temporary: bool = False
 
 
 class Scenarios:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.topology = problem, problem.network.topology
-        offered = {candidate.line for candidate in problem.candidates}
-        self._offered_h = dict.fromkeys(offered, problem.study.new_switch_h)
+        self._offered_h: dict[int, set[float]] = defaultdict(set)
+        for candidate in problem.candidates:
+            self._offered_h[candidate.line].add(candidate.ready_h)
         self._ways_in: dict[int, list[Edge]] = defaultdict(list)
         for tie in self.topology.ties if problem.study.use_ties else ():
             one, other = self.topology.line_ends[tie]
@@ -61,37 +65,46 @@ class Scenarios:
         self._starts_h = [self._stage_starts_h(feeder) for feeder in range(len(self.topology.feeders))]
 
     def _ready_h(self, tie: int) -> float:
-        return min([self._offered_h.get(tie, math.inf), *self.problem.standing_h.get(tie, {}).values()])
+        return min(self._times_h(tie), default=math.inf)
+
+    def _times_h(self, line: int) -> list[float]:
+        return [*self._offered_h.get(line, ()), *self.problem.standing_h.get(line, {}).values()]
 
     def _stage_starts_h(self, feeder: int) -> list[float]:
         lines = [self.topology.supply_line[bus] for bus in self.topology.feeders[feeder]]
         lines += [tie for _, _, tie in self._ways_in[feeder]]
-        standing = {hours for line in lines for hours in self.problem.standing_h.get(line, {}).values()}
-        return sorted({0.0, self.problem.study.new_switch_h, *standing})
+        return sorted({0.0, *(hours for line in lines for hours in self._times_h(line))})
 
     def size(self) -> int:
         """An upper estimate of the number of variables, without building anything."""
         network, total = self.problem.network, 0
         for feeder, buses in enumerate(self.topology.feeders):
             faults = len(buses) + sum(network.buses[bus].failure_rate > 0 for bus in buses)
+            faults += sum(network.lines[self.topology.supply_line[bus]].temporary_rate > 0 for bus in buses)
             total += faults * len(self._starts_h[feeder]) * len(buses) * (1 + len(self._ways_in[feeder]))
-        return total
+        return total * len(self.problem.demand.levels)
 
     def is_small(self) -> bool:
         """Whether the model is quick to build and to solve."""
         return self.size() <= 50_000
 
-    def __iter__(self) -> Iterator[Scenario]:
-        for buses in self.topology.feeders:
-            for bus in buses:
-                yield from self.of_fault(bus, self.topology.supply_line[bus])
-                yield from self.of_fault(bus, None)
+    def cases(self) -> Iterator[Case]:
+        for bus in (bus for buses in self.topology.feeders for bus in buses):
+            line = self.topology.supply_line[bus]
+            for failed, temporary in ((line, False), (line, True), (None, False)):
+                if all(self._rate_and_hours(bus, failed, temporary)):
+                    yield from ((bus, failed, temporary, level) for level in range(len(self.problem.demand.levels)))
 
-    def of_fault(self, bus: int, line: int | None) -> Iterator[Scenario]:
-        network, topology = self.problem.network, self.topology
+    def _rate_and_hours(self, bus: int, line: int | None, temporary: bool) -> tuple[float, float]:
+        network = self.problem.network
+        if line is not None and temporary:
+            return network.lines[line].temporary_rate, network.lines[line].temporary_h
         failed = network.buses[bus] if line is None else network.lines[line]
-        if not failed.failure_rate or not failed.repair_h:
-            return
+        return failed.failure_rate, failed.repair_h
+
+    def of_case(self, case: Case) -> Iterator[Scenario]:
+        (bus, line, temporary, level), topology = case, self.topology
+        rate, repair_h = self._rate_and_hours(bus, line, temporary)
         feeder = topology.feeder_of[bus]
         path = topology.path_from_source(bus if line is None else topology.parent[bus])
         on_path = set(path)
@@ -116,7 +129,9 @@ class Scenarios:
                 for reached, _, came_by in edges:
                     edges += [edge for edge in neighbours[reached] if edge[2] != came_by]
                 routes.append(Route(edges, topology.feeder_of[way_in[1]] == feeder))
-        starts_h = [hours for hours in self._starts_h[feeder] if hours < failed.repair_h]
-        for start_h, end_h in pairwise([*starts_h, failed.repair_h]):
+        starts_h = [hours for hours in self._starts_h[feeder] if hours < repair_h]
+        for start_h, end_h in pairwise([*starts_h, repair_h]):
             ready = [route for route in routes if self._ready_h(route.tie) <= start_h]
-            yield Scenario(feeder, bus, line, start_h, end_h - start_h, failed.failure_rate, path, anchor, tops, ready)
+            yield Scenario(
+                feeder, bus, line, start_h, end_h - start_h, rate, path, anchor, tops, ready, level, temporary
+            )

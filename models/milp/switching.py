@@ -1,98 +1,75 @@
-"""Placement, isolation and restoration, without the electrical limits.
+"""Isolation and restoration in one scenario, without the electrical limits.
 
-switch[c] = 1   candidate c gets a new switch
-live[j] = 1     bus j keeps its normal supply in the scenario
+live[j] = 1     bus j keeps its normal supply
 fed[r, j] = 1   bus j is restored, and route r holds the last tie on its way from a source
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
 import pyomo.environ as pyo
 
-from switchopt.instances.question.problem import DOWNSTREAM, MIDDLE, UPSTREAM, Problem
+from switchopt.instances.question.places import ANYWHERE, DOWNSTREAM, UPSTREAM
+from switchopt.models.milp.placement import Placement, Term, either, is_number
 from switchopt.models.milp.scenarios import Scenario
 
-Term = Any  # a number, or a linear Pyomo expression
 
+class Isolation:
+    """One scenario's block of the model, if nothing can be restored."""
 
-def is_number(term: Term) -> bool:
-    return isinstance(term, (int, float))
-
-
-def either(block: Any, terms: Sequence[Term]) -> Term:
-    """The logical or of 0/1 terms:  max(terms) <= result <= min(1, sum(terms))."""
-    if any(is_number(term) and term for term in terms):
-        return 1
-    unknown = [term for term in terms if not is_number(term)]
-    if len(unknown) <= 1:
-        return unknown[0] if unknown else 0
-    result = block.either.add()
-    block.logic.add(result <= sum(unknown))
-    for term in unknown:
-        block.logic.add(result >= term)
-    return result
-
-
-class Placement:
-    """Whether a line has a device, as a term in the `switch` variables."""
-
-    def __init__(self, model: Any, problem: Problem) -> None:
-        self._model, self._problem = model, problem
-        self._offered = defaultdict(list)
-        for candidate in problem.candidates:
-            self._offered[candidate.line].append(candidate)
-        self._terms: dict[tuple[int, int], Term] = {}
-        model.switch = pyo.Var(pyo.Any, domain=pyo.Binary, dense=False)
-        model.either, model.logic = pyo.VarList(bounds=(0, 1)), pyo.ConstraintList()
-
-    def has_device(self, line: int, at_h: float, places: int = UPSTREAM | MIDDLE | DOWNSTREAM) -> Term:
-        standing = self._problem.standing_h.get(line, {})
-        if any(place & places and ready_h <= at_h for place, ready_h in standing.items()):
-            return 1
-        if self._problem.study.new_switch_h > at_h:
-            return 0
-        if (line, places) not in self._terms:
-            new = [self._model.switch[offer.id] for offer in self._offered[line] if offer.place & places]
-            self._terms[line, places] = either(self._model, new)
-        return self._terms[line, places]
-
-
-class Switching:
-    """One scenario's block of the model."""
-
-    def __init__(self, block: Any, scenario: Scenario, placement: Placement, problem: Problem) -> None:
-        self.block, self.scenario, self.topology = block, scenario, problem.network.topology
+    def __init__(self, block: Any, scenario: Scenario, placement: Placement) -> None:
+        self.block, self.scenario, self.topology = block, scenario, placement.problem.network.topology
         self._placement = placement
         block.either, block.logic = pyo.VarList(bounds=(0, 1)), pyo.ConstraintList()
+        self.live = self.isolate_fault()
+
+    def _device(self, line: int, places: int = ANYWHERE) -> Term:
+        return self._placement.has_device(line, self.scenario.start_h, places)
+
+    def _parting(self, bus: int) -> Term:
+        """Whether a device on the line above this bus can part it from the fault."""
+        line = self.topology.supply_line[bus]
+        return self._device(line, DOWNSTREAM if line == self.scenario.line else ANYWHERE)
+
+    def restored(self, bus: int) -> Term:
+        return 0
+
+    def off(self, bus: int) -> Term:
+        return 1 - self.live[bus] - self.restored(bus)
+
+    def isolate_fault(self) -> dict[int, Term]:
+        """live[j] = 1 exactly if a device stands between the fault and where j hangs on the path to it,
+        or if the fault is temporary and a recloser clears it."""
+        scenario = self.scenario
+        shielded: dict[int | None, Term] = {None: 0}
+        if scenario.line is not None and scenario.temporary:
+            shielded[None] = self._placement.clears(scenario.line)
+        if scenario.path:
+            on_line = 0 if scenario.line is None else self._device(scenario.line, UPSTREAM)
+            shielded[scenario.path[-1]] = either(self.block, [shielded[None], on_line])
+        for below, above in pairwise(reversed(scenario.path)):
+            shielded[above] = either(self.block, [shielded[below], self._device(self.topology.supply_line[below])])
+        return {bus: shielded[anchor] for bus, anchor in scenario.anchor.items()}
+
+
+class Switching(Isolation):
+    """With every way to restore, bus by bus."""
+
+    def __init__(self, block: Any, scenario: Scenario, placement: Placement) -> None:
+        super().__init__(block, scenario, placement)
         labels = [(index, edge[0]) for index, route in enumerate(scenario.routes) for edge in route.edges]
         block.fed = pyo.Var(labels, domain=pyo.Binary)
         self.routes_to: dict[int, list[int]] = defaultdict(list)
         for route, bus in labels:
             self.routes_to[bus].append(route)
-        self.live = self.isolate_fault()
         self.close_ties_at_switches()
         self.feed_along_routes()
         self.restore_gray_buses_only()
         self.chain_internal_ties()
 
-    def _device(self, line: int, places: int = UPSTREAM | MIDDLE | DOWNSTREAM) -> Term:
-        return self._placement.has_device(line, self.scenario.start_h, places)
-
     def restored(self, bus: int) -> Term:
         return sum(self.block.fed[route, bus] for route in self.routes_to.get(bus, ()))
-
-    def isolate_fault(self) -> dict[int, Term]:
-        """live[j] = 1 exactly if a device stands between the fault and where j hangs on the path to it."""
-        scenario = self.scenario
-        shielded: dict[int | None, Term] = {None: 0}
-        if scenario.path:
-            shielded[scenario.path[-1]] = 0 if scenario.line is None else self._device(scenario.line, UPSTREAM)
-        for below, above in pairwise(reversed(scenario.path)):
-            shielded[above] = either(self.block, [shielded[below], self._device(self.topology.supply_line[below])])
-        return {bus: shielded[anchor] for bus, anchor in scenario.anchor.items()}
 
     def close_ties_at_switches(self) -> None:
         """sum of fed[r, entry of r] over a tie's two directions <= device[tie]."""
@@ -123,9 +100,7 @@ class Switching:
             self.block.one_supply.add(self.live[bus] + self.restored(bus) <= 1)
         for top in self.scenario.branch_tops:
             if top in self.routes_to:
-                line = self.topology.supply_line[top]
-                device = self._device(line, DOWNSTREAM) if line == self.scenario.line else self._device(line)
-                self.block.isolated.add(self.restored(top) <= device)
+                self.block.isolated.add(self.restored(top) <= self._parting(top))
 
     def suppliers(self, index: int) -> dict[int | None, Term]:
         """The routes that may feed this route's tail (None for its normal path), and whether they do."""

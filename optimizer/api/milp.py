@@ -26,6 +26,9 @@ class Milp:
     ``model.switch[id]`` is the binary for each candidate; forced switches have none. After a
     constraint is added, the bound and the status refer to the plans that meet it.
 
+    With `lazy`, the model of a large network starts without the electrical limits, and `solve` adds them for
+    the faults on which they bind. It is then much smaller, and at every moment a relaxation of the whole.
+
     Examples
     --------
     >>> import pyomo.environ as pyo
@@ -36,10 +39,16 @@ class Milp:
     """
 
     def __init__(
-        self, network: NetworkLike, k: int | None = None, *, budget: float | None = None, study: Study = Study()
+        self,
+        network: NetworkLike,
+        k: int | None = None,
+        *,
+        budget: float | None = None,
+        study: Study = Study(),
+        lazy: bool = False,
     ) -> None:
         self._simulator = Simulator(question(load_network(network), study, k, budget))
-        self._formulation = formulate(self._simulator)
+        self._formulation = formulate(self._simulator, lazy=lazy)
 
     @property
     def model(self) -> Any:

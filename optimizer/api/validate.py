@@ -1,24 +1,27 @@
 """The simulator and the MILP checked against each other, fault by fault."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
+import numpy as np
 import pyomo.environ as pyo
 
 from switchopt.api.solve import solve
-from switchopt.exact.milp_method import ratings_of
+from switchopt.exact.milp_method import case_of, ratings_of
 from switchopt.instances.errors import InputError
 from switchopt.instances.loading import NetworkLike, load_network
 from switchopt.instances.question.problem import Plan, Problem
 from switchopt.instances.question.study import Study
 from switchopt.models.milp.lindistflow import POLYGON_EXCESS
 from switchopt.models.milp.model import Formulation, Transfer
-from switchopt.models.milp.scenarios import Scenario, Scenarios
-from switchopt.models.milp.solvers import Controls, solve_model
+from switchopt.models.milp.outcome import Controls
+from switchopt.models.milp.scenarios import Case, Scenario, Scenarios
+from switchopt.models.milp.solvers import solve_model
 from switchopt.models.simulator.engine import Simulator
-from switchopt.models.simulator.outages import FaultGroup, FeederOutages, Outages
+from switchopt.models.simulator.outages import Fault, FaultGroup, FeederOutages, Outages
 from switchopt.results.display import Table, Tabular
 from switchopt.results.evaluation import fault_id, problem_with
 
@@ -35,6 +38,7 @@ class Difference:
     simulator_kwh: float
     milp_kwh: float
     cause: str
+    temporary: bool = False
 
 
 @dataclass(frozen=True)
@@ -85,12 +89,12 @@ def validate(
     network = load_network(network)
     if switches is None:
         switches = solve(network, k, study=study, method="milp", time_limit_s=time_limit_s).switches
-    problem, plan = problem_with(network, switches, study)
+    problem, plan = problem_with(network, switches, replace(study, objective="eens"))
     if not Scenarios(problem).is_small():  # leave out what the plan does not use, to save time
         unused = set(problem.candidates) - set(problem.switches_of(plan))
         ties = {problem.network.lines[place.line].id for place in unused if network.lines[place.line].normally_open}
         ties -= {network.lines[place.line].id for place in problem.switches_of(plan)}
-        problem = Problem(network, replace(problem.study, forbid=sorted(ties)), also=switches)
+        problem = Problem(network, replace(problem.study, forbid=sorted(ties)), also=switches, given=True)
         plan = problem.plan_of(switches)
 
     rows = list(_Comparison(problem, plan))
@@ -114,45 +118,58 @@ class _Comparison:
         self.chosen = {switch.id for switch in problem.switches_of(plan)}
 
     def __iter__(self) -> Iterator[Difference]:
-        for feeder in self.outages:
-            rows = [(fault, group) for group in feeder.groups for fault in group.faults]
-            for fault, group in sorted(rows, key=lambda row: row[0]):
-                line = fault.position if fault.element == "line" else None
-                bus = fault.position if line is None else self.problem.network.topology.line_ends[line][1]
-                name = fault_id(self.problem.network, fault)
-                yield self._compare(name, feeder, group, fault.rate, list(self.scenarios.of_fault(bus, line)))
+        for feeder in range(len(self.simulator.grid.feeders)):
+            by_level: dict[Fault, list[Difference]] = defaultdict(list)
+            for level in range(len(self.simulator.levels)):
+                outages = self.outages.at_level(level).of_feeder(feeder)
+                for group in outages.groups:
+                    for fault in (fault for fault in group.faults if fault.repair_h):
+                        by_level[fault].append(self._compare(fault, level, outages, group))
+            for _, rows in sorted(by_level.items()):
+                yield replace(
+                    max(rows, key=lambda row: row.kind == "failure"),
+                    simulator_kwh=sum(row.simulator_kwh for row in rows),
+                    milp_kwh=sum(row.milp_kwh for row in rows),
+                    cause="; ".join(row.cause for row in rows if row.cause),
+                )
 
-    def _compare(
-        self, name: str, feeder: FeederOutages, group: FaultGroup, rate: float, scenarios: list[Scenario]
-    ) -> Difference:
-        kw = self.simulator.electrics.kw[self.simulator.buses_of(feeder.feeder)]
+    def _compare(self, fault: Fault, level_index: int, feeder: FeederOutages, group: FaultGroup) -> Difference:
+        level, levels = self.problem.demand.levels[level_index], self.problem.network.levels
+        all_kw = level.load_scale * self.problem.demand.average_kw
+        kw, rate = all_kw[self.simulator.buses_of(feeder.feeder)], fault.rate * level.share * level.failure_scale
         milp_kwh, causes, failed = 0.0, [], False
-        for scenario in scenarios:
+        stages = self._restore(case_of(self.simulator, fault, level_index), all_kw, float(kw.sum()))
+        for scenario, milp_kw, transfer in stages:
             stage = max(index for index, stage in enumerate(feeder.stages) if stage.start_h <= scenario.start_h)
-            simulator_kw = float(kw[feeder.stages[stage].unserved(group.isolations[stage])].sum())
-            milp_kw, transfer = self._restore(scenario)
-            milp_kwh += scenario.rate * scenario.duration_h * milp_kw
+            off = feeder.stages[stage].unserved(group.isolations[stage]) if group.isolations else kw < 0
+            simulator_kw = float(kw[off].sum())
+            milp_kwh += rate * scenario.duration_h * milp_kw
             if abs(milp_kw - simulator_kw) > _SAME * kw.sum():
                 linearisation, cause = self._diagnose(milp_kw, simulator_kw, transfer)
-                causes.append(f"from {scenario.start_h:g} h, {cause}" if len(scenarios) > 1 else cause)
+                when = f"from {scenario.start_h:g} h, " * (len(stages) > 1)
+                causes.append(f"at the load level {level.load_scale:g}, " * bool(levels) + when + cause)
                 failed |= not linearisation
         simulator_kwh = rate * float((feeder.outage_h(group) * kw).sum())
-        if not causes and abs(milp_kwh - simulator_kwh) > _SAME * rate * group.faults[0].repair_h * kw.sum():
+        if not causes and abs(milp_kwh - simulator_kwh) > _SAME * rate * fault.repair_h * kw.sum():
             causes, failed = ["the models agree on the load lost, but not on for how long or how often"], True
-        element = "bus" if scenarios and scenarios[0].line is None else "line"
-        return Difference(name, element, "failure" if failed else "finding", simulator_kwh, milp_kwh, "; ".join(causes))
+        name, kind = fault_id(self.problem.network, fault), ("failure" if failed else "finding")
+        return Difference(name, fault.element, kind, simulator_kwh, milp_kwh, "; ".join(causes), fault.temporary)  # type: ignore[arg-type]
 
-    def _restore(self, scenario: Scenario) -> tuple[float, Transfer | None]:
-        """The least kW that the MILP leaves unserved, with the plan fixed."""
-        formulation = Formulation(self.problem, [scenario], self.ratings)
-        model, (block,) = formulation.model, formulation.blocks
+    def _restore(self, case: Case, kw: np.ndarray, feeder_kw: float) -> list[tuple[Scenario, float, Transfer | None]]:
+        """For each stage, the least kW that the MILP leaves unserved with the plan fixed, and how."""
+        formulation = Formulation(self.scenarios, self.ratings)
+        formulation.add([case])
+        model, blocks = formulation.model, formulation.stages_of[case]
         for name, switch in model.switch.items():
             switch.bounds = (int(name in self.chosen),) * 2
-        model.objective = pyo.Objective(expr=formulation.unserved(block))
-        objective = solve_model(model, "highs", Controls()).objective
-        if objective is None:
-            return float(self.simulator.electrics.kw.sum()), None
-        return objective, formulation.transfer(block)
+        unserved = [formulation.unserved(block, kw.tolist()) for block in blocks]
+        model.objective = pyo.Objective(expr=sum(unserved))
+        if solve_model(model, "highs", Controls(magnitude=feeder_kw)).objective is None:
+            return [(block.scenario, 2 * feeder_kw, None) for block in blocks]
+        return [
+            (block.scenario, pyo.value(term), formulation.transfer(block))
+            for block, term in zip(blocks, unserved, strict=True)
+        ]
 
     def _diagnose(self, milp_kw: float, simulator_kw: float, transfer: Transfer | None) -> tuple[bool, str]:
         """Whether the linearisation explains a difference, and its cause."""
@@ -164,8 +181,8 @@ class _Comparison:
                 f"the MILP serves {milp_kw - simulator_kw:,.0f} kW less than the simulator, which it must relax",
             )
         state = (transfer.scenario.feeder, transfer.dark, transfer.feeds)
-        broken = self.simulator.violations(*state)
-        if not broken:
+        broken = self.simulator.replays[transfer.scenario.level].violations(*state)
+        if not broken or not transfer.feeds:
             if self.outages.cut_short:
                 return True, "the simulator's search for the best restoration met its work limit"
             return (
@@ -173,15 +190,16 @@ class _Comparison:
                 f"the MILP serves {simulator_kw - milp_kw:,.0f} kW more than the simulator, and no limit binds",
             )
         ties = " and ".join(self.problem.network.lines[edge[2]].id for edge in dict.fromkeys(transfer.way_in.values()))
-        if self.ratings is not None and not self._holds_without_losses(transfer):
+        has_linear_check = self.ratings and self.problem.inductive  # the MILP credits a capacitor that is cut off
+        if has_linear_check and not self._holds_without_losses(transfer):
             return (False, f"the MILP's transfer over {ties} breaks its own linear limits, and gives {broken[0]}")
         return True, f"the MILP's transfer over {ties} gives {broken[0]}"
 
     def _holds_without_losses(self, transfer: Transfer) -> bool:
-        electrics, limits = self.simulator.electrics, self.simulator.limits
-        assert self.ratings is not None
+        replay, ratings = self.simulator.replays[transfer.scenario.level], self.ratings[transfer.scenario.level]
+        electrics, limits = replay.electrics, replay.limits
         excess = POLYGON_EXCESS * (1 + 10 * _SAME)
-        for source, feeds in self.simulator.live_trees(transfer.scenario.feeder, transfer.dark, transfer.feeds).items():
+        for source, feeds in replay.live_trees(transfer.scenario.feeder, transfer.dark, transfer.feeds).items():
             kva = {
                 bus: complex(electrics.kw[bus], electrics.kvar[bus]) for bus in (source, *(feed[0] for feed in feeds))
             }
@@ -197,7 +215,7 @@ class _Comparison:
                 v2[bus] = branch["most_ratio2"] * (v2[before] - drop)
                 most_kva = (
                     excess
-                    * self.ratings.highest_pu
+                    * ratings.highest_pu()
                     * max(tap, 1 / tap)
                     * electrics.kva_per_amp[index]
                     * limits.ampacity_a[line]

@@ -2,7 +2,7 @@
 
 import math
 
-from switchopt.exact.milp_method import formulate_in_time, solve_once
+from switchopt.exact.milp_method import formulate_in_time, refine, solve_once
 from switchopt.heuristics.search import Scored
 from switchopt.models.milp.model import Formulation, Transfer
 from switchopt.models.milp.scenarios import Edge
@@ -26,13 +26,15 @@ def prove_by_cuts(run: Run) -> None:
         if outcome.objective is None:
             return
         plan = formulation.plan()
-        value, cut_short = run.simulator.score(plan)
-        if run.problem.spent(plan) <= run.problem.allowance:
-            tracker.offer(Scored(value, plan), evaluations=1)
-        if not outcome.finished or tracker.is_closed or _cut_rejected_transfers(run.simulator, formulation):
+        score = run.simulator.score(plan)
+        if run.problem.allows(plan):
+            tracker.offer(Scored(score.value, plan), evaluations=1)
+        if not outcome.finished or tracker.is_closed:
+            continue
+        if refine(run, formulation, plan) or _cut_rejected_transfers(run.simulator, formulation):
             continue
         # Capacitors, or a restoration by customers: the MILP is wrong about this plan in another way.
-        if cut_short:
+        if score.cut_short:
             return
         if not formulation.forbid_plan(plan):
             prove(math.inf)
@@ -44,11 +46,20 @@ def _cut_rejected_transfers(simulator: Simulator, formulation: Formulation) -> i
     seen, covers = set(), {}
     for block in formulation.blocks:
         transfer = formulation.transfer(block)
-        feeder = block.scenario.feeder
-        state = (frozenset(transfer.dark), tuple(transfer.feeds))
-        if transfer.feeds and state not in seen and simulator.violations(feeder, transfer.dark, transfer.feeds):
+        feeder, level = block.scenario.feeder, block.scenario.level
+        state = (level, frozenset(transfer.dark), tuple(transfer.feeds))
+        if (
+            transfer.feeds
+            and state not in seen
+            and simulator.replays[level].violations(feeder, transfer.dark, transfer.feeds)
+        ):
             feeds, live = _minimal_cover(simulator, transfer)
-            covers[tuple(feeds), tuple(live)] = (feeder, {bus: transfer.way_in[bus] for bus, _, _ in feeds}, live)
+            covers[level, tuple(feeds), tuple(live)] = (
+                feeder,
+                level,
+                {bus: transfer.way_in[bus] for bus, _, _ in feeds},
+                live,
+            )
         seen.add(state)
     for cover in covers.values():
         formulation.forbid_transfer(*cover)
@@ -58,16 +69,17 @@ def _cut_rejected_transfers(simulator: Simulator, formulation: Formulation) -> i
 def _minimal_cover(simulator: Simulator, transfer: Transfer) -> tuple[list[Edge], list[int]]:
     """Restored and live buses that break a limit together, with every leaf dropped that is not needed for it."""
     topology, feeder = simulator.problem.network.topology, transfer.scenario.feeder
+    violations = simulator.replays[transfer.scenario.level].violations
     feeds, dark = list(transfer.feeds), set(transfer.dark)
     for feed in reversed(transfer.feeds):
         fewer = [other for other in feeds if other != feed]
-        if all(other[1] != feed[0] for other in fewer) and simulator.violations(feeder, dark, fewer):
+        if all(other[1] != feed[0] for other in fewer) and violations(feeder, dark, fewer):
             feeds = fewer
     needed = {feed[1] for feed in feeds}
     for bus in reversed(topology.feeders[feeder]):
         if bus in dark:
             continue
-        if bus not in needed and simulator.violations(feeder, dark | {bus}, feeds):
+        if bus not in needed and violations(feeder, dark | {bus}, feeds):
             dark.add(bus)
         else:
             needed.add(topology.parent[bus])

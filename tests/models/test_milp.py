@@ -69,7 +69,7 @@ def test_the_validator_finds_the_transfers_that_losses_spoil(b4):
         (switching.Switching, "feed_along_routes", lambda self: None),
         (switching.Switching, "restore_gray_buses_only", lambda self: None),
         (lindistflow.LinDistFlow, "limit_currents", lambda self: None),
-        (lindistflow.Ratings, "line_kva", lambda self, line: 4500.0),
+        (lindistflow.Ratings, "line_kva", lambda self, line, rise: 4500.0),
     ],
 )
 def test_a_broken_model_fails_validation(cli, monkeypatch, owner, name, broken):
@@ -128,6 +128,8 @@ def test_a_model_that_would_not_fit_is_not_built():
 
 
 def test_what_the_milp_cannot_model_is_said():
-    assert "capacitors" in solve(random_network(4, capacitors=True), 2, method="milp").notes[-1]
+    network = random_network(4)
+    compensated = replace(network, lines=[replace(line, x_ohm=-0.1) for line in network.lines])
+    assert "series capacitors" in solve(compensated, 2, method="milp").notes[-1]
     notes = solve(random_network(4), 2, method="milp", study=Study(objective="saidi")).notes
     assert any("most customers" in note for note in notes)
