@@ -5,26 +5,20 @@ The kernels release the interpreter lock, which lets threads use every core.
 """
 
 import threading
-import time
-import uuid
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
-from itertools import islice
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from switchopt.heuristics.clock import Clock
+from switchopt.heuristics.cluster import Cluster, in_order
 from switchopt.heuristics.search import Search
-from switchopt.instances.errors import InputError, import_extra
 from switchopt.instances.question.problem import Problem
 from switchopt.models.simulator.engine import Simulator
 
 T = TypeVar("T")
 Task = Callable[[Search], T]
-
-_CONNECT_TIMEOUT_S = 10
 
 
 class Workers:
@@ -53,62 +47,37 @@ class Workers:
         return (task(self.search) for task in tasks)
 
 
-class _Pool(Workers):
-    def __init__(self, simulator: Simulator, clock: Clock, submit: Callable[..., Any], width: int) -> None:
+class _Spread(Workers):
+    def __init__(self, simulator: Simulator, clock: Clock, run: Callable[[Workers, Iterable[Task]], Iterator]) -> None:
         super().__init__(simulator, clock)
-        self._submit, self._width = submit, width
+        self._run = run
 
     def run(self, tasks: Iterable[Task[T]]) -> Iterator[T]:
-        futures = (self._submit(self, task) for task in tasks)
-        running = deque(islice(futures, 4 * self._width))
-        try:
-            while running:
-                yield running.popleft().result()
-                running.extend(islice(futures, 1))
-        finally:
-            for future in running:
-                future.cancel()
+        return self._run(self, tasks)
 
 
 @contextmanager
 def open_workers(simulator: Simulator, clock: Clock, jobs: int, scheduler: str | None) -> Iterator[Workers]:
     if scheduler is not None:
-        with _connect(scheduler) as client:
-            problem = client.scatter([simulator.problem], hash=False)[0]
-            job = uuid.uuid4().hex
-
-            def submit(_: Workers, task: Task) -> Any:
-                deadline = time.time() + clock.remaining_s
-                return client.submit(_run_remotely, problem, job, deadline, partial(task), pure=False)
-
-            yield _Pool(simulator, clock, submit, max(sum(client.nthreads().values()), 1))
+        with Cluster(scheduler, clock, simulator.problem) as cluster:
+            yield _Spread(simulator, clock, lambda _, tasks: cluster.run(partial(_with_search, task) for task in tasks))
     elif jobs > 1:
         with ThreadPoolExecutor(jobs) as pool:
-            yield _Pool(simulator, clock, lambda own, task: pool.submit(lambda: task(own.search)), jobs)
+
+            def run(own: Workers, tasks: Iterable[Task]) -> Iterator:
+                futures = (pool.submit(lambda task: task(own.search), task) for task in tasks)
+                return in_order(futures, lambda: jobs, Future.result)
+
+            yield _Spread(simulator, clock, run)
     else:
         yield Workers(simulator, clock)
-
-
-def _connect(scheduler: str) -> Any:
-    distributed = import_extra("distributed", "dask")
-    try:
-        client = distributed.Client(scheduler, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"cannot reach a Dask scheduler at {scheduler}: {error}") from error
-    try:
-        client.wait_for_workers(1, timeout=6 * _CONNECT_TIMEOUT_S)
-    except TimeoutError as error:
-        client.close()
-        raise InputError(f"the Dask scheduler at {scheduler} has no workers") from error
-    return client
 
 
 _remote = threading.local()
 
 
-def _run_remotely(problem: Problem, job: str, deadline: float, task: Task[T]) -> T:
+def _with_search(task: Task[T], problem: Problem, clock: Clock) -> T:
     """Each thread of a Dask worker keeps its search, and so its caches, for as long as the job is the same."""
-    if getattr(_remote, "job", None) != job:
-        _remote.search, _remote.job = Search(Simulator(problem), Clock().flag), job
-    with Clock(deadline - time.time(), _remote.search._state.sim.stop):
-        return task(_remote.search)
+    if getattr(_remote, "clock", None) is not clock:
+        _remote.search, _remote.clock = Search(Simulator(problem), clock.flag), clock
+    return task(_remote.search)

@@ -1,0 +1,75 @@
+"""A LocalCluster on loopback that loses and gains workers."""
+
+import os
+import signal
+import time
+
+import pytest
+from distributed import Client, LocalCluster
+
+from switchopt import sensitivity, solve
+from switchopt.heuristics import cluster as cluster_module
+
+SEARCH = {"network": "generated:300", "k": 20, "method": "spl-splbi", "starts": 60, "seed": 3}
+
+
+@pytest.fixture
+def cluster():
+    solve("b4", 2, method="spl-splbi")  # fills the cache of machine code for the workers
+    with LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0", silence_logs=60
+    ) as found:
+        yield found
+
+
+def once_after(starts, action):
+    pending = [action]
+    return lambda news: news.starts >= starts and pending and pending.pop()()
+
+
+def test_killed_and_added_workers_change_nothing(cluster):
+    with Client(cluster, set_as_default=False) as client:
+        pids = list(client.run(os.getpid).values())
+
+    def kill_all_and_add_one():  # so the worker that holds the problem is among them
+        for pid in pids:
+            os.kill(pid, getattr(signal, "SIGKILL", signal.SIGTERM))
+        cluster.scale(3)
+
+    there = solve(**SEARCH, scheduler=cluster.scheduler_address, progress=once_after(5, kill_all_and_add_one))
+    here = solve(**SEARCH)
+    assert (there.switches, there.starts, there.evaluations, there.notes) == (
+        here.switches,
+        60,
+        here.evaluations,
+        here.notes,
+    )
+
+
+@pytest.mark.parametrize("loss", ["workers", "scheduler"])
+def test_a_lost_cluster_leaves_the_best_plan_so_far(cluster, monkeypatch, loss):
+    monkeypatch.setattr(cluster_module, "_WITHOUT_WORKERS_S", 1.0)
+    monkeypatch.setattr(cluster_module, "_CONNECT_TIMEOUT_S", 3)
+    lose = cluster.close if loss == "scheduler" else lambda: cluster.scale(0)
+    result = solve(**SEARCH | {"starts": 10**6}, scheduler=cluster.scheduler_address, progress=once_after(5, lose))
+    assert "was lost" in " ".join(result.notes)
+    assert result.switches == solve(**SEARCH | {"starts": result.starts}).switches
+
+
+def test_the_workers_clocks_do_not_matter(cluster, monkeypatch):
+    sent, run = [], cluster_module.Cluster._submit
+    monkeypatch.setattr(cluster_module.Cluster, "_submit", lambda self, task: sent.append(task) or run(self, task))
+
+    def an_hour_ahead():
+        wall_time = time.time
+        time.time = lambda: wall_time() + 3600
+
+    with Client(cluster, set_as_default=False) as client:
+        client.run(an_hour_ahead)
+    there = solve(**SEARCH | {"starts": 4}, scheduler=cluster.scheduler_address, time_limit_s=600)
+    assert (there.switches, len(sent)) == (solve(**SEARCH | {"starts": 4}).switches, 4)
+
+
+def test_a_sensitivity_is_the_same_on_a_cluster(cluster):
+    there, here = (sensitivity("b4", 5, samples=6, scheduler=address) for address in (cluster.scheduler_address, None))
+    assert (there.samples, there.better_plan) == (here.samples, here.better_plan)
