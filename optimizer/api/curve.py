@@ -1,10 +1,11 @@
-"""The best value for each number of switches up to K."""
+"""The best value for each number of switches, or each sum of money, up to a limit."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-from switchopt.exact.decomposition import Decomposition
+from switchopt.exact.feeders.decomposition import Decomposition
 from switchopt.exact.routes import prove
 from switchopt.heuristics.clock import Clock
 from switchopt.heuristics.multistart import Progress
@@ -13,18 +14,19 @@ from switchopt.instances.loading import NetworkLike, load_network
 from switchopt.instances.question.problem import Problem
 from switchopt.instances.question.study import Study, check_number
 from switchopt.models.simulator.engine import Simulator
-from switchopt.results.display import Table, Tabular
-from switchopt.results.result import OBJECTIVE_WORDS, Result
+from switchopt.results.display import OBJECTIVE_WORDS, Table, Tabular
+from switchopt.results.result import Result
 from switchopt.runs.machine_code import compile_kernels
 from switchopt.runs.options import Options, clock_for
 from switchopt.runs.run import Run
 
 CURVE_TIME_LIMIT_S = 120.0
+_MOST_POINTS = 10_000
 
 
 @dataclass(frozen=True)
 class Point:
-    """`gain` is how much lower `value` is than at the point before."""
+    """`gain` is how much lower `value` is than at the point before. A curve over money has a `budget` and a `cost`."""
 
     k: int
     value: float
@@ -33,6 +35,12 @@ class Point:
     status: str
     gain: float | None
     switches: tuple[str, ...]
+    budget: float | None = None
+    cost: float | None = None
+
+    @property
+    def limit(self) -> float:
+        return self.k if self.budget is None else self.budget
 
 
 @dataclass(frozen=True)
@@ -46,10 +54,21 @@ class Curve(Tabular):
 
     def __str__(self) -> str:
         name, unit = OBJECTIVE_WORDS[self.objective]
-        return f"{name} ({unit}) of {self.network} with up to {self.points[-1].k} switches"
+        limit = (
+            f"a budget of up to {self.points[-1].limit:,.10g}"
+            if self.over_money
+            else f"up to {self.points[-1].k} switches"
+        )
+        return f"{name} ({unit}) of {self.network} with {limit}"
+
+    @property
+    def over_money(self) -> bool:
+        return self.points[-1].budget is not None
 
     def tables(self) -> dict[str, Table]:
-        return {"points": [vars(point) | {"switches": " ".join(point.switches)} for point in self.points]}
+        rows = [vars(point) | {"switches": " ".join(point.switches)} for point in self.points]
+        unused = () if self.over_money else ("budget", "cost")
+        return {"points": [{name: cell for name, cell in row.items() if name not in unused} for row in rows]}
 
     def to_dict(self) -> dict[str, Any]:
         document = asdict(self)
@@ -60,19 +79,21 @@ class Curve(Tabular):
 
 def curve(
     network: NetworkLike,
-    k: int,
+    k: int | None = None,
     *,
     study: Study = Study(),
-    step: int = 1,
+    step: float | None = None,
     seed: int = 0,
     time_limit_s: float | None = CURVE_TIME_LIMIT_S,
-    jobs: int = 1,
+    jobs: int = 0,
     progress: Callable[[Progress], object] | None = None,
+    budget: float | None = None,
 ) -> Curve:
-    """The best plan, with its bound and marginal gain, for every `step`-th number of switches up to `k`.
+    """The best plan, with its bound and marginal gain, for each number of switches up to `k`, or sum up to `budget`.
 
-    Each point starts from the plan, the columns and the prices of the one before. The time limit is
-    for the whole curve; a point that it cuts short keeps a valid bound.
+    The points are a `step` apart: by default one switch, or a tenth of the budget. Each starts from the plan, the
+    columns and the prices of the one before. The time limit is for the whole curve; a point that it cuts short
+    keeps a valid bound.
 
     Examples
     --------
@@ -80,48 +101,63 @@ def curve(
     [22350, 21319]
     """
     options = Options(seed=seed, time_limit_s=time_limit_s, jobs=jobs, progress=progress)
-    check_number("step", step, 1, whole=True)
+    if k is None and budget is None:
+        raise InputError("give the largest number of switches (-k) or the largest budget in money (--budget)")
+    if study.objective == "cost" and budget is None:
+        raise InputError("the objective 'cost' chooses the number of switches itself; draw its curve over a budget")
     network = load_network(network)
-    if study.objective == "cost":
-        raise InputError("the objective 'cost' chooses the number of switches itself; use eens or saidi for a curve")
-    problem = Problem(network, study, k)
-    counts = [*range(len(problem.forced), int(k), step), int(k)]
+    problem = Problem(network, study, k, budget)
+    problems = _problems_up_to(problem, step)
     compile_kernels()
     with clock_for(time_limit_s, len(network.buses)) as clock:
-        points = clock.run(lambda: _trace(Simulator(problem), counts, options, clock))
+        points = clock.run(lambda: _trace(Simulator(problem), problems, options, clock))
         return Curve(network.name, study.objective, tuple(points), clock.elapsed_s)
 
 
-def _trace(simulator: Simulator, counts: Sequence[int], options: Options, clock: Clock) -> list[Point]:
-    decomposition = Decomposition(simulator, options.threads)
+def _problems_up_to(last: Problem, step: float | None) -> list[Problem]:
+    if last.budget is None:
+        check_number("step", 1 if step is None else step, 1, whole=True)
+        return [*map(last.with_limit, range(len(last.forced), int(last.k or 0), int(step or 1))), last]
+    step = last.budget / 10 if step is None else step
+    check_number("step", step, last.budget / _MOST_POINTS)
+    forced_cost = sum(place.cost or 0.0 for place in last.forced)
+    count = math.ceil((last.budget - forced_cost) / step - 1e-9) if step else 0
+    return [*(last.with_limit(budget=forced_cost + number * step) for number in range(count)), last]
+
+
+def _trace(simulator: Simulator, problems: Sequence[Problem], options: Options, clock: Clock) -> list[Point]:
+    decomposition = Decomposition(simulator)
     points: list[Point] = []
-    for count, result in _solve_each(decomposition, counts, options, clock).items():
-        # The prices found for any k give a bound for every other.
-        shared = decomposition.bound_for(simulator.problem.with_k(count))
-        bound = min(max(result.lower_bound or 0.0, shared), result.value)
-        result, gain = replace(result, lower_bound=bound), points[-1].value - result.value if points else None
-        points.append(Point(count, result.value, bound, result.gap, result.status, gain, result.switches))
+    for problem, result in zip(problems, _solve_each(decomposition, problems, options, clock), strict=True):
+        # The prices found for any budget give a bound for every other.
+        bound = min(max(result.lower_bound or 0.0, decomposition.bound_for(problem)), result.value)
+        found, gain = replace(result, lower_bound=bound), points[-1].value - result.value if points else None
+        money = (None, None) if problem.budget is None else (problem.budget, result.cost)
+        points.append(
+            Point(len(found.switches), found.value, bound, found.gap, found.status, gain, found.switches, *money)
+        )
     return points
 
 
 def _solve_each(
-    decomposition: Decomposition, counts: Sequence[int], options: Options, clock: Clock
-) -> dict[int, Result]:
+    decomposition: Decomposition, problems: Sequence[Problem], options: Options, clock: Clock
+) -> list[Result]:
     """In two passes: the second gives the time that easy points left over to those that are still open."""
-    simulator = decomposition.simulator
     found: dict[int, Result] = {}
     for _ in range(2):
-        pending = [count for count in counts if count not in found or found[count].status != "optimal"]
-        for done, count in enumerate(pending):
-            earlier = found.get(count)
+        pending = [point for point in range(len(problems)) if point not in found or found[point].status != "optimal"]
+        for done, point in enumerate(pending):
+            earlier = found.get(point)
             if earlier and clock.expired:
                 break
-            switches = max((result.switches for k, result in found.items() if k <= count), key=len, default=())
+            start = earlier or found.get(point - 1)
+            switches = start.switches if start else ()
             with clock.portion(1 / (len(pending) - done)) as portion:
-                run = Run(simulator.for_problem(simulator.problem.with_k(count)), options, portion)
+                own = options if options.time_limit_s is None else replace(options, time_limit_s=portion.limit_s)
+                run = Run(decomposition.simulator.for_problem(problems[point]), own, portion)
                 run.tracker.offer(run.complete(run.read_plan(switches), improve=not earlier))
                 if earlier:
                     run.tracker.prove(earlier.lower_bound or 0.0, earlier.bound_source or "")
-                prove(run, switches if portion.expired or earlier else None, "feeders", decomposition)
-                found[count] = run.result("auto")
-    return found
+                prove(run, switches if portion.expired or earlier else None, "any", decomposition)
+                found[point] = run.result("auto")
+    return list(found.values())

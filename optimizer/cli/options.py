@@ -9,7 +9,7 @@ import click
 
 from switchopt.instances.errors import InputError, log
 from switchopt.instances.formats.assumptions import KM_PER_UNIT, Assumptions
-from switchopt.instances.loading import load_network
+from switchopt.instances.loading import load_catalogue, load_network
 from switchopt.instances.network import Network
 from switchopt.instances.question.study import Study
 from switchopt.results.plan_files import load_plan
@@ -46,6 +46,7 @@ _ASSUMED = {
     "cable_failure_rate": (_PER_KM, "failures per km and year of cable"),
     "cable_repair_h": (_PER_KM, "hours to repair one"),
     "manual_switching_h": (_PER_KM, "hours to operate an existing switch"),
+    "temporary_h": ((".dss",), "hours that a temporary fault lasts if no recloser clears it"),
     "source_v_pu": ((*_PER_KM, ".m"), "voltage held at the source busbars"),
     "sources": ((*_PER_KM, ".m"), "the buses at which the study starts"),
     "failure_data": ((".dss",), "what the script sets, or the defaults of OpenDSS too"),
@@ -79,12 +80,16 @@ model = together(
     click.option("--switch-kind", type=click.Choice(["remote", "manual"]), help="Of new switches [remote]."),
     click.option("--switching-h", type=float, help="Hours to operate a new switch [remote 0, manual 1]."),
     click.option("--momentary-min", type=float, help="Longest outage that SAIFI leaves out, in minutes [5]."),
+    click.option("--load-factor", type=float, help="Average load as a share of p_kw, where none is given [1]."),
+    click.option("--fuse-saving/--no-fuse-saving", default=None, help="Whether reclosers trip before fuses [no]."),
+    click.option("--catalogue", metavar="FILE", help="The price list, in place of the network's own."),
 )
 goal = together(
-    click.option("--objective", type=click.Choice(["eens", "saidi", "cost"]), help="What to minimise [eens]."),
+    click.option("--objective", type=click.Choice(["eens", "saidi", "saifi", "cost"]), help="What to minimise [eens]."),
     click.option("--value-of-lost-load", "--voll", type=float, help="Per kWh, for the objective cost."),
     click.option("--annuity", type=float, help="Share of a switch's cost that is paid each year [1]."),
     click.option("--switch-cost", type=float, help="Of a switch on a line that has no cost of its own."),
+    click.option("--max-in-series", type=int, help="The most reclosers on any path from a source."),
     ids_option("--force", help="Switches that the plan must hold."),
     ids_option("--forbid", help="Switches or lines that the plan must not hold."),
 )
@@ -96,9 +101,23 @@ given_plan = together(
 count = click.option("-k", type=int, help="Number of switches.")
 budget = click.option("--budget", type=float, help="Money to spend, in place of -k.")
 seed = click.option("--seed", type=int, default=0, help="The same seed gives the same plan [0].")
-jobs = click.option("--jobs", type=int, default=1, help="Threads; 0 for every core [1].")
+jobs = click.option("--jobs", type=int, default=0, help="Threads; 0 for every core [0].")
 scheduler = click.option("--scheduler", metavar="ADDRESS", help="Run the starts on this Dask cluster.")
+spreads = together(
+    click.option(
+        "--rate-spread", type=float, default=2.0, help="95th percentile of the factor on each failure rate [2]."
+    ),
+    click.option("--load-spread", type=float, default=1.2, help="The same for each load [1.2]."),
+)
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+
+export = click.option(
+    "--export",
+    "exports",
+    metavar="FILE.xlsx|.geojson",
+    multiple=True,
+    help="Write the result tables, or a map for a GIS.",
+)
 
 
 def time_limit(help: str, default: float | None = None) -> Decorator:
@@ -118,22 +137,29 @@ def _take(options: dict[str, Any], kind: type) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value is not None}
 
 
-def take_study(options: dict[str, Any], base: Study = Study()) -> Study:
-    return replace(base, **_take(options, Study))
+def take_study(options: dict[str, Any], base: Study = Study(), encoding: str | None = None) -> Study:
+    settings = _take(options, Study)
+    if "catalogue" in settings:
+        settings["catalogue"] = load_catalogue(settings["catalogue"], encoding=encoding)
+    return replace(base, **settings)
 
 
 def take_inputs(options: dict[str, Any]) -> Inputs:
     """Remove the shared options from a command's keyword arguments, and load what they name."""
     source, assumed = options.pop("network"), _take(options, Assumptions)
-    network = load_network(source, encoding=options.pop("encoding"), assumptions=Assumptions(**assumed))
+    encoding = options.pop("encoding")
+    network = load_network(source, encoding=encoding, assumptions=Assumptions(**assumed))
     is_ours = source.lower().endswith(".xlsx") and network._as_first_read is None
     for name in assumed:
         if is_ours or not source.lower().endswith(_ASSUMED[name][0]):
             log.warning(f"--{name.replace('_', '-')} does not apply to this kind of file, and is ignored")
     switches, path, unchecked = (options.pop(name, None) for name in ("switches", "plan", "ignore_fingerprint"))
+    if network.catalogue or options.get("catalogue"):
+        for name in (name for name in ("switch_kind", "switching_h", "switch_cost") if options.get(name) is not None):
+            log.warning(f"--{name.replace('_', '-')} is ignored, since the catalogue takes its place")
     if path is None:
-        return Inputs(network, take_study(options), switches, None)
+        return Inputs(network, take_study(options, encoding=encoding), switches, None)
     if switches is not None:
         raise InputError("give --switches or --plan, not both")
     saved = load_plan(path, None if unchecked else network)
-    return Inputs(network, take_study(options, saved.study), saved.switches, saved.budget)
+    return Inputs(network, take_study(options, saved.study, encoding), saved.switches, saved.budget)

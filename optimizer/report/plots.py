@@ -6,11 +6,13 @@ from typing import Any
 from switchopt.api.curve import Curve
 from switchopt.instances.errors import import_extra
 from switchopt.instances.loading import NetworkLike, load_network
-from switchopt.instances.question.problem import Problem, place_of
+from switchopt.instances.question.places import place_of
+from switchopt.instances.question.problem import Problem
 from switchopt.instances.question.study import Study
 from switchopt.report.layout import Point, drawings
 from switchopt.report.palette import BLUE, GRAY, GREEN, INK, ORANGE, PURPLE
-from switchopt.results.result import OBJECTIVE_WORDS, Result
+from switchopt.results.display import OBJECTIVE_WORDS
+from switchopt.results.result import Result
 
 _DEVICE_STYLES = {
     "breaker": ("s", INK),
@@ -80,11 +82,15 @@ def plot_network(
 
 
 def plot_curve(curve: Curve, *, axes: Any = None) -> Any:
-    """Draw the best value and the lower bound against the number of switches. Returns the axes."""
-    axes, counts = _axes(axes, (7, 4)), [point.k for point in curve.points]
+    """Draw the best value and the lower bound against the number of switches or the budget. Returns the axes."""
+    axes, counts = _axes(axes, (7, 4)), [point.limit for point in curve.points]
     axes.plot(counts, [point.value for point in curve.points], "o-", color=BLUE, markersize=4, label="best plan")
     axes.plot(counts, [point.lower_bound for point in curve.points], "--", color=ORANGE, label="lower bound")
-    axes.set(xlabel="new switches", ylabel="{} ({})".format(*OBJECTIVE_WORDS[curve.objective]), ylim=(0, None))
+    axes.set(
+        xlabel="budget" if curve.over_money else "new switches",
+        ylabel="{} ({})".format(*OBJECTIVE_WORDS[curve.objective]),
+        ylim=(0, None),
+    )
     axes.locator_params(axis="x", integer=True)
     axes.set_title(curve.network, parse_math=False)
     axes.legend(frameon=False)

@@ -11,12 +11,13 @@ from typing import Any
 from switchopt.instances.errors import InputError, log, some
 from switchopt.instances.files import PathLike, write_text
 from switchopt.instances.formats.text import read_text
-from switchopt.instances.network import Network
+from switchopt.instances.network import Item, Network
 from switchopt.instances.network.network import FirstReading
 from switchopt.instances.question.problem import Problem
 from switchopt.instances.question.study import Study, as_ids, check_number
 
-FORMAT, VERSION = "switchopt-plan", 1
+FORMAT, VERSION = "switchopt-plan", 2
+_SETTINGS_SINCE_2 = ("catalogue", "max_in_series", "fuse_saving", "load_factor")
 
 
 @dataclass(frozen=True)
@@ -49,9 +50,20 @@ def read_json(path: Path, kind: str, newest_version: int) -> dict[str, Any]:
     return document
 
 
+def settings_of(study: Study) -> dict[str, Any]:
+    """For a file. Those that the first release lacks are left out at their defaults."""
+    usual = asdict(Study())
+    return {
+        name: value for name, value in asdict(study).items() if name not in _SETTINGS_SINCE_2 or value != usual[name]
+    }
+
+
 def save_plan(path: PathLike, network: Network, study: Study, figures: dict[str, Any]) -> None:
-    header = {"format": FORMAT, "format_version": VERSION, "fingerprint": network.fingerprint}
-    write_text(path, to_json(header | {"settings": asdict(study)} | figures))
+    """As version 1 if that can hold it, so that the first release still opens it."""
+    settings = settings_of(study)
+    version = 2 if study.objective == "saifi" or settings.keys() & _SETTINGS_SINCE_2 else 1
+    header = {"format": FORMAT, "format_version": version, "fingerprint": network.fingerprint}
+    write_text(path, to_json(header | {"settings": settings} | figures))
 
 
 def load_plan(path: PathLike, network: Network | None = None) -> SavedPlan:
@@ -70,7 +82,9 @@ def load_plan(path: PathLike, network: Network | None = None) -> SavedPlan:
         for name in ("k", "budget"):
             if document.get(name) is not None:
                 check_number(name, document[name], whole=name == "k")
-        study = Study(**document["settings"])
+        settings = {**document["settings"]}
+        settings["catalogue"] = [Item(**item) for item in settings.get("catalogue", ())]
+        study = Study(**settings)
         plan = SavedPlan(
             as_ids("switches", switches),
             study,
