@@ -1,7 +1,7 @@
 """`benchmark`: methods x networks x k x repetitions."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import partial
 from importlib import import_module
 
@@ -19,6 +19,7 @@ from switchopt.instances.loading import NetworkLike, load_network
 from switchopt.instances.question.problem import Problem
 from switchopt.instances.question.study import Study, check_number
 from switchopt.models.simulator.engine import Simulator
+from switchopt.results.plan_files import settings_of
 from switchopt.runs.options import Options
 from switchopt.runs.run import Run
 
@@ -71,7 +72,7 @@ def benchmark(
         check_number("repetitions", count, 1, whole=True)
         cases += [(Problem(network, study, k), count) for k in dict.fromkeys(ks)]
 
-    store = Store(folder, {"seed": seed} | asdict(study))
+    store = Store(folder, {"seed": seed} | settings_of(study))
     with Clock() as clock:
         campaign = _Campaign(store, options, clock, heuristics, milp_starts, progress or (lambda *_: None))
         found = clock.run(lambda: [campaign.run(*case, done, len(cases)) for done, case in enumerate(cases)])
@@ -99,9 +100,7 @@ class _Campaign:
             self.report(f"{name}: {method}", done * steps + position, total * steps)
             case.batches[method] = self._repeat(f"{prefix}/{method}", simulator, heuristic, repetitions)
         for start in ("none", "iscpr") if self.milp_starts else ():
-            import_module(
-                "switchopt.exact.milp_method"
-            )  # before the clock starts, or the first MILP would pay for Pyomo
+            import_module("switchopt.exact.milp_method")  # or the first MILP's clock would pay for Pyomo
             self.report(f"{name}: MILP from {start}", (done + 1) * steps, total * steps)
             key = f"{prefix}/milp/{start}/{self.options.time_limit_s}"
             if record := self._once(key, simulator, partial(self._milp, start)):

@@ -1,15 +1,23 @@
-"""The benchmarks that are not campaigns: the table of bounds, and the speed ratios."""
+"""The benchmarks that are not campaigns: the tables of bounds, and the speed ratios."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 
 from switchopt.api.solve import solve
 from switchopt.benchmarks.campaign import Report
+from switchopt.benchmarks.field import CATALOGUE_BUDGET, CATALOGUE_CASES, FIELD_CASES, field_network, with_catalogue
 from switchopt.benchmarks.speed import measure_speed
 from switchopt.benchmarks.store import Store
 from switchopt.benchmarks.summary import Summary
 from switchopt.instances.examples.published import find_data_file
 from switchopt.instances.files import PathLike
 from switchopt.instances.loading import load_network
+from switchopt.instances.network import Network
 from switchopt.instances.question.study import Study
+from switchopt.results.display import OBJECTIVE_WORDS
 
+_FIELD_FIGURES = ("budget", "value", "lower_bound", "value_range")
 _BOUND_CASES = {
     "b4": (15, 20),
     "r6": (15, 20),
@@ -30,36 +38,73 @@ _BOUND_CASES = {
 }
 
 
-def run_preset(preset: str, folder: PathLike, time_limit_s: float, jobs: int, report: Report) -> Summary:
+@dataclass(frozen=True)
+class _Case:
+    name: str
+    load: Callable[[], Network]
+    study: Study
+    k: int | None = None
+    budget: float | None = None
+
+
+def run_preset(preset: str, folder: PathLike, time_limit_s: float, jobs: int | None, report: Report) -> Summary:
+    """Without `jobs`, a folder is resumed with as many as it was begun with."""
+    jobs = Store.settings_in(folder).get("jobs", 0) if jobs is None else jobs
+    cases = _field_cases() if preset == "field" else _bound_cases() if preset == "bounds" else []
     store = Store(folder, {"preset": preset, "time_limit_s": time_limit_s, "jobs": jobs})
-    summary = measure_speed(report) if preset == "speed" else _bounds(store, time_limit_s, jobs, report)
+    summary = (
+        measure_speed(report) if preset == "speed" else _solve_all(preset, cases, store, time_limit_s, jobs, report)
+    )
     summary.save(store.folder)
     return summary
 
 
-def _bounds(store: Store, time_limit_s: float, jobs: int, report: Report) -> Summary:
-    sources = {name: find_data_file(name) if "." in name else name for name in _BOUND_CASES}
-    cases = [(name, k) for name, ks in _BOUND_CASES.items() for k in ks]
-    rows = []
-    for done, (name, k) in enumerate(cases):
-        report(f"{name}, k = {k}", done, len(cases))
-        if (key := f"{name}/{k}") not in store.records:
-            study = Study(use_ties=False, placement="upstream") if name.endswith(".switch") else Study()
-            result = solve(load_network(sources[name]), k, study=study, time_limit_s=time_limit_s, jobs=jobs)
+def _bound_cases() -> list[_Case]:
+    cases = []
+    for name, ks in _BOUND_CASES.items():
+        study = Study(use_ties=False, placement="upstream") if name.endswith(".switch") else Study()
+        load = partial(load_network, find_data_file(name) if "." in name else name)
+        cases += [_Case(name, load, study, k) for k in ks]
+    return cases
+
+
+def _field_cases() -> list[_Case]:
+    plain = [_Case(name, partial(load_network, field_network(name)), study, k) for name, k, study in FIELD_CASES]
+    return plain + [
+        _Case(f"{name} with a catalogue", partial(with_catalogue, field_network(name)), study, budget=CATALOGUE_BUDGET)
+        for name, study in CATALOGUE_CASES
+    ]
+
+
+def _solve_all(
+    preset: str, cases: list[_Case], store: Store, time_limit_s: float, jobs: int, report: Report
+) -> Summary:
+    rows, shown = [], []
+    for done, case in enumerate(cases):
+        limit = f"{case.budget:,.0f}" if case.k is None else case.k
+        report(f"{case.name}, {limit}", done, len(cases))
+        if (key := f"{case.name}/{limit}") not in store.records:
+            result = solve(
+                case.load(), case.k, budget=case.budget, study=case.study, time_limit_s=time_limit_s, jobs=jobs
+            )
             if result.interrupted:
                 break
-            figures = ("eens_kwh", "lower_bound_kwh", "gap", "status", "seconds")
-            store.add(key, {"network": name, "k": k} | {figure: getattr(result, figure) for figure in figures})
-        rows.append({column: value for column, value in store.records[key].items() if column != "key"})
-    shown = [
-        {
-            "Network": row["network"],
-            "k": row["k"],
-            "Best EENS": f"{row['eens_kwh']:.2f}",
-            "Lower bound": f"{row['lower_bound_kwh']:.2f}",
-            "Gap": "optimal" if row["status"] == "optimal" else f"{row['gap']:.2%}",
-            "s": f"{row['seconds']:.1f}",
-        }
-        for row in rows
-    ]
-    return Summary({"bounds": rows}, {"Best value, bound and gap": shown}, len(rows) == len(cases))
+            names = ("eens_kwh", "lower_bound_kwh", "gap", "status", "seconds")
+            figures = {name: getattr(result, name) for name in (*names, *_FIELD_FIGURES * (preset == "field"))}
+            store.add(key, {"network": case.name, "k": case.k} | figures)
+        row = {column: value for column, value in store.records[key].items() if column != "key"}
+        value, bound = row.get("value", row["eens_kwh"]), row.get("lower_bound", row["lower_bound_kwh"])
+        digits, objective = 2 if value > 100 else 5, OBJECTIVE_WORDS[case.study.objective][0]
+        rows.append(row)
+        shown.append(
+            {
+                "Network": case.name + f", {objective}" * (objective != "EENS"),
+                "k or budget" if preset == "field" else "k": limit,
+                "Best value" if preset == "field" else "Best EENS": f"{value:.{digits}f}"
+                + "*" * bool(row.get("value_range")),
+                "Lower bound": f"{bound:.{digits}f}",
+                "Gap": "optimal" if row["status"] == "optimal" else f"{row['gap']:.2%}",
+                "s": f"{row['seconds']:.1f}",
+            }
+        )
+    return Summary({preset: rows}, {"Best value, bound and gap": shown}, len(rows) == len(cases))

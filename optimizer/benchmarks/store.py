@@ -23,14 +23,20 @@ class Store:
         settings = json.loads(json.dumps(settings))
         if header.exists():
             stored = read_json(header, FORMAT, VERSION).get("settings")
-            # Settings that a later version adds are not in the folder, and do not count against it.
-            if not isinstance(stored, dict) or any(settings.get(name) != value for name, value in stored.items()):
+            if stored != settings:
                 raise InputError(f"{self.folder} holds a campaign with other settings; choose another folder")
         elif any(not path.name.startswith(".") for path in self.folder.iterdir()):
             raise InputError(f"{self.folder} holds other files; choose an empty or a new folder")
         else:
             write_text(header, to_json({"format": FORMAT, "format_version": VERSION, "settings": settings}))
         self.records = self._load(self._log) if self._log.exists() else {}
+
+    @staticmethod
+    def settings_in(folder: PathLike) -> dict[str, Any]:
+        """Empty if no campaign is there."""
+        header = Path(folder, "campaign.json")
+        stored = read_json(header, FORMAT, VERSION).get("settings") if header.exists() else None
+        return stored if isinstance(stored, dict) else {}
 
     @staticmethod
     def _load(path: Path) -> dict[str, Record]:

@@ -18,13 +18,14 @@ from switchopt.results.plan_files import to_json
 @click.option("--repetitions", type=int, help="Of each method [20; in the paper preset, 1000 and 100].")
 @click.option(
     "--preset",
-    type=click.Choice(["paper", "bounds", "speed"]),
-    help="The paper's whole experiment; value, bound and gap of the reference networks; or the speed ratios.",
+    type=click.Choice(["paper", "bounds", "field", "speed"]),
+    help="The paper's whole experiment; the gaps on the published or the field networks; or the speed ratios.",
 )
 @click.option("--milp-starts", is_flag=True, help="Also compare cold and warm MILP starts.")
 @click.option("-o", "--output", metavar="FOLDER", default="benchmark-results", help="[benchmark-results]")
 @options.time_limit("For each bound and each MILP [60].", 60.0)
-@options.together(options.seed, options.jobs, options.scheduler, options.as_json, options.goal, options.model)
+@click.option("--jobs", type=int, help="Threads; 0 for every core [1 for heuristics, which are timed; else 0].")
+@options.together(options.seed, options.scheduler, options.as_json, options.goal, options.model)
 def benchmark(
     networks: tuple[str, ...], ks: tuple[str, ...] | None, preset: str | None, output: str, as_json: bool, **given: Any
 ) -> None:
@@ -40,7 +41,7 @@ def benchmark(
         def progress(task: str, done: int, total: int) -> None:
             update(description=task, completed=done, total=total)
 
-        if preset in ("bounds", "speed"):
+        if preset in ("bounds", "field", "speed"):
             from switchopt.benchmarks.presets import run_preset
 
             summary = run_preset(preset, output, given["time_limit_s"], given["jobs"], progress)
