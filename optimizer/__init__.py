@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from switchopt.api.curve import Curve, curve
     from switchopt.api.milp import Milp
+    from switchopt.api.sensitivity import sensitivity
     from switchopt.api.solve import assess, solve
     from switchopt.api.validate import Validation, validate
     from switchopt.benchmarks.campaign import benchmark
@@ -23,20 +24,23 @@ if TYPE_CHECKING:
     from switchopt.instances.formats.opendss.reader import from_opendss
     from switchopt.instances.formats.pandapower.export import add_to_pandapower
     from switchopt.instances.formats.pandapower.reader import from_pandapower
-    from switchopt.instances.loading import load_network, save_network
-    from switchopt.instances.network import Bus, Device, Line, Network
+    from switchopt.instances.loading import load_catalogue, load_network, save_network
+    from switchopt.instances.network import Bus, Device, Item, Level, Line, Network
     from switchopt.instances.question.study import Study
+    from switchopt.report.export import export_result
     from switchopt.report.page import write_report
     from switchopt.report.plots import plot_curve, plot_network
     from switchopt.results.evaluation import Evaluation, evaluate, explain
     from switchopt.results.plan_files import load_plan
     from switchopt.results.result import Result
+    from switchopt.results.sensitivity import Sensitivity
 
 __version__ = "0.2.0"
 
 _HOMES = {
     "api.curve": "Curve curve",
     "api.milp": "Milp",
+    "api.sensitivity": "sensitivity",
     "api.solve": "assess solve",
     "api.validate": "Validation validate",
     "benchmarks.campaign": "benchmark",
@@ -50,23 +54,25 @@ _HOMES = {
     "instances.formats.opendss.reader": "from_opendss",
     "instances.formats.pandapower.export": "add_to_pandapower",
     "instances.formats.pandapower.reader": "from_pandapower",
-    "instances.loading": "load_network save_network",
-    "instances.network": "Bus Device Line Network",
+    "instances.loading": "load_catalogue load_network save_network",
+    "instances.network": "Bus Device Item Level Line Network",
     "instances.question.study": "Study",
+    "report.export": "export_result",
     "report.page": "write_report",
     "report.plots": "plot_curve plot_network",
     "results.evaluation": "Evaluation evaluate explain",
     "results.plan_files": "load_plan",
     "results.result": "Result",
+    "results.sensitivity": "Sensitivity",
 }
 _MODULE_OF = {name: module for module, names in _HOMES.items() for name in names.split()}
 
 __all__ = [
-    "Assumptions", "Bus", "Curve", "Device", "Evaluation", "Heuristic", "InputError", "Line", "Milp", "Network",
-    "Progress", "Result", "Search", "Study", "Validation", "add_to_pandapower", "assess", "benchmark", "curve",
-    "evaluate", "explain", "from_networkx", "from_opendss", "from_pandapower",
-    "generate_network", "load_network", "load_plan",
-    "plot_curve", "plot_network", "save_network", "solve", "to_networkx", "validate", "write_report",
+    "Assumptions", "Bus", "Curve", "Device", "Evaluation", "Heuristic", "InputError", "Item", "Level", "Line", "Milp",
+    "Network", "Progress", "Result", "Search", "Sensitivity", "Study", "Validation", "add_to_pandapower", "assess",
+    "benchmark", "curve", "evaluate", "explain", "export_result", "from_networkx", "from_opendss", "from_pandapower",
+    "generate_network", "load_catalogue", "load_network", "load_plan", "plot_curve", "plot_network", "save_network",
+    "sensitivity", "solve", "to_networkx", "validate", "write_report",
 ]  # fmt: skip
 
 

@@ -53,5 +53,12 @@ def test_the_links(page):
 
 def test_every_public_name_and_json_key_is_in_the_manual(cli):
     assert [name for name in switchopt.__all__ if f"`{name}`" not in TEXTS["api.md"]] == []
-    for command in ("solve b4 -k 1", "evaluate b4", "validate b4 -k 1", "curve b4 -k 1", "convert b4 out"):
+    for command in (
+        "solve b4 -k 1",
+        "evaluate b4",
+        "validate b4 -k 1",
+        "curve b4 -k 1",
+        "convert b4 out",
+        "sensitivity b4 -k 1 --samples 2",
+    ):
         assert [key for key in cli(command, "--json").json if f"`{key}`" not in TEXTS["commands.md"]] == []

@@ -1,5 +1,6 @@
 """The command line. Commands import the heavy parts only when they run."""
 
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -13,20 +14,21 @@ from switchopt.cli.compiling import compile_command
 from switchopt.cli.console import notices_on_stderr
 from switchopt.cli.files import convert, report
 from switchopt.cli.planning import curve, solve
+from switchopt.cli.sensitivity import sensitivity
 from switchopt.instances.errors import InputError
 
 BAD_INPUT, INTERRUPTED = 2, 130
 
 
 @click.group(
-    commands=[solve, evaluate, validate, curve, report, convert, benchmark, compile_command],
+    commands=[solve, evaluate, validate, curve, sensitivity, report, convert, benchmark, compile_command],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(__version__, prog_name="switchopt")
 def switchopt() -> None:
     """Where should the next k switches go, and how far from the best possible is that answer?
 
-    NETWORK is b4, rbts4, r6, generated:BUSES[:SEED], a folder of CSV files, or a .xlsx, .json
+    NETWORK is b4, rbts4, valley, r6, generated:BUSES[:SEED], a folder of CSV files, or a .xlsx, .json
     (pandapower), .dss (OpenDSS), .m (MATPOWER), .pos or .switch file.
 
     Try: switchopt solve b4 -k 15
@@ -34,6 +36,9 @@ def switchopt() -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # redirected output on Windows has no room for most letters
+            stream.reconfigure(errors="backslashreplace")
     try:
         with notices_on_stderr():
             switchopt(arguments, prog_name="switchopt")

@@ -135,3 +135,19 @@ def watching(time_limit_s: float | None, starts: int | None = None) -> Iterator[
                 print(f"{news.seconds:.0f} s  {text}", file=sys.stderr)
 
         yield watch
+
+
+@contextmanager
+def counting() -> Iterator[Callable[[str, int, int], None]]:
+    """Show how many of how many are done: in a bar, or in a line every few seconds."""
+    next_line_s = time.monotonic() + _LINE_EVERY_S
+    with bar("starting") as update:
+
+        def count(task: str, done: int, total: int) -> None:
+            nonlocal next_line_s
+            update(description=f"{task}: {done} of {total}", completed=done, total=total)
+            if time.monotonic() >= next_line_s and not sys.stderr.isatty():
+                next_line_s = time.monotonic() + _LINE_EVERY_S
+                print(f"{task}: {done} of {total}", file=sys.stderr)
+
+        yield count

@@ -1,0 +1,214 @@
+"""`sensitivity`: would the plan change if the failure rates and loads were different?"""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import takewhile
+from typing import Any
+
+from switchopt.api.solve import problem_of_plan, solve
+from switchopt.exact.routes import prove
+from switchopt.heuristics.clock import Clock
+from switchopt.heuristics.cluster import Cluster, ClusterLostError, in_order
+from switchopt.instances.errors import InputError
+from switchopt.instances.loading import NetworkLike, load_network
+from switchopt.instances.network import Network
+from switchopt.instances.notices import gathering
+from switchopt.instances.question.problem import Problem
+from switchopt.instances.question.sampling import Uncertainty
+from switchopt.instances.question.study import Study, check_number
+from switchopt.models.simulator.engine import Simulator
+from switchopt.results.sensitivity import Rival, Sample, Sensitivity
+from switchopt.runs.machine_code import compile_kernels
+from switchopt.runs.options import Options
+from switchopt.runs.run import Run
+
+SAMPLE_TIME_LIMIT_S = 10.0
+_MOST_RIVALS = 40
+
+Switches = tuple[str, ...]
+Map = Callable[[Iterable[Callable[["_Question", Clock], Any]]], Iterator[Any]]
+
+
+def sensitivity(
+    network: NetworkLike,
+    k: int | None = None,
+    *,
+    budget: float | None = None,
+    switches: Sequence[str] | None = None,
+    study: Study = Study(),
+    samples: int = 100,
+    rate_spread: float = 2.0,
+    load_spread: float = 1.2,
+    seed: int = 0,
+    time_limit_s: float | None = SAMPLE_TIME_LIMIT_S,
+    jobs: int = 0,
+    scheduler: str | None = None,
+    progress: Callable[[str, int, int], object] | None = None,
+) -> Sensitivity:
+    """Solve seeded versions of the data, and compare a plan with the best for each. Ctrl-C returns what is done.
+
+    The plan is `switches`, or else the one that `solve` gives for `k` or `budget`.
+
+    Parameters
+    ----------
+    rate_spread, load_spread
+        Each failure rate, and each load, is multiplied by a log-normal factor of its own. Its median is 1, and this
+        is its 95th percentile.
+    time_limit_s
+        For each sample. If it ends none, the result is the same for any `jobs` or `scheduler`.
+    progress
+        Called with what is running, and how many of how many samples are done.
+
+    Examples
+    --------
+    >>> sensitivity("b4", 5, samples=3, rate_spread=1, load_spread=1).mean_regret
+    0.0
+    """
+    options = Options(seed=seed, time_limit_s=time_limit_s, jobs=jobs, scheduler=scheduler)
+    check_number("samples", samples, 1, 10**6, whole=True)
+    uncertainty, network = Uncertainty(rate_spread, load_spread, int(seed)), load_network(network)
+    if switches is not None and k is not None:
+        raise InputError("give -k or a plan, not both")
+    report, stopped = progress or (lambda *_: None), False
+    if switches is None:
+        report("solving the data as given", 0, int(samples))
+        result = solve(network, k, budget=budget, study=study, seed=seed, jobs=jobs)
+        switches, stopped = result.switches, result.interrupted
+    problem = problem_of_plan(network, switches, study, budget)
+    switches = tuple(place.id for place in problem.switches_of(problem.plan_of(switches)))
+    if not problem.allows(problem.plan_of(switches)):
+        raise InputError("the plan breaks the budget or --max-in-series")
+    compile_kernels()
+    question = _Question(
+        network,
+        _with_fixed_places(problem),
+        problem.k,
+        budget,
+        switches,
+        uncertainty,
+        replace(options, jobs=1, scheduler=None),
+    )
+    with Clock(0 if stopped else None) as clock:
+        found = clock.run(lambda: _Sampling(question, problem, int(samples), clock, report).run(options))
+    return replace(found, interrupted=stopped or clock.interrupted)
+
+
+def _with_fixed_places(problem: Problem) -> Study:
+    """The loads as given decide where an item may go, so that every sample offers the same plans."""
+    if all(item.max_kw is None for item in problem.catalogue):
+        return problem.study
+    study = replace(problem.study, catalogue=[replace(item, max_kw=None) for item in problem.catalogue])
+    too_heavy = {place.id for place in Problem(problem.network, study, given=True).places}
+    return replace(study, forbid=[*study.forbid, *sorted(too_heavy - {place.id for place in problem.places})])
+
+
+@dataclass(frozen=True)
+class _Question:
+    network: Network
+    study: Study
+    k: int | None
+    budget: float | None
+    switches: Switches
+    uncertainty: Uncertainty
+    options: Options
+
+    def simulator(self, number: int) -> Simulator:
+        with gathering(aloud=False):  # limits that a sample's normal state breaks
+            network = self.uncertainty.draw(self.network, number)
+            return Simulator(Problem(network, self.study, self.k, self.budget, also=self.switches))
+
+
+def _solve_sample(number: int, question: _Question, clock: Clock) -> Sample | tuple[int, str] | None:
+    """The number and the cause if it cannot be solved, and None if the run has been stopped."""
+    if clock.expired:
+        return None
+    with clock.limited_to(question.options.time_limit_s) as own:
+        try:
+            run = Run(question.simulator(number), question.options, own)
+        except InputError as error:
+            return number, str(error)
+        given = run.scored(run.problem.plan_of(question.switches))
+        run.tracker.offer(given)
+        run.tracker.offer(run.complete(given.plan, improve=True))
+        prove(run, question.switches, "any")
+    best, bound = run.tracker.incumbent, run.tracker.lower_bound or 0.0
+    switches = tuple(place.id for place in run.problem.switches_of(best.plan))
+    return None if clock.expired else Sample(number, given.value, best.value, min(bound, best.value), switches)
+
+
+def _score_plans(number: int, plans: list[Switches], question: _Question, clock: Clock) -> list[float] | None:
+    if clock.expired:
+        return None
+    run = Run(question.simulator(number), question.options, clock)
+    return [run.scored(run.problem.plan_of(switches)).value for switches in plans]
+
+
+@contextmanager
+def _spread(question: _Question, clock: Clock, options: Options) -> Iterator[Map]:
+    if options.scheduler is not None:
+        with Cluster(options.scheduler, clock, question) as cluster:
+            yield cluster.run
+        return
+    with ThreadPoolExecutor(options.threads) as pool:
+        yield lambda tasks: in_order(
+            (pool.submit(task, question, clock) for task in tasks), lambda: options.threads, Future.result
+        )
+
+
+@dataclass(frozen=True)
+class _Sampling:
+    question: _Question
+    problem: Problem
+    count: int
+    clock: Clock
+    report: Callable[[str, int, int], object]
+
+    def run(self, options: Options) -> Sensitivity:
+        samples, failed, notes, rival = list[Sample](), list[tuple[int, str]](), [], None
+        try:
+            with _spread(self.question, self.clock, options) as each:
+                numbers = takewhile(lambda _: not self.clock.expired, range(self.count))
+                for outcome in filter(None, each(partial(_solve_sample, number) for number in numbers)):
+                    samples.append(outcome) if isinstance(outcome, Sample) else failed.append(outcome)
+                    self.report("solving samples", len(samples) + len(failed), self.count)
+                rival = self._best_rival(samples, each)
+        except ClusterLostError as error:
+            notes.append(f"{error}, so these are the samples so far")
+        if self.clock.expired:
+            notes.append("the run was stopped before other plans were compared over all samples")
+        return Sensitivity(
+            switches=self.question.switches,
+            samples=tuple(samples),
+            failed=tuple(failed),
+            requested=self.count,
+            better_plan=rival,
+            seconds=self.clock.elapsed_s,
+            interrupted=self.clock.interrupted,
+            notes=tuple(notes),
+            uncertainty=self.question.uncertainty,
+            network=self.problem.network,
+            study=self.problem.study,
+        )
+
+    def _best_rival(self, samples: list[Sample], each: Map) -> Rival | None:
+        """Among the samples' best plans: those that are best most often, and then best on the data as given."""
+        counts = Counter(sample.switches for sample in samples if sample.switches != self.question.switches)
+        if not counts or self.clock.expired:
+            return None
+        with gathering(aloud=False):
+            run = Run(Simulator(self.problem), self.question.options, self.clock)
+        as_given = {plan: run.scored(self.problem.plan_of(plan)).value for plan in counts}
+        plans, rows = sorted(counts, key=lambda plan: (-counts[plan], as_given[plan]))[:_MOST_RIVALS], []
+        for row in each(partial(_score_plans, sample.number, plans) for sample in samples):
+            if row is None:
+                return None
+            rows.append(row)
+            self.report("comparing plans", len(rows), len(samples))
+        mean, best = min(zip((math.fsum(column) / len(rows) for column in zip(*rows, strict=True)), plans, strict=True))
+        is_better = mean < math.fsum(sample.plan_value for sample in samples) / len(samples) * (1 - 1e-9)
+        return Rival(best, mean) if is_better else None
