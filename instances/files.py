@@ -4,6 +4,7 @@ import os
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import count
 from pathlib import Path
 
 from switchopt.instances.errors import InputError
@@ -45,11 +46,21 @@ def replacing(path: PathLike) -> Iterator[Path]:
         yield scratch
         with scratch.open("rb+") as written:
             os.fsync(written.fileno())
-        scratch.replace(target)
+        _put_in_place(scratch, target)
     except OSError as error:
         raise InputError(f"{path}: cannot write it: {error.strerror}") from error
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def _put_in_place(scratch: Path, target: Path) -> None:
+    """Windows does not let a file go while a program has it open. The finished work is then kept beside it."""
+    try:
+        scratch.replace(target)
+    except PermissionError as error:
+        names = (target.with_stem(f"{target.stem}-new{number if number > 1 else ''}") for number in count(1))
+        kept = scratch.rename(next(name for name in names if not name.exists()))
+        raise InputError(f"{target}: cannot replace it: {error.strerror}; the new one is saved as {kept}") from error
 
 
 def write_text(path: PathLike, text: str) -> None:

@@ -41,14 +41,14 @@ def evaluate(restoration: Any, by: str, line: str | None, bus: str | None, as_js
         show_table(evaluation.tables()[by.replace("-", "_")])
     for stage in stages:
         say(f"From {stage.start_h:g} h to {stage.end_h:g} h after the fault on {line or bus}", "bold")
-        for title, names in (("Open", stage.opened), ("Close", stage.closed), ("Black", stage.black)):
+        for title, names in (("Open", stage.opened), ("Close", stage.closed), ("Faulted", stage.black)):
             say(f"  {title:<9} {some(names, 12) or '-'}")
         say(f"  Restored  {stage.restored_kw:,.0f} kW  {some(stage.restored, 12)}")
         say(
             f"  Lost      {stage.lost_kw:,.0f} kW"
             + (f", with the healthy {some(stage.unserved, 12)}" * bool(stage.unserved))
         )
-        say(f"  Limit     {stage.limit or 'none: all healthy load is back'}")
+        say(f"  Limit     {stage.outcome}")
     for note in evaluation.notes:
         say(f"Note: {note}")
 

@@ -1,14 +1,15 @@
 """`convert` and `report`."""
 
+from functools import partial
 from typing import Any
 
 import click
 
 import switchopt
 from switchopt.cli import options
-from switchopt.cli.console import say, watching
+from switchopt.cli.console import counting, say, watching
+from switchopt.cli.saving import check_outputs, save_all
 from switchopt.instances.errors import InputError
-from switchopt.instances.files import check_writable
 from switchopt.results.plan_files import to_json
 
 
@@ -33,12 +34,16 @@ def convert(destination: str, overwrite: bool, as_json: bool, **given: Any) -> N
 @options.together(options.count, options.budget, options.given_plan)
 @options.time_limit("For the plan and its bound [60].", 60.0)
 @click.option("--curve-time-limit", type=float, default=20.0, metavar="SEC", help="0 leaves the curve out [20].")
+@click.option("--samples", type=int, default=0, help="Add the sensitivity, from this many versions of the data [0].")
+@options.together(options.spreads, options.export)
 @options.together(options.seed, options.jobs, options.as_json, options.goal, options.model, options.reading)
 def report(
     output: str, k: int | None, budget: float | None, curve_time_limit: float, seed: int, as_json: bool, **given: Any
 ) -> None:
     """Write one self-contained page on a plan: a given one, or the best for -k."""
-    check_writable(output)
+    exports, samples = given.pop("exports"), given.pop("samples")
+    spreads = {name: given.pop(name) for name in ("rate_spread", "load_spread")}
+    check_outputs([output], exports)
     inputs = options.take_inputs(given)
     if inputs.switches is not None and k is not None:
         raise InputError("give -k or a plan, not both")
@@ -49,10 +54,39 @@ def report(
         else:
             money = inputs.saved_budget if budget is None else budget
             result = switchopt.assess(inputs.network, inputs.switches, budget=money, **given)
-        switchopt.write_report(
-            result, output, curve_time_limit_s=curve_time_limit, jobs=given["jobs"], progress=progress
-        )
+    found = None
+    if samples:
+        with counting() as count:
+            asked: dict[str, Any] = {
+                "switches": result.switches,
+                "budget": result.budget,
+                "study": result.study,
+                "seed": seed,
+            }
+            found = switchopt.sensitivity(
+                inputs.network, samples=samples, jobs=given["jobs"], progress=count, **asked, **spreads
+            )
+
+    def write_page(path: str) -> None:
+        with watching(None) as progress:
+            switchopt.write_report(
+                result,
+                path,
+                curve_time_limit_s=curve_time_limit,
+                jobs=given["jobs"],
+                progress=progress,
+                sensitivity=found,
+            )
+
+    if not as_json:
+        say(str(result))
+    save_all(
+        [
+            *((path, partial(switchopt.export_result, result, sensitivity=found)) for path in exports),
+            (output, write_page),
+        ]
+    )
     if as_json:
-        click.echo(to_json(result.to_dict() | {"path": output}), nl=False)
+        click.echo(to_json(result.to_dict() | {"path": output, "sensitivity": found and found.to_dict()}), nl=False)
     else:
-        say(f"{result}\nWrote {output}")
+        say(f"Wrote {', '.join([output, *exports])}")

@@ -10,11 +10,13 @@ import click
 import switchopt
 from switchopt.cli import options
 from switchopt.cli.console import say, show_table, watching
+from switchopt.cli.saving import check_outputs, save_all
 from switchopt.instances.errors import InputError
 from switchopt.instances.files import check_writable, write_text
 from switchopt.instances.formats.tables.csv_folder import csv_text
-from switchopt.results.display import INDEX_NAMES, as_grid
+from switchopt.results.display import INDEX_NAMES, OBJECTIVE_WORDS, as_grid
 from switchopt.results.plan_files import to_json
+from switchopt.results.wording import placeholders
 
 if TYPE_CHECKING:
     from switchopt.results.result import Result
@@ -34,20 +36,29 @@ if TYPE_CHECKING:
 @click.option("--alpha", type=float, default=0.5, help="Share of the best that sgr draws from [0.5].")
 @click.option("--beta", type=float, default=0.1, help="Share in a sample [0.1].")
 @click.option("--solver", default="highs", help="For the MILP: any solver that Pyomo knows [highs].")
-@click.option("--route", type=click.Choice(["any", "feeders", "cuts"]), default="any", help="Of the proof [any].")
+@click.option(
+    "--route", type=click.Choice(["any", "feeders", "faults", "cuts"]), default="any", help="Of the proof [any]."
+)
 @click.option("-o", "--output", metavar="PLAN.json", help="Save the plan.")
 @click.option("--report", metavar="FILE.html", help="Write a report.")
+@options.export
 @click.option("--write-model", metavar="FILE.lp|.mps", help="Write the MILP.")
 @options.as_json
 @options.together(options.goal, options.model, options.reading)
-def solve(output: str | None, report: str | None, write_model: str | None, as_json: bool, **given: Any) -> None:
+def solve(
+    output: str | None,
+    report: str | None,
+    write_model: str | None,
+    exports: tuple[str, ...],
+    as_json: bool,
+    **given: Any,
+) -> None:
     """Place k switches, and say how far from the best possible they are.
 
     Ctrl-C returns the best plan so far.
     """
     began = time.perf_counter()
-    for path in filter(None, (output, report, write_model)):
-        check_writable(path)
+    check_outputs((output, report, write_model), exports)
     inputs, solver = options.take_inputs(given), switchopt.solve
     if write_model:
         switchopt.Milp(inputs.network, given["k"], budget=given["budget"], study=inputs.study).write(write_model)
@@ -55,23 +66,25 @@ def solve(output: str | None, report: str | None, write_model: str | None, as_js
         given["time_limit_s"] = max(limit_s - (time.perf_counter() - began), limit_s / 2)
     with watching(limit_s, given["starts"]) as progress:
         result = solver(inputs.network, study=inputs.study, progress=progress, **given)
-    if output:
-        result.save(output)
-    if as_json:
-        click.echo(to_json(result.to_dict()), nl=False)
-    else:
-        show_result(result)
-    if report:
+
+    def show(_: str) -> None:
+        click.echo(to_json(result.to_dict()), nl=False) if as_json else show_result(result)
+
+    def export(path: str) -> None:
+        switchopt.export_result(result, path)
+
+    def write_report(path: str) -> None:
         with watching(None) as progress:
-            switchopt.write_report(result, report, jobs=given["jobs"], progress=progress)
+            switchopt.write_report(result, path, jobs=given["jobs"], progress=progress)
+
+    save_all([(output, result.save), ("stdout", show), *((path, export) for path in exports), (report, write_report)])
 
 
 def show_result(result: Result) -> None:
-    from switchopt.results.result import OBJECTIVE_WORDS
-
     tables, (name, unit) = result.tables(), OBJECTIVE_WORDS[result.study.objective]
     say(f"{len(result.switches)} switches for {result.network.name}", "bold")
     show_table(tables["switches"])
+    show_table(tables.get("shopping_list", []))
     show_table([row | {"index": INDEX_NAMES[row["index"]]} for row in tables["indices"] if row["before"] is not None])
     say(f"{name:<12} {result.value:,.4f} {unit}", "bold")
     if result.lower_bound is not None:
@@ -82,16 +95,24 @@ def show_result(result: Result) -> None:
         say(f"MILP         {result.milp_objective:,.4f} {unit}; warm start {start}")
     if result.switches and result.cost is not None:
         say(f"Outlay       {result.cost:,.2f}")
+    if result.yearly_saving is not None:
+        payback = (
+            "" if result.payback_years is None else f", which pays the outlay back in {result.payback_years:.1f} years"
+        )
+        say(f"Saving       {result.yearly_saving:,.2f} a year{payback}")
     ending = ", interrupted" if result.interrupted else ""
     say(f"Method       {result.method}: {result.evaluations:,} evaluations in {result.seconds:.2f} s{ending}")
     say(result.verdict, "bold")
+    if placeholders(result.network):
+        say("The failure data are placeholders, not yours: see the warnings.")
     for note in result.notes:
         say(f"Note: {note}")
 
 
 @click.command()
-@click.option("-k", type=int, required=True, help="The largest number of switches.")
-@click.option("--step", type=int, default=1, help="Between the numbers of switches [1].")
+@click.option("-k", type=int, help="The largest number of switches.")
+@click.option("--budget", type=float, help="The largest sum of money, in place of -k.")
+@click.option("--step", type=float, help="Between the points [1 switch, or a tenth of the budget].")
 @options.seed
 @options.time_limit("For the whole curve [120].", 120.0)
 @options.jobs
@@ -99,7 +120,7 @@ def show_result(result: Result) -> None:
 @options.as_json
 @options.together(options.goal, options.model, options.reading)
 def curve(output: str | None, as_json: bool, **given: Any) -> None:
-    """The best value, its bound and its gain for each k."""
+    """The best value, its bound and its gain for each k, or for each budget."""
     if output:
         check_writable(output)
         if not output.lower().endswith(".csv"):
