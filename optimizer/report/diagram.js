@@ -3,7 +3,10 @@
 
 const SHAPES = {
   source: "M-8 6L0 -8L8 6Z",
-  new: "M0 -7L7 0L0 7L-7 0Z",
+  "new-remote": "M0 -7L7 0L0 7L-7 0Z",
+  "new-manual": "M-5.5 -5.5H5.5V5.5H-5.5Z",
+  "new-recloser": "M-6.5 0a6.5 6.5 0 1 0 13 0a6.5 6.5 0 1 0 -13 0Z",
+  "new-fuse": "M-7 -5H7L0 7Z",
   breaker: "M-4 -4H4V4H-4Z",
   recloser: "M-4.5 0a4.5 4.5 0 1 0 9 0a4.5 4.5 0 1 0 -9 0Z",
   remote: "M-3.5 -3.5H3.5V3.5H-3.5Z",
@@ -14,6 +17,7 @@ const SHAPES = {
 const SIDES = [[0, -1], [0, 1], [1, 0], [-1, 0], [1, -1], [-1, -1], [1, 1], [-1, 1]];
 const MARGIN_PX = 36;
 const PICK_PX = 14;
+const FEW_DEVICES = 60;
 const MAX_LABELS = 700;
 
 function svgElement(name, attributes, parent) {
@@ -76,12 +80,12 @@ class Diagram {
     const [left, top] = [extreme(0, Math.min), extreme(1, Math.min)];
     const [wide, high] = [extreme(0, Math.max) - left || 1, extreme(1, Math.max) - top || 1];
     this.width = this.svg.clientWidth;
-    this.height = Math.round(Math.max(320, Math.min(820, (this.width * high) / wide + 2 * MARGIN_PX)));
+    this.height = Math.round(Math.max(320, Math.min(this.view.schematic ? 820 : 1.1 * this.width, (this.width * high) / wide + 2 * MARGIN_PX)));
     this.svg.style.setProperty("--height", `${this.height}px`);
     this.svg.setAttribute("viewBox", `0 0 ${this.width} ${this.height}`);
     // A schematic has no true proportions, so it may be stretched or flattened to fill the frame.
     const [acrossScale, downScale] = [(this.width - 2 * MARGIN_PX) / wide, (this.height - 2 * MARGIN_PX) / high];
-    this.stretch = this.view.schematic ? Math.max(0.4, Math.min(downScale / acrossScale, 2.5)) : 1;
+    this.stretch = this.view.schematic ? Math.max(0.1, Math.min(downScale / acrossScale, 2.5)) : 1;
     this.scale = this.fitScale = Math.min(acrossScale, downScale / this.stretch);
     this.x = this.width / 2 - (left + wide / 2) * this.scale;
     this.y = this.height / 2 - (top + high / 2) * this.scale * this.stretch;
@@ -174,21 +178,23 @@ class Diagram {
       const [x, y] = this.toScreen(point);
       if (!visible([x, y])) return;
       svgElement("path", { class: `mark ${kind}`, d: SHAPES[kind], transform: `translate(${x} ${y}) scale(${size})` }, layer);
-      const radius = (labels[kind] || kind === "fault" ? 7 : 4) * size;
+      const own = labels[kind.split("-")[0]];
+      const radius = (own || kind === "fault" ? 7 : 4) * size;
       taken.take([x - radius, y - radius, x + radius, y + radius]);
-      labels[kind]?.push([text, x, y, radius]);
+      own?.push([text, x, y, radius]);
     };
     const size = clamp(0.45, roomPx / 12, 1);
+    const planSize = this.data.devices.filter(([, kind]) => kind.startsWith("new")).length <= FEW_DEVICES ? 1 : size;
     this.data.devices.forEach(([id, kind], index) => {
-      if (kind === "new") mark(kind, this.view.devices[index], size, id);
+      if (kind.startsWith("new")) mark(kind, this.view.devices[index], planSize, id);
       else if (roomPx > 8) mark(kind, this.view.devices[index], clamp(0.5, roomPx / 45, 1));
     });
-    this.data.buses.forEach(([id, source], bus) => {
+    this.data.buses.forEach(([id, source, name], bus) => {
       const [x, y] = this.toScreen(this.view.buses[bus]);
-      if (source) mark("source", this.view.buses[bus], size, id);
+      if (source) mark("source", this.view.buses[bus], planSize, name || id);
       else if (roomPx > 34 && visible([x, y])) {
         taken.take([x - 3, y - 3, x + 3, y + 3]);
-        labels.bus.push([id, x, y, 3, this.fedFromAbove[bus]]);
+        labels.bus.push([name || id, x, y, 3, this.fedFromAbove[bus]]);
       }
     });
     if (this.faultAt) mark("fault", this.faultAt(this.view), 1);

@@ -9,27 +9,30 @@ from switchopt.heuristics.search import Search
 from switchopt.instances.question.problem import Problem
 from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.explain import Restoration, explain_stage
-from switchopt.models.simulator.outages import FeederOutages, Isolation, Outages
+from switchopt.models.simulator.outages import FeederOutages, Isolation
 from switchopt.results.display import Table
-from switchopt.results.evaluation import simulator_with
+from switchopt.results.evaluation import fault_id
 from switchopt.results.result import Result
+from switchopt.results.wording import label
 
 
 class Stories:
     """For the page's script. Areas go by sector, not by bus, which keeps large networks small.
 
     `partitions` has the sector of each of a feeder's buses in a stage, `stories` what happens in one
-    stage after some fault, and `faults` the sequence of stories for each line or bus that can fail.
+    stage after some fault, and `faults` the sequence of stories for each line or bus that can fail. They are told
+    at the highest load level.
     """
 
     def __init__(self, result: Result) -> None:
-        self.simulator, plan = simulator_with(result.network, result.switches, result.study)
+        self.simulator = result._scoring.simulator
+        self._kwh = {(fault.element, fault.id, fault.temporary): fault.eens_kwh for fault in result.after.faults}
         self.partitions: list[dict[str, Any]] = []
         self.stories: list[dict[str, Any]] = []
-        self.faults: dict[str, dict[int, Any]] = {"line": {}, "bus": {}}
+        self.faults: dict[str, dict[int, Any]] = {"line": {}, "bus": {}, "temporary": {}}
         self._blocked_kwh: dict[tuple[str, str], float] = defaultdict(float)
         self._blocked_faults: dict[tuple[str, str], set] = defaultdict(set)
-        for feeder in Outages(self.simulator, plan):
+        for feeder in result._scoring.outages:
             self._add_feeder(feeder)
 
     def _add_feeder(self, feeder: FeederOutages) -> None:
@@ -37,7 +40,7 @@ class Stories:
         for index, stage in enumerate(feeder.stages):
             self.partitions.append({"feeder": feeder.feeder, "sectors": stage.sector_of.tolist()})
             for isolation, arcs in stage.arcs.items():
-                story = explain_stage(self.simulator, feeder.feeder, stage, isolation, stage.end_h)
+                story = explain_stage(self.simulator, feeder, stage, isolation, stage.end_h)
                 told[index, isolation] = len(self.stories), story
                 self.stories.append(
                     {
@@ -48,13 +51,17 @@ class Stories:
                     }
                     | {
                         name: getattr(story, name)
-                        for name in ("start_h", "opened", "closed", "restored_kw", "lost_kw", "limit")
+                        for name in ("start_h", "opened", "closed", "restored_kw", "lost_kw", "outcome")
                     }
                 )
         for group in feeder.groups:
             sequence = [told[key] for key in enumerate(group.isolations)]
             for fault in group.faults:
-                self.faults[fault.element][fault.position] = [fault.rate, fault.repair_h, [at for at, _ in sequence]]
+                kwh = self._kwh.get(
+                    (fault.element, fault_id(self.simulator.problem.network, fault), fault.temporary), 0.0
+                )
+                told_of = self.faults["temporary" if fault.temporary else fault.element]
+                told_of[fault.position] = [fault.rate, fault.repair_h, [at for at, _ in sequence], float(f"{kwh:.3g}")]
                 for stage, (_, story) in zip(feeder.stages, sequence, strict=False):
                     self._blame(story, fault.rate * stage.hours(fault.repair_h), fault)
 
@@ -69,9 +76,11 @@ class Stories:
 
     def bottlenecks(self) -> Table:
         words = {"current": "rating of line", "voltage": "voltage at bus", "capacity": "capacity of source"}
+        network = self.simulator.problem.network
+        names = [{element.id: label(element) for element in table} for table in (network.buses, network.lines)]
         return [
             {
-                "limit": f"{words.get(kind, 'voltage collapse under')} {element}",
+                "limit": f"{words.get(kind, 'voltage collapse under')} {names[kind == 'current'][element]}",
                 "faults": len(self._blocked_faults[kind, element]),
                 "blocked_kwh": kwh,
             }
@@ -81,10 +90,10 @@ class Stories:
 
 
 def worth_of_switches(result: Result) -> dict[str, float]:
-    """How much the EENS, or the SAIDI if that is the objective, would rise without each switch."""
-    objective: Any = "saidi" if result.study.objective == "saidi" else "eens"
-    study = replace(result.study, objective=objective, force=(), forbid=())
-    problem = Problem(result.network, study, also=result.switches)
+    """How much the EENS, or the SAIDI or SAIFI if that is the objective, would rise without each switch."""
+    objective: Any = "eens" if result.study.objective == "cost" else result.study.objective
+    study = replace(result.study, objective=objective, force=(), forbid=(), max_in_series=None)
+    problem = Problem(result.network, study, also=result.switches, given=True)
     search = Search(Simulator(problem), Clock().flag)
     search._load(problem.plan_of(result.switches))
     return {switch: round(search.change(remove=switch), 9) + 0.0 for switch in result.switches}

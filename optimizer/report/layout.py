@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from switchopt.instances.network import Network
-from switchopt.instances.question.problem import DOWNSTREAM, MIDDLE, UPSTREAM
+from switchopt.instances.network.geography import is_in_degrees
+from switchopt.instances.question.places import DOWNSTREAM, MIDDLE, UPSTREAM
 
 Point = tuple[float, float]
 
@@ -44,14 +45,22 @@ def drawings(network: Network) -> dict[str, Drawing]:
     return ({"map": given} if given else {}) | {"schematic": _schematic(network)}
 
 
+def lying_down(drawing: Drawing) -> Drawing | None:
+    """A tall map turned so that north is to the left, which fills a page. None if it is wide as it is."""
+    xs, ys = zip(*drawing.buses, strict=True)
+    if max(ys) - min(ys) <= 1.1 * (max(xs) - min(xs)):
+        return None
+    paths = [[(y, -x) for x, y in path] for path in drawing.paths]
+    return Drawing([(y, -x) for x, y in drawing.buses], paths, drawing.shared)
+
+
 def _map(network: Network) -> Drawing | None:
     points = [(bus.x, -bus.y) for bus in network.buses if bus.x is not None and bus.y is not None]
     if len(points) < len(network.buses) or len(set(points)) < max(2, len(points) / 2):
         return None
     xs, ys = zip(*points, strict=True)
     span = max(max(xs) - min(xs), max(ys) - min(ys))
-    in_degrees = span < 2 and max(map(abs, xs)) <= 180 and max(map(abs, ys)) < 85
-    squeeze, unit = math.cos(math.radians(ys[0])) if in_degrees else 1.0, 100 / span
+    squeeze, unit = math.cos(math.radians(ys[0])) if is_in_degrees(network) else 1.0, 100 / span
     left, top = min(xs), min(ys)
     buses = [((x - left) * squeeze * unit, (y - top) * unit) for x, y in points]
     return Drawing(buses, [[buses[a], buses[b]] for a, b in network.topology.line_ends], [0.0] * len(network.lines))

@@ -8,6 +8,12 @@ const positions = {
   line: new Map(data.lines.map(([id], position) => [id, position])),
   bus: new Map(data.buses.map(([id], position) => [id, position])),
 };
+positions.temporary = positions.line;
+const labelled = (id, name) => (name && name !== id ? `${name} (${id})` : id);
+const lineLabel = (position) => labelled(data.lines[position][0], data.lines[position][4]);
+const busLabel = (position) => labelled(data.buses[position][0], data.buses[position][2]);
+const lineLabels = (ids) => ids.map((id) => lineLabel(positions.line.get(id))).join(", ");
+const rounded = (value) => value.toLocaleString("en-US", { maximumSignificantDigits: 3 });
 const diagram = new Diagram(byId("diagram"), data, (line) => (line === null ? clearFault() : fail("line", line)));
 
 function append(parent, tag, text, id) {
@@ -49,16 +55,19 @@ function lineStatesOf(story, busStates) {
 }
 
 function fail(element, position, stage = null) {
-  const id = (element === "line" ? data.lines : data.buses)[position][0];
+  const id = element === "bus" ? busLabel(position) : lineLabel(position);
   const fault = data.faults[element][position];
+  const temporary = element === "line" && data.faults.temporary[position];
+  if (!fault && temporary) return fail("temporary", position);
   if (!fault) return tell(`${id} does not fail: it is a tie, or has no failure rate.`);
-  const [rate, repairHours, sequence] = fault;
+  const [rate, repairHours, sequence, energy] = fault;
+  if (!sequence.length) return tell(`Faults on ${id} cause no outage hours: a recloser clears them, or they take no time.`);
   const stories = sequence.map((index) => data.stories[index]);
   const ends = [...stories.slice(1).map((story) => story.start_h), repairHours];
   const story = stories[(stage ??= stories.length - 1)];
   const busStates = busStatesOf(story);
   const lineStates = lineStatesOf(story, busStates);
-  if (element === "line") lineStates.set(position, "black");
+  if (element !== "bus") lineStates.set(position, "black");
   diagram.paint(busStates, lineStates, (view) => {
     if (element === "bus") return view.buses[position];
     const [from, to] = view.paths[position].slice(-2);
@@ -68,36 +77,42 @@ function fail(element, position, stage = null) {
   const panel = byId("story");
   panel.className = "";
   panel.replaceChildren();
-  const energy = rate * stories.reduce((sum, each, index) => sum + each.lost_kw * (ends[index] - each.start_h), 0);
-  append(panel, "h3", `Fault on ${element} ${id}: ${rate.toLocaleString("en-US", { maximumSignificantDigits: 3 })} a year, ${figure(repairHours, 2)} h to repair, `
-    + `${figure(energy, 2)} kWh/yr not supplied`);
+  const title = element === "temporary" ? "Temporary fault on line" : `Fault on ${element}`;
+  append(panel, "h3", `${title} ${id}: ${rounded(rate)} a year, ${figure(repairHours, 2)} h to repair, ${rounded(energy)} kWh/yr not supplied`);
   stories.forEach((each, index) => {
     if (stories.length === 1) return;
     const button = append(panel, "button", `${figure(each.start_h, 3)} to ${figure(ends[index], 3)} h`);
     button.setAttribute("aria-pressed", index === stage);
     button.onclick = () => fail(element, position, index);
   });
-  const names = (state) => some([...busStates].filter((entry) => entry[1] === state).map(([bus]) => data.buses[bus][0]), 25);
+  const names = (state) => some([...busStates].filter((entry) => entry[1] === state).map(([bus]) => busLabel(bus)), 25);
   const list = append(panel, "dl", "");
   for (const [title, id, text] of [
-    ["1. Open", "opened", story.opened.join(", ")],
-    ["2. Close", "closed", story.closed.join(", ")],
+    ["1. Open", "opened", lineLabels(story.opened)],
+    ["2. Close", "closed", lineLabels(story.closed)],
     ["Load restored", "restored-kw", `${figure(story.restored_kw)} kW`],
     ["Load lost", "lost-kw", `${figure(story.lost_kw)} kW`],
-    ["Black, until the repair", "black-buses", names("black")],
+    ["Faulted section, off", "black-buses", names("black")],
     ["Restored", "restored-buses", names("restored")],
-    ["Healthy but unserved", "unserved-buses", names("unserved")],
-    ["What stopped it", "limit", story.limit ?? "nothing: all healthy load is back"],
+    ["Healthy, but still off", "unserved-buses", names("unserved")],
+    ["What stopped it", "limit", story.outcome],
   ]) {
     append(list, "dt", title);
     append(list, "dd", text || "none", id);
   }
+  if (temporary) {
+    append(list, "dt", "Temporary faults");
+    const fate = temporary[2].length ? `each lasting ${figure(temporary[1], 2)} h` : "cleared by a recloser";
+    append(list, "dd", `${rounded(temporary[0])} a year, ${fate}`, "temporary");
+  }
+  if (data.levels) append(panel, "p", "The switching and the loads are those at the highest load level.").className = "muted";
 }
 
 function drawLegend() {
   const kinds = new Set(data.devices.map((device) => device[1]));
-  const marks = { source: "source", new: "new switch", breaker: "breaker", recloser: "recloser", fuse: "fuse", remote: "remote switch", manual: "manual switch" };
-  const lines = { "tie usable": "tie with a switch", tie: "tie without", black: "black", restored: "restored", unserved: "healthy but unserved" };
+  const marks = { source: "source", "new-remote": "new remote switch", "new-manual": "new manual switch",
+    "new-recloser": "new recloser", "new-fuse": "new fuse", breaker: "breaker", recloser: "recloser", fuse: "fuse", remote: "remote switch", manual: "manual switch" };
+  const lines = { "tie usable": "tie with a switch", tie: "tie without", black: "faulted section", restored: "restored", unserved: "healthy, but still off" };
   const entry = (attributes, text) => {
     const item = append(byId("legend"), "span", "");
     svgElement("path", attributes, svgElement("svg", { viewBox: "-14 -9 28 18" }, item));
@@ -107,11 +122,13 @@ function drawLegend() {
     if (kind === "source" || kinds.has(kind)) entry({ class: `mark ${kind}`, d: SHAPES[kind] }, text);
   }
   for (const [state, text] of Object.entries(lines)) entry({ class: `line ${state}`, d: "M-13 0H13" }, text);
+  append(byId("legend"), "span", "North is to the left.", "north");
 }
 
 function showView(name) {
   const other = Object.keys(data.views).find((each) => each !== name);
   Object.assign(byId("view"), { hidden: !other, textContent: `Show ${other}`, onclick: () => showView(other) });
+  byId("north").hidden = !(data.turned && name === "map");
   diagram.show({ ...data.views[name], schematic: name === "schematic" });
 }
 
@@ -129,18 +146,22 @@ byId("fit").onclick = () => diagram.fit();
 byId("find").onchange = ({ target }) => {
   const id = target.value.trim();
   const element = ["line", "bus"].find((each) => positions[each].has(id));
+  const isNamed = (name) => id && name.toLowerCase() === id.toLowerCase();
+  const [line, bus] = [data.lines.findIndex((each) => isNamed(each[4])), data.buses.findIndex((each) => isNamed(each[2]))];
   if (element) fail(element, positions[element].get(id));
+  else if (line >= 0) fail("line", line);
+  else if (bus >= 0) fail("bus", bus);
   else if (id) tell(`There is no line or bus ${id}.`);
   else clearFault();
 };
 for (const button of document.querySelectorAll("[data-csv]")) button.onclick = () => download(button.dataset.csv);
 for (const row of document.querySelectorAll("#faults tbody tr")) {
-  const [id, element] = [...row.cells].map((cell) => cell.textContent);
+  const { id, element } = row.dataset;
   row.onclick = () => {
     fail(element, positions[element].get(id));
     byId("network").scrollIntoView({ behavior: "smooth" });
   };
 }
-showView(Object.keys(data.views)[0]);
 drawLegend();
+showView(Object.keys(data.views)[0]);
 clearFault();

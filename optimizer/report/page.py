@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from html import escape
@@ -9,30 +10,27 @@ from importlib.resources import files
 from string import Template
 from typing import Any
 
-from switchopt import __version__
 from switchopt.api.curve import Curve, curve
 from switchopt.heuristics.multistart import Progress
-from switchopt.instances.errors import some
+from switchopt.instances.errors import InputError
 from switchopt.instances.files import PathLike, check_writable, write_text
-from switchopt.instances.formats.tables.csv_folder import csv_text
-from switchopt.instances.question.problem import Problem, place_of
+from switchopt.instances.question.places import place_of
+from switchopt.instances.question.problem import Problem
 from switchopt.instances.question.study import check_number
+from switchopt.report.basis import settings_in_words
 from switchopt.report.chart import curve_svg
 from switchopt.report.findings import Stories, worth_of_switches
-from switchopt.report.layout import drawings
-from switchopt.results.display import INDEX_NAMES, Table, as_grid, format_cell
+from switchopt.report.gains import gains_html, gains_table
+from switchopt.report.layout import Drawing, drawings, lying_down
+from switchopt.report.tables import Tables, shown
+from switchopt.results.display import INDEX_NAMES, Table
 from switchopt.results.result import Result
+from switchopt.results.sensitivity import Sensitivity
+from switchopt.results.wording import KIND_WORDS, instruction, label, placeholders, rounded
 
-_ROWS_SHOWN = 10
 _CURVE_POINTS = 24
-_HEADINGS = INDEX_NAMES | {
-    "worth_kwh": "Worth (kWh/yr)",
-    "worth_saidi_h": "Worth (SAIDI, h/yr)",
-    "blocked_kwh": "Blocked (kWh/yr)",
-    "failure_rate": "Failures/yr",
-    "repair_h": "Repair (h)",
-    "load_kw": "Load (kW)",
-}
+_MOST_LISTED = 40
+_WORTH_KEYS = {"saidi": "worth_saidi_h", "saifi": "worth_saifi"}
 
 
 def write_report(
@@ -40,128 +38,179 @@ def write_report(
     path: PathLike,
     *,
     curve_time_limit_s: float = 20.0,
-    jobs: int = 1,
+    jobs: int = 0,
     progress: Callable[[Progress], object] | None = None,
+    sensitivity: Sensitivity | None = None,
 ) -> None:
-    """Write a page on a plan that works offline: the answer, a diagram on which any line can be failed,
-    what each switch is worth, what remains, and the budget curve. A time limit of 0 leaves that curve out.
+    """Write a page on a plan that works offline: the answer, what to install, a diagram on which any line can be
+    failed, who gains, what remains, the budget curve, and what it all rests on.
+
+    A time limit of 0 leaves the curve out. A `sensitivity` of the same plan gets a section of its own.
     """
     check_writable(path)
     check_number("the curve's time limit", curve_time_limit_s)
-    stories, tables = Stories(result), _Tables()
+    if sensitivity and set(sensitivity.switches) != set(result.switches):
+        raise InputError("the sensitivity is that of another plan")
+    network, stories, tables, after = result.network, Stories(result), Tables(), result.after.tables()
     budget_curve = _curve(result, curve_time_limit_s, jobs, progress) if curve_time_limit_s else None
-    after, worth = result.after.tables(), worth_of_switches(result)
-    worth_key = "worth_saidi_h" if result.study.objective == "saidi" else "worth_kwh"
-    switches = [row | {worth_key: worth[row["switch"]]} for row in result.tables()["switches"]]
+    views = drawings(network)
+    turned = lying_down(views["map"]) if "map" in views else None
+    views |= {"map": turned} if turned else {}
+    faults = [row | {"temporary": row["temporary"] or None} for row in _named(result, after["faults"])]
+    noun = "devices" if stories.simulator.problem.catalogue else "switches"
     fields = {
-        "title": escape(f"{len(result.switches)} switches for {result.network.name}"),
+        "title": escape(f"{len(result.switches)} {noun} for {network.name}"),
         "verdict": escape(result.verdict),
-        "plan": escape(f"Install at: {some(result.switches, 40)}." if result.switches else ""),
-        "status": result.status,
+        "placeholders": _placeholder_flag(result),
+        "plan": escape(_plan_in_short(result)),
+        "status": result.status + " unsure" * bool(placeholders(network)),
         "indices": _index_cards(result),
         "notes": "".join(f"<p class='note'>Note: {escape(note)}.</p>" for note in result.notes),
-        "switches": tables.html("switches", sorted(switches, key=lambda row: -row[worth_key]), 40),
-        "faults": tables.html("faults", _worst(after["faults"])),
-        "load_points": tables.html("load-points", _worst(after["load_points"]), hide=("caidi_h", "asai")),
-        "feeders": tables.html("feeders", _worst(after["feeders"])),
+        "switches": _devices_section(result, tables),
+        "sensitivity": _sensitivity_section(result, sensitivity, tables) if sensitivity else "",
+        "gains": gains_html(result, next(iter(views.values())), is_map="map" in views)
+        + tables.html("gains", gains_table(result)),
+        "faults": tables.html("faults", faults, hide=("id", "element"), attributes=_fault_attributes),
+        "load_points": tables.html(
+            "load-points", _named(result, after["load_points"], "bus"), hide=("id", "caidi_h", "asai")
+        ),
+        "feeders": tables.html("feeders", _named(result, after["feeders"], "line"), hide=("id",)),
         "bottlenecks": tables.html("limits", stories.bottlenecks()),
         "curve": _curve_section(result, budget_curve, tables),
-        "basis": escape(_basis(result)),
+        "settings": "".join(f"<dt>{name}</dt><dd>{escape(words)}</dd>" for name, words in settings_in_words(result)),
+        "assumptions": "".join(f"<li>{escape(warning)}</li>" for warning in network.warnings) or "<li>Nothing.</li>",
         "style": _asset("page.css"),
         "script": _asset("diagram.js") + _asset("page.js"),
     }
-    data = json.dumps(_data(result, stories) | {"csv": tables.csv}, separators=(",", ":"), allow_nan=False)
-    write_text(path, Template(_asset("page.html")).substitute(fields, data=data.replace("<", "\\u003c")))
+    data = _data(result, stories, views) | {"csv": tables.csv, "turned": bool(turned), "levels": bool(network.levels)}
+    text = json.dumps(data, separators=(",", ":"), allow_nan=False)
+    write_text(path, Template(_asset("page.html")).substitute(fields, data=text.replace("<", "\\u003c")))
 
 
 def _asset(name: str) -> str:
     return files("switchopt.report").joinpath(name).read_text(encoding="utf-8")
 
 
-def _worst(rows: Table) -> Table:
-    return sorted(rows, key=lambda row: -row["eens_kwh"])
+def _named(result: Result, rows: Table, element: str = "") -> Table:
+    """The worst first."""
+    network, topology = result.network, result.network.topology
+
+    def name_of(row: dict[str, Any]) -> str:
+        if row.get("element", element) == "bus":
+            return "bus " * (not element) + label(network.buses[topology.bus_index[row["id"]]])
+        return label(network.lines[topology.line_index[row["id"]]])
+
+    return [{"label": name_of(row)} | row for row in sorted(rows, key=lambda row: -row["eens_kwh"])]
+
+
+def _fault_attributes(row: dict[str, Any]) -> str:
+    return f" data-id='{escape(row['id'])}' data-element='{'temporary' if row['temporary'] else row['element']}'"
+
+
+def _placeholder_flag(result: Result) -> str:
+    items = "".join(f"<li>{escape(notice)}</li>" for notice in placeholders(result.network))
+    words = "<strong>This rests on placeholder data.</strong> Enter your own figures before you act on the plan."
+    return f"<div id='placeholders'>{words}<ul>{items}</ul></div>" * bool(items)
+
+
+def _plan_in_short(result: Result) -> str:
+    counts = Counter((place.kind, place.upgrade) for place in result._places)
+    parts = [
+        f"{count} \N{MULTIPLICATION SIGN} {'upgrade to' if upgrade else 'new'} {KIND_WORDS[kind]}"
+        for (kind, upgrade), count in sorted(counts.items())
+    ]
+    sentences = [f"The plan: {', '.join(parts) or 'no new device'}."]
+    if result.switches and result.cost is not None:
+        sentences.append(f"It costs {result.cost:,.12g}.")
+    if result.yearly_saving and result.payback_years is not None:
+        sentences.append(
+            f"It saves {rounded(result.yearly_saving)} a year, "
+            f"and pays back in {rounded(result.payback_years, 2)} years."
+        )
+    return " ".join(sentences)
+
+
+def _devices_section(result: Result, tables: Tables) -> str:
+    worth, key, found = worth_of_switches(result), _WORTH_KEYS.get(result.study.objective, "worth_kwh"), result.tables()
+    rows = [
+        {"what_to_do": instruction(result.network, place)} | row | {key: worth[place.id]}
+        for place, row in zip(result._places, found["switches"], strict=True)
+    ]
+    hidden = ("from", "to", "on", "action", "at", "item", "name")
+    html = tables.html("switches", sorted(rows, key=lambda row: -row[key]), _MOST_LISTED, hidden)
+    if "shopping_list" in found:
+        html += "<h3>The shopping list</h3>" + tables.html("shopping-list", found["shopping_list"], _MOST_LISTED)
+    return html
+
+
+def _sensitivity_section(result: Result, found: Sensitivity, tables: Tables) -> str:
+    network, spreads = result.network, found.uncertainty
+    lines = {place.id: network.lines[place.line] for place in result._scoring.simulator.problem.places}
+
+    def named(switch: str) -> str:
+        return f"{lines[switch].name} ({switch})" if switch in lines and lines[switch].name else switch
+
+    rows = [
+        {
+            "label": named(switch),
+            "frequency": share,
+            "stand_ins": ", ".join(f"{named(other)}: {own:.0%}" for other, own in found.stand_ins[switch].items()),
+        }
+        for switch, share in sorted(found.frequencies.items(), key=lambda item: -item[1])
+    ]
+    other = f" The other plan: {', '.join(map(named, found.better_plan.switches))}." if found.better_plan else ""
+    failed = "".join(f"<li>Sample {number}: {escape(cause)}</li>" for number, cause in found.failed)
+    return (
+        f"<section id='sensitivity'><h2>Would other data change the plan?</h2><p>{escape(str(found))}</p>"
+        f"<p class='muted'>In each sample, every failure rate and every load has a random factor of its own. "
+        f"In one case of twenty, that of a rate is above {spreads.rate_spread:g}, "
+        f"and that of a load above {spreads.load_spread:g}."
+        f"{escape(other)}</p>{tables.html('chosen-again', rows, _MOST_LISTED)}<ul>{failed}</ul></section>"
+    )
 
 
 def _curve(result: Result, time_limit_s: float, jobs: int, progress: Callable | None) -> Curve:
     study = replace(result.study, objective="eens") if result.study.objective == "cost" else result.study
     problem, count = Problem(result.network, study), len(result.switches)
-    last = min(max(math.ceil(1.4 * count), count + 3), len(problem.candidates) + len(problem.forced))
+    money = result.budget or (result.cost if problem.catalogue and result.k is None else None)
     points = _CURVE_POINTS if len(result.network.buses) < 2000 else 6
-    step = max(1, math.ceil(last / points))
-    return curve(result.network, last, study=study, step=step, time_limit_s=time_limit_s, jobs=jobs, progress=progress)
-
-
-class _Tables:
-    """Renders the top of each table, and keeps the whole as CSV for its download button."""
-
-    def __init__(self) -> None:
-        self.csv: dict[str, str] = {}
-
-    def html(self, name: str, rows: Table, most: int = _ROWS_SHOWN, hide: tuple[str, ...] = ()) -> str:
-        if not rows:
-            return "<p class='muted'>None.</p>"
-        self.csv[name] = csv_text(as_grid(rows))
-        keys = [key for key in rows[0] if key not in hide and any(row[key] is not None for row in rows)]
-        align = {key: " class='number'" * any(isinstance(row[key], (int, float)) for row in rows) for key in keys}
-        head = "".join(
-            f"<th{align[key]}>{escape(_HEADINGS.get(key, key.replace('_', ' ').capitalize()))}</th>" for key in keys
-        )
-        body = "".join(
-            "<tr>" + "".join(f"<td{align[key]}>{escape(format_cell(row[key]))}</td>" for key in keys) + "</tr>"
-            for row in rows[:most]
-        )
-        extent = f"The first {most} of {len(rows):,}. " * (len(rows) > most)
-        return (
-            f"<table id='{name}'><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
-            f"<p class='muted'>{extent}<button data-csv='{name}'>Download CSV</button></p>"
-        )
+    if money:
+        limits: dict[str, Any] = {"budget": 1.5 * money, "step": 1.5 * money / (points // 2)}
+    else:
+        last = min(max(math.ceil(1.4 * count), count + 3), problem.most_devices)
+        limits = {"k": last, "step": max(1, math.ceil(last / points))}
+    return curve(result.network, study=study, time_limit_s=time_limit_s, jobs=jobs, progress=progress, **limits)
 
 
 def _index_cards(result: Result) -> str:
     cards = []
-    for row in result.tables()["indices"]:
-        before, after = row["before"], row["after"]
-        if before is not None and after is not None:
-            change = f" ({after / before - 1:+.1%})" if before and row["index"] != "asai" else ""
+    for name, before, after in (row.values() for row in result.tables()["indices"]):
+        if before is not None and after is not None and (before or after or name == "eens_kwh"):
+            change = f" ({after / before - 1:+.0%})" if before and name != "asai" else ""
             cards.append(
-                f"<div class='card'><span>{INDEX_NAMES[row['index']]}</span><strong id='{row['index']}'>"
-                f"{format_cell(after)}</strong><span>from {format_cell(before)}{change}</span></div>"
+                f"<div class='card'><span>{INDEX_NAMES[name]}</span><strong id='{name}'>"
+                f"{shown(name, after)}</strong><span>from {shown(name, before)}{change}</span></div>"
             )
     return "".join(cards)
 
 
-def _curve_section(result: Result, found: Curve | None, tables: _Tables) -> str:
+def _curve_section(result: Result, found: Curve | None, tables: Tables) -> str:
     if found is None:
         return "<p class='muted'>Not computed.</p>"
     value = result.value if found.objective == result.study.objective else result.eens_kwh
     proven = all(point.status == "optimal" for point in found.points)
     words = "Every point is proven optimal." if proven else "The best possible lies between the two lines."
     rows = tables.html("curve-points", found.tables()["points"], len(found.points), hide=("switches",))
+    limit = (result.budget or result.cost or 0.0) if found.over_money else len(result.switches)
     return (
-        f"<p class='muted'>Solid: the best plan found for each number of switches. Dashed: the lower bound. {words}</p>"
-        f"{curve_svg(found, len(result.switches), value)}<details><summary>Figures</summary>{rows}</details>"
+        f"<p class='muted'>Solid: the best plan found for each budget. Dashed: the lower bound. {words}</p>"
+        f"{curve_svg(found, limit, value)}<details><summary>Figures</summary>{rows}</details>"
     )
 
 
-def _basis(result: Result) -> str:
-    study, network, topology = result.study, result.network, result.network.topology
-    ties = f"{len(topology.ties):,} ties" + ("" if study.use_ties else " (not used)")
-    sentences = [
-        f"{len(network.buses):,} buses, {len(topology.feeders):,} feeders and {ties}",
-        f"{network.load_kw * study.load_scale:,.0f} kW at a load scale of {study.load_scale:g}",
-        f"New switches: {study.switch_kind}, {study.new_switch_h:g} h to act, placement {study.placement}",
-        f"Restoration keeps every bus above {study.v_min_pu:g} pu",
-        "The model takes balanced flow, one fault at a time and one load level",
-        f"Objective {study.objective}, method {result.method}, seed {result.seed}",
-        *([f"Bound: {result.bound_source}"] if result.bound_source else []),
-        f"switchopt {__version__}, network fingerprint {network.fingerprint}",
-    ]
-    return ". ".join(sentences) + "."
-
-
-def _data(result: Result, stories: Stories) -> dict[str, Any]:
+def _data(result: Result, stories: Stories, drawn: dict[str, Drawing]) -> dict[str, Any]:
     network, topology = result.network, result.network.topology
-    new = stories.simulator.problem.find(result.switches)
+    new = result._places
     standing = [(topology.line_index[device.line], device) for device in network.devices]
     places = [(line, place_of(network, line, device.at)) for line, device in standing]
     places += [(switch.line, switch.place) for switch in new]
@@ -171,16 +220,16 @@ def _data(result: Result, stories: Stories) -> dict[str, Any]:
             "paths": [[_rounded(point) for point in path] for path in drawing.paths],
             "devices": [_rounded(drawing.spot(*place)) for place in places],
         }
-        for name, drawing in drawings(network).items()
+        for name, drawing in drawn.items()
     }
     return {
-        "buses": [[bus.id, int(bus.source)] for bus in network.buses],
+        "buses": [[bus.id, int(bus.source), bus.name] for bus in network.buses],
         "lines": [
-            [line.id, *ends, int(line.normally_open)]
+            [line.id, *ends, int(line.normally_open), line.name]
             for line, ends in zip(network.lines, topology.line_ends, strict=True)
         ],
         "devices": [[device.line, device.kind, line] for line, device in standing]
-        + [[switch.id, "new", switch.line] for switch in new],
+        + [[network.lines[switch.line].name or switch.id, f"new-{switch.kind}", switch.line] for switch in new],
         "feeders": topology.feeders,
         "views": views,
         "partitions": stories.partitions,

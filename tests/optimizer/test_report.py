@@ -3,10 +3,22 @@ import itertools
 from contextlib import contextmanager
 from dataclasses import replace
 
+import pandapower.networks
 import pytest
 from playwright.sync_api import sync_playwright
 
-from switchopt import curve, evaluate, explain, load_network, plot_curve, plot_network, solve, write_report
+from switchopt import (
+    curve,
+    evaluate,
+    explain,
+    from_pandapower,
+    load_network,
+    plot_curve,
+    plot_network,
+    sensitivity,
+    solve,
+    write_report,
+)
 from switchopt.report.layout import drawings
 
 HOSTILE = "<script>document.title='run'</script>"
@@ -53,7 +65,7 @@ def check_story(page, stage):
     assert page.inner_text("#restored-kw") == f"{stage.restored_kw:,.0f} kW"
     assert page.inner_text("#opened") == ", ".join(stage.opened)
     assert page.inner_text("#closed") == (", ".join(stage.closed) or "none")
-    assert page.inner_text("#limit") == (stage.limit or "nothing: all healthy load is back")
+    assert page.inner_text("#limit") == stage.outcome
 
 
 def check_labels_apart(page):
@@ -69,7 +81,7 @@ def test_clicking_each_line_of_b4_shows_what_the_simulator_gives(opened, b4):
     result, limits = solve(b4, 15), 0
     with opened(result) as page:
         assert page.inner_text("#verdict").startswith("Proven optimal")
-        assert page.inner_text("#eens_kwh") == "12,285.81"
+        assert page.inner_text("#eens_kwh") == "12,300"
         assert set(page.locator("#marks text.strong").all_text_contents()) >= set(result.switches)
         check_labels_apart(page)
         for fault in result.after.faults:
@@ -102,6 +114,49 @@ def test_each_stage_of_a_staged_restoration(opened):
         for number, stage in enumerate(stages):
             page.locator("#story button").nth(number).click()
             check_story(page, stage)
+
+
+def test_a_feeder_that_waits_for_its_switches_is_not_said_to_be_back():
+    first, last = explain("rbts4", line="S5")
+    assert first.lost_kw > last.lost_kw
+    assert ("yet to be operated" in first.limit, last.limit) == (True, None)
+
+
+def test_the_report_of_oberrhein_has_its_names_and_assumptions(opened):
+    network = from_pandapower(pandapower.networks.mv_oberrhein())
+    result, names = solve(network, 3, method="greedy"), {line.id: line.name for line in network.lines}
+    with opened(result, curve_time_limit_s=0) as page:
+        assert "0.065 failures/km/yr" in page.inner_text("header #placeholders")
+        assert page.locator("#assumptions li").all_inner_texts() == list(network.warnings)
+        for line in (switch.partition("@")[0] for switch in result.switches):
+            assert f"{names[line]} ({line})" in page.inner_text("#switches")
+        page.fill("#find", names[line])
+        page.press("#find", "Enter")
+        assert page.inner_text("#story h3").startswith(f"Fault on line {names[line]} ({line})")
+        assert "black" not in page.inner_text("body").lower()
+        assert page.locator("#world").bounding_box()["width"] > 0.85 * page.locator("#diagram").bounding_box()["width"]
+
+
+def test_the_report_has_kinds_costs_gains_and_the_sensitivity(opened):
+    result = solve("valley", budget=40000)
+    found = sensitivity("valley", budget=40000, switches=result.switches, samples=5)
+    with opened(result, curve_time_limit_s=3, sensitivity=found) as page:
+        assert page.locator("#placeholders").count() == 0
+        assert "new recloser" in page.inner_text("#legend")
+        assert "Install a recloser, type auto, on " in page.inner_text("#switches")
+        assert f"It costs {result.cost:,.0f}." in page.inner_text("#plan")
+        assert float(page.inner_text("#maifi")) == pytest.approx(result.after.maifi, rel=0.005)
+        assert page.locator("#shopping-list tbody tr").count() == len(result.tables()["shopping_list"])
+        assert page.locator("#chosen-again tbody tr").count() == len(result.switches)
+        assert "budget" in page.text_content("#curve")
+        fills = [
+            page.locator(f"#hours-{when} circle").evaluate_all("all => all.map(one => one.getAttribute('fill'))")
+            for when in ("before", "after")
+        ]
+        assert len(fills[0]) == len(fills[1]) == len(result.after.load_points)
+        assert fills[0] != fills[1]
+        page.locator("#faults tbody tr").first.click()
+        assert "Temporary faults" in page.inner_text("#story")
 
 
 @pytest.fixture(scope="module")

@@ -1,0 +1,75 @@
+"""Who gains: the load points, coloured by their outage hours without the plan and with it."""
+
+import bisect
+import math
+from html import escape
+
+from switchopt.report.layout import Drawing, Point
+from switchopt.results.display import Table
+from switchopt.results.result import Result
+from switchopt.results.wording import label, rounded
+
+_COLOURS = ("#fde725", "#7ad151", "#22a884", "#2a788e", "#414487", "#440154")  # viridis, which keeps its order in gray
+_WIDTH, _MARGIN = 600, 12
+
+
+def gains_table(result: Result) -> Table:
+    network = result.network
+    rows: Table = [
+        {
+            "label": label(network.buses[network.topology.bus_index[after.id]]),
+            "customers": after.customers,
+            "load_kw": after.load_kw,
+            "before_h": before.saidi_h,
+            "after_h": after.saidi_h,
+            "saved_kwh": before.eens_kwh - after.eens_kwh,
+        }
+        for before, after in zip(result.before.load_points, result.after.load_points, strict=True)
+    ]
+    return sorted(rows, key=lambda row: -row["saved_kwh"])
+
+
+def gains_html(result: Result, drawing: Drawing, *, is_map: bool) -> str:
+    network = result.network
+    hours = {
+        when: {network.topology.bus_index[point.id]: point.saidi_h or 0.0 for point in evaluation.load_points}
+        for when, evaluation in (("before", result.before), ("after", result.after))
+    }
+    step = _step(max((*hours["before"].values(), *hours["after"].values()), default=0.0))
+    limits = [step * number for number in range(1, len(_COLOURS))]
+    xs, ys = zip(*drawing.buses, strict=True)
+    left, top, wide, high = min(xs), min(ys), max(xs) - min(xs) or 1, max(ys) - min(ys) or 1
+    across = (_WIDTH - 2 * _MARGIN) / (max(wide, high) if is_map else wide)
+    down = across if is_map else min(max(across, 200 / high), 560 / high)
+
+    def at(point: Point) -> tuple[str, str]:
+        return f"{_MARGIN + (point[0] - left) * across:.1f}", f"{_MARGIN + (point[1] - top) * down:.1f}"
+
+    paths = (path for path, line in zip(drawing.paths, network.lines, strict=True) if not line.normally_open)
+    lines = "".join("M" + "L".join(" ".join(at(point)) for point in path) for path in paths)
+    radius, figures = min(max(70 / math.sqrt(len(hours["after"]) + 1), 1.5), 8), []
+    for when, by_bus in hours.items():
+        circles = "".join(
+            "<circle cx='{}' cy='{}' ".format(*at(drawing.buses[bus]))
+            + f"r='{radius:.1f}' fill='{_COLOURS[bisect.bisect_right(limits, own_h)]}'>"
+            f"<title>{escape(label(network.buses[bus]))}: {rounded(own_h)} h/yr</title></circle>"
+            for bus, own_h in by_bus.items()
+        )
+        figures.append(
+            f"<figure id='hours-{when}'><figcaption>{when.capitalize()}</figcaption>"
+            f"<svg viewBox='0 0 {_WIDTH} {2 * _MARGIN + high * down:.0f}' role='img' aria-label='Outage hours {when}'>"
+            f"<path d='{lines}'/>{circles}</svg></figure>"
+        )
+    words = [*(f"{end - step:g} to {end:g}" for end in limits), f"over {limits[-1]:g}"]
+    key = "".join(
+        f"<span><i style='background:{colour}'></i>{text}</span>" for colour, text in zip(_COLOURS, words, strict=True)
+    )
+    return f"<div class='maps'>{''.join(figures)}</div><p id='hours-key'>Outage hours a year: {key}</p>"
+
+
+def _step(highest: float) -> float:
+    rough = max(highest, 1e-6) / len(_COLOURS)
+    magnitude = 10.0 ** math.floor(math.log10(rough))
+    return min(
+        (magnitude * factor for factor in (1, 1.5, 2, 2.5, 3, 4, 5, 7.5, 10)), key=lambda step: abs(step - rough)
+    )
