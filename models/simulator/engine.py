@@ -42,7 +42,7 @@ class Score:
 
 def place_switches(sim: Sim, switches: Iterable[int]) -> None:
     """Add these candidates to the new devices that stand in a workspace."""
-    chosen = sim.grid.candidates[list(switches)]
+    chosen = sim.grid.candidates[switches if isinstance(switches, np.ndarray) else list(switches)]
     for speed, row in enumerate(sim.placed):
         np.bitwise_or.at(row, chosen["site"], (chosen["place"] * (chosen["speed"] <= speed)).astype(np.uint8))
     np.bitwise_or.at(sim.guards, chosen["site"], chosen["guard"].astype(np.uint8))

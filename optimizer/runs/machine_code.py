@@ -8,7 +8,11 @@ from switchopt.models.kernels.ahead import compile_ahead
 from switchopt.models.kernels.compiler import KERNELS
 
 _PACKAGES = ("switchopt.models.simulator", "switchopt.heuristics", "switchopt.exact.feeders", "switchopt.exact.faults")
-_PAPER_ONLY = ("construct_semi_greedily", "construct_randomly", "improve_exhaustively", "improve_by_sample")
+# These are compiled when they are first called, since many runs never call them.
+_SELDOM = (
+    "construct_semi_greedily construct_randomly improve_exhaustively improve_by_sample restore_greedily "
+    "count_interruptions find_responses add_up_wants share_out improve_prices"
+).split()
 
 
 @cache
@@ -23,5 +27,5 @@ def compile_kernels(*, everything: bool = False) -> int:
         for kernel in KERNELS
         if kernel.__module__.startswith(package)
         and not kernel.inner
-        and (everything or kernel.__name__ not in _PAPER_ONLY)
+        and (everything or kernel.__name__ not in _SELDOM)
     )

@@ -34,7 +34,7 @@ class FaultSearch:
         self.simulator, self.tracker, self.finish, self.each, self.clock = simulator, tracker, finish, each, clock
         self.problem: Problem = simulator.problem
         self.bounder = Bounder(simulator, clock.flag)
-        self.work = self.node_count = 0
+        self.work = 0
         self._closed = math.inf  # the least bound of the nodes that are done with
         self._scores: dict[Plan, Score] = {}
         self._numbers, self._local = count(), threading.local()
@@ -110,7 +110,7 @@ class FaultSearch:
 
     def _rounded(self, node: Node) -> Plan:
         """The candidates that the linear program holds the most of, as far as they fit."""
-        problem, trial = self.problem, node.child(0, node.choices[0]) if len(node.choices) else node
+        problem, trial = self.problem, node.child({}, self.bounder.limits.most)
         order = np.lexsort((node.slack, -node.x.round(3))) if len(node.slack) else np.arange(len(node.x))
         wanted = order[(node.choices[order] == FREE) & (problem.exact_count | (node.x[order] > 0.2))]
         left = problem.allowance - problem.spent(np.flatnonzero(node.choices == IN))
@@ -124,11 +124,12 @@ class FaultSearch:
         return tuple(np.flatnonzero(trial.choices == IN).tolist())
 
     def _children(self, node: Node) -> list[Node]:
-        """By the candidate that is most in doubt. If none is, the responses are too hopeful about this very plan."""
-        self.node_count += 1
+        """By the count or candidate most in doubt. If none is, the responses are too hopeful about this very plan."""
+        if counts := self.bounder.limits.split(node.most, node.x):
+            return [node.child({}, most) for most in counts]
         free, candidates = np.flatnonzero(node.choices == FREE), self.simulator.grid.candidates
         x, is_tie = node.x[free], candidates["site"][free] >= len(self.simulator.grid.buses)
         weights = candidates["weight"][free] + 1e-3 * candidates["weight"].max() + 1e-300
         doubt = np.minimum(x, 1 - x) * (np.minimum(x, 1 - x) > 0.01) * weights * np.where(is_tie, _TIE_PRIORITY, 1)
         chosen = int(free[doubt.argmax() if doubt.any() else np.lexsort((node.slack[free], -x.round(1)))[0]])
-        return [node.child(chosen, OUT), node.child(chosen, IN)]
+        return [node.child({chosen: choice}) for choice in (OUT, IN)]

@@ -5,18 +5,21 @@ import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from switchopt.exact.faults import program, responses
+from switchopt.exact.faults.inquiry import Cursor, Inquiry, Mark, Starts
+from switchopt.exact.faults.limits import Limits
 from switchopt.exact.faults.pool import FREE, IN, OUT, Extent, Pool, empty_pool, joined, reserved
-from switchopt.exact.faults.program import Program, improve_prices, share_out
-from switchopt.exact.faults.responses import MOST_NEW, Inquiry, find_responses
+from switchopt.exact.faults.program import Program, improve_prices
+from switchopt.exact.faults.responses import MOST_NEW, find_responses
 from switchopt.exact.faults.scenarios import KINDS, NO_FUSE, build_split
+from switchopt.exact.faults.wants import add_up_wants, share_out
 from switchopt.instances.question.problem import Plan, Problem
 from switchopt.models.kernels import Records
 from switchopt.models.simulator.engine import Simulator, place_switches
-from switchopt.models.simulator.scratch import Sim
 from switchopt.models.simulator.sectors import find_cleared
 from switchopt.models.simulator.values import stage_value
 
@@ -25,8 +28,9 @@ _SHARED_OUT = 0.6  # of the slack; the rest rules candidates out
 _IDLE_STAKE = 0.1  # of a scenario that restores nothing, against one that does
 _FLAT_STAKE = 0.05  # the part of a stake that does not depend on what the scenario costs
 _PATIENCE = 0.03
+_DEAR = 400  # steps of a search, for each entry of the linear program
 _HARD_STEPS = 50_000
-_TOLERANCE = 0.5  # of the gap, by which a search may miss the cheapest response
+_TOLERANCE = 0.25  # of what the bound can still gain, by which a search may miss the cheapest response
 _CHUNKS, _HARD_CHUNKS = 16, 96
 
 
@@ -35,7 +39,8 @@ class Node:
     choices: np.ndarray  # by candidate: OUT, FREE or IN
     pool: Pool
     x: np.ndarray  # by candidate
-    limit_prices: np.ndarray  # by exclusion
+    most: np.ndarray  # by row of the `Limits`
+    limit_prices: np.ndarray
     steps: int  # for each restoration
     bound: float = 0.0
     estimate: float = 0.0  # what the bound would be if the pool held every response
@@ -45,11 +50,12 @@ class Node:
     is_worked_out: bool = False  # more rounds would add little
     is_changed: bool = False  # its pool is shared, or is for other choices
     work: int = 0
+    search_work: int = 0  # of its last full search
 
-    def child(self, candidate: int, choice: int) -> "Node":
-        choices = self.choices.copy()
-        choices[candidate] = choice
-        return replace(self, choices=choices, idle_rounds=0, is_worked_out=False, is_changed=True)
+    def child(self, decided: dict[int, int], most: np.ndarray | None = None) -> "Node":
+        choices, most = self.choices.copy(), self.most if most is None else most
+        choices[list(decided)] = list(decided.values())
+        return replace(self, choices=choices, most=most, idle_rounds=0, is_worked_out=False, is_changed=True)
 
 
 class Bounder:
@@ -58,11 +64,9 @@ class Bounder:
     def __init__(self, simulator: Simulator, stop: np.ndarray) -> None:
         self.simulator, self.stop, self._local = simulator, stop, threading.local()
         self.split, constant_stages = build_split(simulator)
-        grid, scenarios, rows = simulator.grid, self.split.scenarios, simulator.problem.exclusions
+        grid, scenarios = simulator.grid, self.split.scenarios
         self._resource_of = np.repeat(np.arange(len(self.split.provider_start) - 1), np.diff(self.split.provider_start))
-        self._members = np.array([index for members, _ in rows for index in members], np.int64)
-        self._row_of = np.repeat(np.arange(len(rows)), [len(members) for members, _ in rows])
-        self._most = np.array([most for _, most in rows], float)
+        self.limits = Limits(simulator.problem)
         loads = np.stack([grid.buses["worth"], grid.buses["customers"], grid.faults["per_interruption"]])
         totals = np.add.reduceat(loads, grid.feeders["start"], axis=1) if len(grid.feeders) else loads
         self._stakes = scenarios["weight"] * totals[scenarios["measure"], scenarios["feeder"]]
@@ -80,21 +84,21 @@ class Bounder:
             np.full(count, FREE, np.uint8),
             empty_pool(len(self.split.scenarios)),
             np.zeros(count),
-            np.zeros(len(self._most)),
+            self.limits.most,
+            np.zeros(len(self.limits.most)),
             FIRST_STEPS,
         )
-
-    def _room(self, choices: np.ndarray) -> np.ndarray:
-        return self._most - np.bincount(self._row_of, choices[self._members] == IN, len(self._most))
 
     def rule_out(self, node: Node, problem: Problem) -> bool:
         """Decide against the candidates that no longer fit. Returns whether any plan is left."""
         choices, weights = node.choices, self.simulator.grid.candidates["weight"]
-        left, room = problem.allowance - math.fsum(weights[choices == IN]), self._room(choices)
+        left, room = problem.allowance - math.fsum(weights[choices == IN]), self.limits.room(node.most, choices)
         crowded = np.zeros(len(choices), bool)
-        crowded[self._members[room[self._row_of] <= 0]] = True
+        crowded[self.limits.crowded_out(room)] = True
         choices[(choices == FREE) & (crowded | (weights > left))] = OUT
-        return left >= 0 and bool((room >= 0).all()) and not (problem.exact_count and (choices == FREE).sum() < left)
+        return self.limits.can_be_kept(room, choices, left) and not (
+            problem.exact_count and (choices == FREE).sum() < left
+        )
 
     def _states(self, choices: np.ndarray) -> np.ndarray:
         states = np.zeros(len(self.split.provider_start) - 1, np.uint8)
@@ -104,7 +108,16 @@ class Bounder:
         states[NO_FUSE::KINDS] = IN - states[NO_FUSE::KINDS]
         return states
 
-    def _workspace(self) -> tuple[Sim, Inquiry]:
+    def _given(self, node: Node) -> dict[str, Any]:
+        """The fields of an `Inquiry` that all workers share."""
+        states, starts = self._states(node.choices), Starts.zeros(len(node.pool.extents) + 1)
+        for name in ("responses", "rows", "uses"):
+            starts[name][1:] = node.pool.extents[name].cumsum()
+        rates, wants = np.zeros((2, len(states)))
+        return {"states": states, "old": node.pool, "old_starts": starts, "rates": rates, "wants": wants}
+
+    def _inquiry(self, node: Node, given: dict[str, Any]) -> Inquiry:
+        """This thread's own, with every device that the node allows."""
         if not hasattr(self._local, "inquiry"):
             sim, nothing = self.simulator.workspace(cache_mb=64, stop=self.stop), empty_pool(0)
             sim.settings["priced"] = sim.trial["listing"] = 1
@@ -114,40 +127,40 @@ class Bounder:
                 split=self.split,
                 states=np.zeros(0, np.uint8),
                 rates=np.zeros(0),
+                wants=np.zeros(0),
                 old=nothing,
-                old_starts=responses.Starts.zeros(0),
+                old_starts=Starts.zeros(0),
                 new=nothing,
-                cursor=responses.Cursor.zeros(1),
-                marks=responses.Mark.zeros(resources),
+                cursor=Cursor.zeros(1),
+                marks=Mark.zeros(resources),
                 listed=np.zeros(listed, np.int64),
                 keys=np.zeros(responses.MOST_RESPONSES, np.uint64),
                 carrying=np.zeros(listed, np.int64),
             )
-        return self._local.inquiry.sim, self._local.inquiry
+        inquiry = self._local.inquiry.replaced(**given)
+        inquiry.sim.placed[:] = inquiry.sim.guards[:] = inquiry.sim.tally["work"] = inquiry.cursor["work"] = 0
+        inquiry.cursor["searches"] = 1
+        place_switches(inquiry.sim, np.flatnonzero(node.choices != OUT))
+        return inquiry
 
     def search(
-        self, node: Node, rates: np.ndarray | None, steps: int = 0, tolerance: float = 0.0, each: Callable = map
+        self, node: Node, given: dict[str, Any], steps: int = 0, tolerance: float = 0.0, each: Callable = map
     ) -> None:
         """Give the node a pool that agrees with it, and with `steps` for each restoration also the cheapest
         responses at its prices."""
-        states, old, allowed = self._states(node.choices), node.pool, np.flatnonzero(node.choices != OUT)
-        rates = np.zeros(len(states)) if rates is None else rates
-        starts = responses.Starts.zeros(len(old.extents) + 1)
-        for name in ("responses", "rows", "uses"):
-            starts[name][1:] = old.extents[name].cumsum()
+        old, starts = node.pool, given["old_starts"]
 
         def search_part(span: tuple[int, int]) -> tuple[list[Pool], int]:
-            (sim, inquiry), (first, end), parts = self._workspace(), span, []
-            sim.placed[:] = sim.guards[:] = sim.tally["work"] = 0
-            place_switches(sim, allowed)
-            sim.settings["max_steps"], cursor = sim.settings["hurried_steps"] + steps, inquiry.cursor[0]
-            cursor["tolerance"], cursor["scenario"], cursor["searches"], cursor["work"] = tolerance, first, steps > 0, 0
+            inquiry, (first, end), parts = self._inquiry(node, given), span, []
+            sim, cursor = inquiry.sim, inquiry.cursor[0]
+            cursor["steps"] = steps
+            cursor["tolerance"], cursor["scenario"], cursor["searches"] = tolerance, first, steps > 0
             while cursor["scenario"] < end:
                 columns = starts["responses"][end] - starts["responses"][first] + MOST_NEW * (end - first)
                 uses = starts["uses"][end] - starts["uses"][first] + 12 * (end - first) + MOST_NEW * len(inquiry.listed)
                 new = reserved(end - first, columns, uses)
                 cursor["written"] = cursor["response"] = cursor["row"] = cursor["use"] = 0
-                find_responses(inquiry.replaced(states=states, rates=rates, old=old, old_starts=starts, new=new), end)
+                find_responses(inquiry.replaced(new=new), end)
                 parts.append(
                     Pool(
                         new.extents[: cursor["written"]],
@@ -169,7 +182,7 @@ class Bounder:
         choices = np.full(len(node.choices), OUT, np.uint8)
         choices[list(plan)] = FREE
         alone = replace(node, choices=choices, pool=empty_pool(len(self.split.scenarios)), work=0)
-        self.search(alone, None, steps, each=each)
+        self.search(alone, self._given(alone), steps, each=each)
         node.pool, node.work = alone.pool, node.work + alone.work
         node.x[list(plan)] = 1.0
         # Prices settle near where they start, and high ones make for easy searches. So each scenario starts by
@@ -184,16 +197,8 @@ class Bounder:
         totals["allowance"] = problem.allowance - candidates["weight"][node.choices == IN].sum()
         totals["budget_price"], totals["limit_scale"] = node.budget_price, scale
         variables["x"], variables["slack"] = node.x * is_free, np.inf
-        # Two items in one place seldom pay, so only those places where they do are held to one.
-        room, active = self._room(node.choices), is_free[self._members]
-        sizes, held = (
-            np.bincount(self._row_of, counted, len(room)) for counted in (active, active * node.x[self._members])
-        )
-        kept = np.flatnonzero((sizes > room) & ((held > 1.001 * room) | (node.limit_prices > 0)))
-        limits = program.Limit.zeros(len(kept))
-        limits["room"], limits["price"], limits["end"] = room[kept], node.limit_prices[kept], sizes[kept].cumsum()
-        limits["start"] = limits["end"] - sizes[kept]
-        members = self._members[active & np.isin(self._row_of, kept)]
+        room = self.limits.room(node.most, node.choices)
+        limits, members, kept = self.limits.for_program(room, is_free, node.x, node.limit_prices)
         resources = len(self.split.provider_start) - 1
         lists = (np.flatnonzero(is_free), variables, np.zeros(resources, np.int64), program.Supply.zeros(resources))
         return Program(self.simulator.grid, self.split, node.pool, totals, *lists, limits, members), kept
@@ -201,17 +206,20 @@ class Bounder:
     def _set_stakes(self, extents: Records[Extent], uses: np.ndarray) -> None:
         """High prices are of use where much is left to gain, and where a response can use several resources."""
         restores = np.bincount(np.repeat(np.arange(len(extents)), extents["responses"]), uses > 1, len(extents)) > 0
-        extents["stake"] = self._stakes * np.where(restores, 1.0, _IDLE_STAKE)
+        extents["stake"] = extents["worst"] = self._stakes * np.where(restores, 1.0, _IDLE_STAKE)
+        extents["effort"] = 1.0
         if restores.any():
+            costs = extents["known"][restores]
+            extents["effort"] = np.clip(extents["known"] * costs.sum() / (costs @ costs + 1e-300), 0.03, 2)
             left = np.minimum(extents["known"] / (self._stakes + 1e-300), 1) ** 2
             extents["stake"] *= _FLAT_STAKE + (1 - _FLAT_STAKE) * left / max(left[restores].mean(), 1e-9)
 
     def tighten(self, node: Node, problem: Problem, target: float, each: Callable = map) -> None:
         """Raise the node's bound. One of `target` is enough."""
         if node.is_changed:
-            self.search(node, None, each=each)
+            self.search(node, self._given(node), each=each)
         # Where restorations are hard, a hurried round first spreads what is known among the scenarios.
-        if node.steps > _HARD_STEPS:
+        if node.steps > _HARD_STEPS and node.search_work > _DEAR * len(node.pool.uses):
             self._round(node, problem, target, each, node.steps // 100)
         self._round(node, problem, target, each, node.steps)
 
@@ -222,22 +230,27 @@ class Bounder:
         self._set_stakes(pool.extents, pool.responses["uses"])
         linear, kept = self._program(node, problem, max(target - fixed, 1e-300) / (10 * (1 + node.x.sum())))
         # The dearer the searches are, the more it pays to bring good prices to them.
-        patience, periods = (_PATIENCE / 30, 150) if steps > _HARD_STEPS else (_PATIENCE, 40)
+        is_dear = steps == node.steps and node.search_work > _DEAR * len(pool.uses)
+        patience, periods = (_PATIENCE / 30, 150) if is_dear else (_PATIENCE, 40)
         improve_prices(
             linear, (target - fixed) * (1 + 1e-4) - 1e-4 * (node.bound - fixed), patience, periods, self.stop
         )
-        totals, rates = linear.totals[0], np.zeros(len(linear.supplies))
+        totals = linear.totals[0]
         node.x, node.slack = np.where(is_in, 1.0, linear.variables["x"]), linear.variables["slack"].copy()
-        node.limit_prices = np.zeros(len(self._most))
+        node.limit_prices = np.zeros(len(node.most))
         node.limit_prices[kept], node.budget_price = linear.limits["price"], float(totals["budget_price"])
         node.work += int(totals["work"])
 
         part = 1.0 if target - node.bound > node.slack[node.slack < np.inf].max(initial=0) else _SHARED_OUT
-        share_out(linear, self._states(node.choices), rates, part)
-        gap = max(target - max(node.bound, min(fixed + totals["bound"], (target + node.bound) / 2)), 0.0)
-        self.search(node, rates, steps, _TOLERANCE * gap / target if target > 0 else 0.0, each)
+        given = self._given(node)
+        add_up_wants(self._inquiry(node, given))
+        share_out(linear, given["states"], given["wants"], given["rates"], part)
+        gap = max(min(fixed + totals["bound"], target) - node.bound, 0.1 * (target - node.bound), 0.0)
+        work_before = node.work
+        self.search(node, given, steps, _TOLERANCE * gap / target if target > 0 else 0.0, each)
         if steps < node.steps:
             return
+        node.search_work = node.work - work_before
         bound = fixed + float(totals["plan_part"]) + math.fsum(node.pool.extents["floor"])
         found = fixed + float(totals["plan_part"]) + math.fsum(node.pool.extents["known"])
         node.idle_rounds = 0 if bound > node.bound + 0.02 * (target - node.bound) else node.idle_rounds + 1

@@ -39,6 +39,9 @@ class Extent(Record):
 
     floor: float  # no response costs less at the prices of the last search
     known: float  # the least of those in the pool
+    settled: float  # the same at the prices of the linear program alone
+    worst: float  # about the most that it can cost
+    effort: float  # its searches get this many times the usual steps
     stake: float  # its part in the prices that no row has claimed
     step: float
     responses: int
@@ -56,7 +59,9 @@ class Pool(Bundle):
 
 
 def empty_pool(scenarios: int) -> Pool:
-    return Pool(Extent.zeros(scenarios), Response.zeros(0), Row.zeros(0), np.zeros(0, np.int64))
+    extents = Extent.zeros(scenarios)
+    extents["effort"] = 1.0
+    return Pool(extents, Response.zeros(0), Row.zeros(0), np.zeros(0, np.int64))
 
 
 def reserved(scenarios: int, responses: int, uses: int) -> Pool:

@@ -3,7 +3,7 @@
     minimise    sum of cost * share + sum of charge * x
     subject to  the shares of a scenario's responses add up to 1
                 the shares of those that use a resource <= the x of its providers      (a row, with its price)
-                x in [0, 1] keeps the budget and the exclusions
+                x in [0, 1] keeps the budget and the limits
 
 It need not converge: any prices give a bound. The method is that of Lu and Yang, "Restarted Halpern PDHG for
 linear programming", with the diagonal steps of Pock and Chambolle.
@@ -11,12 +11,13 @@ linear programming", with the diagonal steps of Pock and Chambolle.
 
 import numpy as np
 
-from switchopt.exact.faults.pool import FREE, Pool
-from switchopt.exact.faults.scenarios import DEVICE, KINDS, NO_FUSE, RECLOSER, Split, resource_of
-from switchopt.models.kernels import Bundle, Bytes, Floats, Ints, Record, Records, inner_kernel, kernel
+from switchopt.exact.faults.pool import Pool
+from switchopt.exact.faults.scenarios import KINDS, NO_FUSE, Split
+from switchopt.models.kernels import Bundle, Bytes, Ints, Record, Records, inner_kernel, kernel
 from switchopt.models.simulator.arrays import Grid
 
 PERIOD = 60  # iterations between restarts
+_MOST_MOVING = 16  # members of a limit; the others rest at zero, and need not shorten its step
 _BALANCE = 0.5  # of the steps of prices against those of shares
 
 
@@ -29,7 +30,9 @@ class Variable(Record):
     step: float
     gain: float  # what rows and exclusions pay for it, less its charge
     slack: float  # its price in the budget, less that
-    stakes: float
+    spare: float  # of that, to share out
+    claimed: float
+    granted: float
 
 
 class Supply(Record):
@@ -40,8 +43,9 @@ class Supply(Record):
 
 
 class Limit(Record):
-    """An exclusion, with its members in `Program.members`."""
+    """sign * the sum of x over its members <= room. Those are in `Program.members`."""
 
+    sign: float
     room: float
     price: float
     anchor: float
@@ -85,7 +89,7 @@ def _collect_gains(program: Program) -> None:
             variables[index].gain += paid
     for limit in program.limits:
         for index in program.members[limit.start : limit.end if limit.price else limit.start]:
-            variables[index].gain -= limit.price
+            variables[index].gain -= limit.sign * limit.price
 
 
 @inner_kernel
@@ -93,11 +97,8 @@ def _set_steps(program: Program) -> None:
     pool, split, variables, totals = program.pool, program.split, program.variables, program.totals[0]
     totals.resource_count = first_response = first_row = use = 0
     for extent in pool.extents:
-        rows, longest, scale = (
-            pool.rows[first_row : first_row + extent.rows],
-            1,
-            _BALANCE * (extent.known + 0.02 * extent.stake) + 1e-300,
-        )
+        rows, longest = pool.rows[first_row : first_row + extent.rows], 1
+        scale = _BALANCE * (extent.known + 0.02 * extent.worst) + 1e-300
         for row in rows:
             row.load = split.provider_start[row.resource + 1] - split.provider_start[row.resource]
         for response in pool.responses[first_response : first_response + extent.responses]:
@@ -173,8 +174,10 @@ def _move_plan(program: Program, pull: float, last: bool) -> None:
     for limit in program.limits:
         held = 0.0
         for index in program.members[limit.start : limit.end]:
-            held += variables[index].reflected
-        price = max(limit.price + totals.limit_scale * (held - limit.room) / (limit.end - limit.start), 0.0)
+            held += limit.sign * variables[index].reflected
+        price = max(
+            limit.price + totals.limit_scale * (held - limit.room) / min(limit.end - limit.start, _MOST_MOVING), 0.0
+        )
         limit.price = price if last else (2 * price - limit.price) * (1 - pull) + pull * limit.anchor
 
 
@@ -312,56 +315,3 @@ def improve_prices(program: Program, target: float, patience: float, max_periods
     for limit in program.limits:
         limit.price = limit.best
     totals.plan_part = _plan_part(program)
-
-
-@kernel
-def share_out(program: Program, states: Bytes, rates: Floats, part: float) -> None:
-    """Raise the prices of the resources that no plan wants, by this `part` of their slack. That costs the bound
-    nothing, and keeps the next search from responses that only look free."""
-    split, grid, variables, supplies = program.split, program.grid, program.variables, program.supplies
-    for supply in supplies:
-        supply.paid = 0.0
-    first = 0
-    while first < len(split.scenarios):  # a run of scenarios in one stage
-        scenario, end, total = split.scenarios[first], first, 0.0
-        span, stage = grid.feeders[scenario.feeder], grid.stages[scenario.stage]
-        for bus in range(span.start, span.end):
-            supplies[resource_of(split, 0, DEVICE, bus)].provided = supplies[
-                resource_of(split, 0, RECLOSER, bus)
-            ].provided = 0.0
-        while end < len(split.scenarios) and split.scenarios[end].stage == scenario.stage:
-            own, stake = split.scenarios[end], program.pool.extents[end].stake
-            supplies[resource_of(split, 0, DEVICE, own.bus)].provided += stake
-            supplies[resource_of(split, 0, RECLOSER, own.bus)].provided += stake * own.can_clear
-            total, end = total + stake, end + 1
-        for bus in range(span.end - 1, span.start - 1, -1):
-            device, recloser = (
-                supplies[resource_of(split, 0, DEVICE, bus)],
-                supplies[resource_of(split, 0, RECLOSER, bus)],
-            )
-            recloser.paid += recloser.provided
-            if stage.speed >= 0 and not grid.stage_rows[stage.offset + bus].standing:
-                supplies[resource_of(split, stage.speed, DEVICE, bus)].paid += (
-                    total if span.entry_end > span.entry_start else device.provided
-                )
-            if bus > span.start:
-                supplies[resource_of(split, 0, DEVICE, grid.buses[bus].parent)].provided += device.provided
-                supplies[resource_of(split, 0, RECLOSER, grid.buses[bus].parent)].provided += recloser.provided
-        for entry in grid.entries[span.entry_start : span.entry_end]:
-            if stage.speed >= 0 and entry.standing_h > stage.start_h:
-                supplies[resource_of(split, stage.speed, DEVICE, entry.site)].paid += total / (1 + entry.internal)
-        first = end
-
-    for index in program.free:
-        variables[index].stakes = 0.0
-    for sharing in range(2):
-        for resource in range(len(supplies)):
-            rates[resource] = np.inf if supplies[resource].paid and states[resource] == FREE else 0.0
-            for index in split.providers[
-                split.provider_start[resource] : split.provider_start[resource + 1] if rates[resource] else 0
-            ]:
-                variable = variables[index]
-                if not sharing:
-                    variable.stakes += supplies[resource].paid
-                elif variable.slack < np.inf:  # it is infinite for one that the node rules out
-                    rates[resource] = min(rates[resource], part * max(variable.slack, 0.0) / variable.stakes)

@@ -5,21 +5,22 @@ The simulator's own search finds it, on the plan that has every device which the
 
 import numpy as np
 
-from switchopt.exact.faults.pool import FREE, IN, OUT, Extent, Pool
-from switchopt.exact.faults.scenarios import (
-    DEVICE,
-    LOWER_DEVICE,
-    NO_FUSE,
-    RECLOSER,
-    UPPER_DEVICE,
-    Scenario,
-    Split,
-    resource_of,
+from switchopt.exact.faults.inquiry import (
+    Inquiry,
+    device_at,
+    first_top,
+    list_old_response,
+    list_resource,
+    mark_rows,
+    price_of,
 )
-from switchopt.instances.question.places import ANYWHERE, DOWNSTREAM, UPSTREAM
-from switchopt.models.kernels import Bundle, Bytes, Floats, Ints, Key, Keys, Record, Records, inner_kernel, kernel
+from switchopt.exact.faults.pool import FREE, IN, OUT, Extent
+from switchopt.exact.faults.scenarios import NO_FUSE, RECLOSER, Scenario, resource_of
+from switchopt.exact.faults.wants import GRANT, WITHDRAW, weigh_wants
+from switchopt.instances.question.places import ANYWHERE, DOWNSTREAM
+from switchopt.models.kernels import inner_kernel, kernel
 from switchopt.models.simulator.arrays import CLEARS
-from switchopt.models.simulator.scratch import Sim, mix
+from switchopt.models.simulator.scratch import mix
 from switchopt.models.simulator.sectors import restore, split_into_sectors
 
 MOST_NEW = 48  # responses for one scenario in one search
@@ -29,75 +30,13 @@ MOST_RESPONSES = 2 * _MOST_KEPT + MOST_NEW
 _KEPT_WITHIN = 0.1  # of the scenario's cost
 
 
-class Mark(Record):
-    """Of a resource, for the scenario in hand."""
-
-    price: float  # of its row
-    row: int  # one more than its position in the new pool; 0 if it has none there
-
-
-class Cursor(Record):
-    """Positions in the new pool."""
-
-    tolerance: float  # a response that is better by less than this share need not be found
-    scenario: int
-    written: int  # scenarios
-    response: int
-    row: int
-    use: int
-    suits_earlier: Key  # of the response in hand
-    suits_later: Key
-    listed: int  # resources of the response in hand
-    searches: int  # if not, the pool is only brought in line with the node
-    work: int
-
-
-class Starts(Record):
-    responses: int
-    rows: int
-    uses: int
-
-
-class Inquiry(Bundle):
-    sim: Sim
-    split: Split
-    states: Bytes  # by resource: OUT, FREE or IN
-    rates: Floats  # by resource: its unclaimed price for each unit of a scenario's stake
-    old: Pool
-    old_starts: Records[Starts]  # by scenario
-    new: Pool
-    cursor: Records[Cursor]
-    marks: Records[Mark]
-    listed: Ints
-    keys: Keys  # of the new responses of the scenario in hand
-    carrying: Ints  # by sector: 1 if it is fed, plus 2 if the line above it carries power
-
-
-@inner_kernel
-def _device(inquiry: Inquiry, scenario: Scenario, site: int, places: int) -> int:
-    """The resource for a device in one of these places: -1 if an existing one is there, -2 if none can be."""
-    grid = inquiry.sim.grid
-    stage = grid.stages[scenario.stage]
-    if site < len(grid.buses) and grid.stage_rows[stage.offset + site].standing & places:
-        return -1
-    if stage.speed < 0:
-        return -2
-    resource = resource_of(
-        inquiry.split,
-        stage.speed,
-        UPPER_DEVICE if places == UPSTREAM else LOWER_DEVICE if places == DOWNSTREAM else DEVICE,
-        site,
-    )
-    return resource if inquiry.states[resource] == FREE else -1 if inquiry.states[resource] == IN else -2
-
-
 @inner_kernel
 def _tie(inquiry: Inquiry, scenario: Scenario, index: int) -> int:
     entry = inquiry.sim.grid.entries[index]
     return (
         -1
         if entry.standing_h <= inquiry.sim.grid.stages[scenario.stage].start_h
-        else _device(inquiry, scenario, entry.site, ANYWHERE)
+        else device_at(inquiry, scenario, entry.site, ANYWHERE)
     )
 
 
@@ -105,23 +44,7 @@ def _tie(inquiry: Inquiry, scenario: Scenario, index: int) -> int:
 def _above(inquiry: Inquiry, scenario: Scenario, sector: int) -> int:
     """The resource that opens the line above a sector, from the side of that sector."""
     bus = inquiry.sim.sectors[sector].top
-    return _device(inquiry, scenario, bus, DOWNSTREAM if scenario.on_line and bus == scenario.bus else ANYWHERE)
-
-
-@inner_kernel
-def _price(inquiry: Inquiry, resource: int) -> float:
-    if resource < 0:
-        return 0.0 if resource == -1 else np.inf
-    return (
-        inquiry.marks[resource].price + inquiry.rates[resource] * inquiry.old.extents[inquiry.cursor[0].scenario].stake
-    )
-
-
-@inner_kernel
-def _list(inquiry: Inquiry, resource: int) -> None:
-    if resource >= 0:
-        inquiry.listed[inquiry.cursor[0].listed] = resource
-        inquiry.cursor[0].listed += 1
+    return device_at(inquiry, scenario, bus, DOWNSTREAM if scenario.on_line and bus == scenario.bus else ANYWHERE)
 
 
 @inner_kernel
@@ -131,7 +54,7 @@ def _write(inquiry: Inquiry, cost: float, top: int, share: float) -> float:
     extent, count, cursor.listed = new.extents[cursor.written], cursor.listed, 0
     earlier, later, cursor.suits_earlier, cursor.suits_later = cursor.suits_earlier, cursor.suits_later, 0, 0
     for resource in inquiry.listed[:count]:
-        key, priced = key + mix(np.uint64(resource + 1)), priced + _price(inquiry, resource)
+        key, priced = key + mix(np.uint64(resource + 1)), priced + price_of(inquiry, resource)
     for position in range(extent.responses):
         if inquiry.keys[position] == key:
             twin = new.responses[cursor.response - extent.responses + position]
@@ -147,25 +70,13 @@ def _write(inquiry: Inquiry, cost: float, top: int, share: float) -> float:
     for resource in inquiry.listed[:count]:
         mark = inquiry.marks[resource]
         if mark.row == 0:
-            new.rows[cursor.row].resource, new.rows[cursor.row].price = resource, mark.price
+            new.rows[cursor.row].resource, new.rows[cursor.row].price = (
+                resource,
+                mark.price if mark.has_row else price_of(inquiry, resource),
+            )
             extent.rows, cursor.row, mark.row = extent.rows + 1, cursor.row + 1, extent.rows + 1
         new.uses[cursor.use], cursor.use = mark.row - 1, cursor.use + 1
     extent.responses, extent.uses, cursor.response = extent.responses + 1, extent.uses + count, cursor.response + 1
-    return priced
-
-
-@inner_kernel
-def _old_response(inquiry: Inquiry, owner: int, position: int, use: int, highest: int, factor: float) -> float:
-    """List its resources that are still to be paid. Returns its priced cost; infinite if the node rules it out."""
-    cursor, response = inquiry.cursor[0], inquiry.old.responses[position]
-    cursor.listed, priced = 0, factor * response.cost if response.top < 0 or response.top >= highest else np.inf
-    for row in inquiry.old.uses[use : use + response.uses]:
-        resource = inquiry.old.rows[inquiry.old_starts[owner].rows + row].resource
-        if inquiry.states[resource] == FREE:
-            _list(inquiry, resource)
-            priced += _price(inquiry, resource)
-        elif inquiry.states[resource] == OUT:
-            priced = np.inf
     return priced
 
 
@@ -179,7 +90,7 @@ def _carry_over(inquiry: Inquiry, old: Extent, highest: int) -> float:
         for position in range(starts.responses, starts.responses + old.responses):
             response, priced = (
                 inquiry.old.responses[position],
-                _old_response(inquiry, cursor.scenario, position, use, highest, 1.0),
+                list_old_response(inquiry, cursor.scenario, position, use, highest, 1.0),
             )
             use, best = use + response.uses, min(best, priced)
             has_room = inquiry.new.extents[cursor.written].responses < _MOST_KEPT * 2
@@ -208,7 +119,7 @@ def _borrow(inquiry: Inquiry, scenario: Scenario, highest: int, best: float) -> 
         for position in range(first, first + inquiry.old.extents[owner].responses):
             response = inquiry.old.responses[position]
             suits = (response.suits_earlier if turn % 2 else response.suits_later) & bit
-            if suits and room and _old_response(inquiry, owner, position, use, highest, factor) < best * (1 - 1e-9):
+            if suits and room and list_old_response(inquiry, owner, position, use, highest, factor) < best * (1 - 1e-9):
                 best, room = min(best, _write(inquiry, factor * response.cost, response.top, 0.0)), room - 1
             use += response.uses
         cursor.work += inquiry.old.extents[owner].responses // 4
@@ -246,10 +157,10 @@ def _list_restoration(inquiry: Inquiry, scenario: Scenario, top: int) -> float:
             carrying[sim.sector_of[max(arc.bus, arc.tail)]] |= 2
     for arc in arcs:
         served, child = served + sim.sectors[arc.sector].worth, arc.sector + 1
-        _list(inquiry, _tie(inquiry, scenario, arc.entry) if arc.entry >= 0 else -1)
-        _list(inquiry, -1 if carrying[arc.sector] & 2 else _above(inquiry, scenario, arc.sector))
+        list_resource(inquiry, _tie(inquiry, scenario, arc.entry) if arc.entry >= 0 else -1)
+        list_resource(inquiry, -1 if carrying[arc.sector] & 2 else _above(inquiry, scenario, arc.sector))
         while child < sim.sectors[arc.sector].end:
-            _list(inquiry, -1 if carrying[child] else _above(inquiry, scenario, child))
+            list_resource(inquiry, -1 if carrying[child] else _above(inquiry, scenario, child))
             child = sim.sectors[child].end
     if len(arcs):
         _find_suited(inquiry, scenario, top)
@@ -262,34 +173,25 @@ def _list_restoration(inquiry: Inquiry, scenario: Scenario, top: int) -> float:
 def _price_sectors(inquiry: Inquiry, scenario: Scenario, first: int, end: int) -> None:
     for sector in range(first, end):
         inquiry.sim.prices[inquiry.sim.sectors[sector].top] = (
-            _price(inquiry, _above(inquiry, scenario, sector)) / scenario.weight
+            price_of(inquiry, _above(inquiry, scenario, sector)) / scenario.weight
         )
     inquiry.cursor[0].work += max(end - first, 0) // 4
-
-
-@inner_kernel
-def _first_top(inquiry: Inquiry, scenario: Scenario) -> tuple[int, int, int]:
-    """The lowest sector at which the outage can start, the resource for that, and the lowest black sector."""
-    sim = inquiry.sim
-    own = sim.sector_of[scenario.bus]
-    if not scenario.on_line or sim.sectors[own].top != scenario.bus:
-        return own, _device(inquiry, scenario, sim.sectors[own].top, ANYWHERE), own
-    shielded = _device(inquiry, scenario, scenario.bus, DOWNSTREAM) > -2
-    return own, _device(inquiry, scenario, scenario.bus, UPSTREAM), -1 if shielded else own
 
 
 @inner_kernel
 def _search_outages(inquiry: Inquiry, scenario: Scenario, best: float) -> tuple[float, float]:
     """Try each start of the outage, upwards. Returns the least priced cost found, and a floor under all."""
     sim, trial, cursor, weight = inquiry.sim, inquiry.sim.trial[0], inquiry.cursor[0], scenario.weight
-    top, resource, black = _first_top(inquiry, scenario)
+    top, resource, black = first_top(inquiry, scenario)
     floor, lost, priced_first, priced_end, room = np.inf, 0.0, -1, -1, MOST_NEW - _MOST_BORROWED - 2
     known = best
-    trial.level, trial.tolerance = scenario.level, cursor.tolerance * best / weight
+    effort, settings = inquiry.old.extents[cursor.scenario].effort, sim.settings[0]
+    trial.level, trial.tolerance = scenario.level, cursor.tolerance * best / weight / min(effort, 1.0) ** 0.3
+    settings.max_steps = settings.hurried_steps + int(effort * cursor.steps)
     for index in sim.usable[: sim.tally[0].usable_count]:
-        sim.prices[sim.grid.entries[index].site] = _price(inquiry, _tie(inquiry, scenario, index)) / weight
+        sim.prices[sim.grid.entries[index].site] = price_of(inquiry, _tie(inquiry, scenario, index)) / weight
     while True:
-        sector, price = sim.sectors[top], _price(inquiry, resource)
+        sector, price = sim.sectors[top], price_of(inquiry, resource)
         lost = (
             (lost if priced_first >= 0 else 0.0) + (sector.whole_worth if black >= 0 else 0.0)
             if sector.on_spine
@@ -317,13 +219,13 @@ def _search_outages(inquiry: Inquiry, scenario: Scenario, best: float) -> tuple[
             if (trial.best_count or price + whole < aim) and (
                 room > MOST_NEW // 2 or (room and price + whole - weight * trial.worth < best)
             ):
-                _list(inquiry, resource)
+                list_resource(inquiry, resource)
                 cost = max(whole - weight * _list_restoration(inquiry, scenario, top), 0.0)
                 best, room = min(best, _write(inquiry, cost, sector.top, 0.0)), room - 1
         if resource == -1:
             break
         top = sector.parent
-        resource, black = _device(inquiry, scenario, sim.sectors[top].top, ANYWHERE), top if black < 0 else black
+        resource, black = device_at(inquiry, scenario, sim.sectors[top].top, ANYWHERE), top if black < 0 else black
     return best, floor
 
 
@@ -339,18 +241,21 @@ def _search_clearing(inquiry: Inquiry, scenario: Scenario, best: float) -> float
         )
         lower = faults.lower_guard if bus != scenario.bus else 0
         is_sure = lower == CLEARS or (not lower and (faults.upper_guard == CLEARS or inquiry.states[recloser] == IN))
-        if is_sure or (not lower and inquiry.states[recloser] == FREE and due + _price(inquiry, recloser) < cheapest):
-            clearer, cheapest = 2 * bus + is_sure, due + (0.0 if is_sure else _price(inquiry, recloser))
+        if is_sure or (not lower and inquiry.states[recloser] == FREE and due + price_of(inquiry, recloser) < cheapest):
+            clearer, cheapest = 2 * bus + is_sure, due + (0.0 if is_sure else price_of(inquiry, recloser))
         if is_sure or lower or faults.upper_guard or inquiry.states[no_fuse] == OUT:
             break
-        due, bus = due + (_price(inquiry, no_fuse) if inquiry.states[no_fuse] == FREE else 0.0), grid.buses[bus].parent
+        due, bus = (
+            due + (price_of(inquiry, no_fuse) if inquiry.states[no_fuse] == FREE else 0.0),
+            grid.buses[bus].parent,
+        )
     if clearer < 0:
         return best
     bus = scenario.bus
     while bus != clearer // 2:
         no_fuse, bus = resource_of(inquiry.split, 0, NO_FUSE, bus), grid.buses[bus].parent
-        _list(inquiry, no_fuse if inquiry.states[no_fuse] == FREE else -1)
-    _list(inquiry, -1 if clearer % 2 else resource_of(inquiry.split, 0, RECLOSER, bus))
+        list_resource(inquiry, no_fuse if inquiry.states[no_fuse] == FREE else -1)
+    list_resource(inquiry, -1 if clearer % 2 else resource_of(inquiry.split, 0, RECLOSER, bus))
     return _write(inquiry, 0.0, -1, 0.0)
 
 
@@ -358,23 +263,22 @@ def _search_clearing(inquiry: Inquiry, scenario: Scenario, best: float) -> float
 def _respond(inquiry: Inquiry, scenario: Scenario) -> None:
     sim, cursor = inquiry.sim, inquiry.cursor[0]
     old, extent = inquiry.old.extents[cursor.scenario], inquiry.new.extents[cursor.written]
-    old_rows = inquiry.old.rows[inquiry.old_starts[cursor.scenario].rows :][: old.rows]
-    for row in old_rows:
-        inquiry.marks[row.resource].price = row.price
+    mark_rows(inquiry, True)
+    weigh_wants(inquiry, scenario, GRANT)
     # With no new device at all, the outage starts at the first one that is sure to be there.
-    top, resource, _ = _first_top(inquiry, scenario)
+    top, resource, _ = first_top(inquiry, scenario)
     while resource != -1:
         top = sim.sectors[top].parent
-        resource, cursor.work = _device(inquiry, scenario, sim.sectors[top].top, ANYWHERE), cursor.work + 1
+        resource, cursor.work = device_at(inquiry, scenario, sim.sectors[top].top, ANYWHERE), cursor.work + 1
     best = _write(inquiry, scenario.weight * sim.sectors[top].subtree_worth, sim.sectors[top].top, 0.0)
     best, floor = min(best, _carry_over(inquiry, old, sim.sectors[top].top)), 0.0
     if cursor.searches and not sim.stop[0]:
         best = _borrow(inquiry, scenario, sim.sectors[top].top, best) if sim.tally[0].usable_count else best
         best = _search_clearing(inquiry, scenario, best) if scenario.can_clear else best
         best, floor = _search_outages(inquiry, scenario, best)
-    extent.known, extent.floor, extent.stake = best, max(min(floor, best), 0.0), old.stake
-    for row in old_rows:
-        inquiry.marks[row.resource].price = 0.0
+    extent.known, extent.floor = best, max(min(floor, best), 0.0)
+    weigh_wants(inquiry, scenario, WITHDRAW)
+    mark_rows(inquiry, False)
     for row in inquiry.new.rows[cursor.row - extent.rows : cursor.row]:
         inquiry.marks[row.resource].row = 0
     cursor.scenario, cursor.written, cursor.work = cursor.scenario + 1, cursor.written + 1, cursor.work + 5 + old.uses
