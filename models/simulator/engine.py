@@ -28,7 +28,7 @@ MAX_RESTORATION_STEPS = 100_000_000
 SEARCH_STEPS = 100_000  # for the many plans that a heuristic tries
 LEAST_STEPS_PER_BUS = 60  # even when time is up, so that some restoration is found
 _SLOT_BYTES = 26  # a verdict and a value, and a little for the outcomes
-_MOST_OUTCOMES, _MOST_COUNTED = 2**15, 2**22
+_MOST_OUTCOMES, _MOST_COUNTED = 2**18, 2**22
 
 
 @dataclass(frozen=True)
@@ -143,7 +143,7 @@ class Simulator:
         wanted = min(cache_mb * 2**20 / _SLOT_BYTES, 64 * len(grid.candidates) * most + 1)
         slots = 2 ** int(np.log2(wanted)) if wanted >= 1 else 0
         # The course of a search depends on the number of outcomes, which is therefore the same in every workspace.
-        outcomes = min(_MOST_OUTCOMES, 2 ** int(2 * np.log2(most) + 4))
+        outcomes = min(_MOST_OUTCOMES, 2 ** int(2 * np.log2(most) + 2 + np.log2(len(grid.feeders) + 1)))
         visits = 2 ** min(12, int(2 * np.log2(most)))
         return Sim(
             grid=grid,

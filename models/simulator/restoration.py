@@ -28,7 +28,7 @@ from switchopt.models.simulator.trees import build_tree, list_laterals
 _ARC_STEPS = 10  # the work of one step on the spine
 _QUICK_STEPS = 1500  # a search that is over by then lives on the caches; a longer one keeps its tangents
 _TESTING_STEPS = 20_000  # with prices, the same states come again and again, and their verdicts are cached
-_WORTH_KEEPING = 4  # sectors: a smaller restoration is quicker to solve than to look up
+_WORTH_KEEPING = 2  # sectors: a smaller restoration is quicker to solve than to look up
 
 
 @inner_kernel
@@ -361,9 +361,6 @@ def restore_optimally(sim: Sim, top: int) -> float:
         return 0.0
     tally.calls += 1
     key = _mark_sectors(sim, top)
-    _begin(sim, top, 0)
-    if sim.steps[0].head < 0:
-        return 0.0
     keeps = sim.sectors[top].end - top >= _WORTH_KEEPING and not (settings.priced or trial.listing)
     known = sim.cached_outcomes[key & np.uint64(len(sim.cached_outcomes) - 1)]
     if keeps and known.key == key:
@@ -375,6 +372,9 @@ def restore_optimally(sim: Sim, top: int) -> float:
         )
         tally.work += known.steps
         return trial.worth
+    _begin(sim, top, 0)
+    if sim.steps[0].head < 0:
+        return 0.0
 
     # If that is not over soon, bound the later groups by searches of their own, the last one first.
     several = _bound_groups(sim, top) > 1

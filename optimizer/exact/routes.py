@@ -7,6 +7,7 @@ from functools import partial
 from switchopt.exact.faults.branching import FaultSearch
 from switchopt.exact.feeders.decomposition import Decomposition
 from switchopt.exact.turns import Argument, Contender, whose_turn
+from switchopt.heuristics.methods import Heuristic
 from switchopt.instances.errors import InputError
 from switchopt.instances.question.problem import Problem
 from switchopt.runs.run import Run, WarmStart
@@ -15,13 +16,20 @@ TRIVIAL_BOUND = "no outage is negative; there was no time for a better argument"
 ONLY_PLAN = "the budget, which allows no other plan"
 
 _WARM_STARTS = 2  # the decomposition finds better plans by itself
-_STEPS_PER_FEEDER_WORK = 4.0
+_MANY_CANDIDATES, _MANY_FEEDERS = 500, 5  # there it does so sooner than iscpr, and a rough plan is enough
+_STEPS_PER_FEEDER_WORK = 2.0
+_HEAD_START_CANDIDATES = 1000  # beyond that it grows, as a round by fault does
 _HEAD_START_STEPS = 20e6  # the split by feeder proves most networks of many feeders within that
 
 
 def prove(run: Run, warm_start: WarmStart, route: str, decomposition: Decomposition | None = None) -> None:
     tracker = run.tracker
-    run.warm_up(warm_start, share=0.25, starts=_WARM_STARTS)
+    is_wide = len(run.problem.candidates) > _MANY_CANDIDATES and len(run.simulator.grid.feeders) > _MANY_FEEDERS
+    if is_wide and warm_start is None and run.options.starts is None and _splits_by_feeder(run.problem):
+        with run.clock.portion(0.25) as clock:
+            run.search(Heuristic("spl", "spl"), clock, _WARM_STARTS)
+    else:
+        run.warm_up(warm_start, share=0.25, starts=_WARM_STARTS)
     tracker.prove(run.problem.base_charge, TRIVIAL_BOUND)
     if _has_one_plan(run.problem):
         tracker.prove(run.simulator.score(tracker.incumbent.plan).least, ONLY_PLAN)
@@ -53,13 +61,22 @@ def _contenders(run: Run, route: str, decomposition: Decomposition | None, each:
     def by_fault() -> Argument:
         return FaultSearch(run.simulator, run.tracker, run.clock, finish, each)
 
-    # The split by feeder knows one kind of switch, and counts hours only.
-    splits_by_feeder = not (problem.catalogue or problem.demand.per_interruption.any())
+    splits_by_feeder = _splits_by_feeder(problem)
     if route == "feeders" and not splits_by_feeder:
         raise InputError("the route feeders takes no catalogue and no cost of interruptions; use any or faults")
     feeders = Contender("bounding by feeder", by_feeder, _STEPS_PER_FEEDER_WORK)
-    faults = Contender("bounding by fault", by_fault, 1.0, _HEAD_START_STEPS)
+    head_start = (
+        _HEAD_START_STEPS
+        * max(len(problem.candidates) / _HEAD_START_CANDIDATES, 1)
+        * (len(run.simulator.grid.feeders) > 1)
+    )
+    faults = Contender("bounding by fault", by_fault, 1.0, head_start)
     return [feeders] * (splits_by_feeder and route != "faults") + [faults] * (route != "feeders")
+
+
+def _splits_by_feeder(problem: Problem) -> bool:
+    """That split knows one kind of switch, and counts hours only."""
+    return not (problem.catalogue or problem.demand.per_interruption.any())
 
 
 def _has_one_plan(problem: Problem) -> bool:

@@ -49,7 +49,8 @@ class Contender:
         self._bounds.append(self._argument.bound)
 
     def work_to_close(self, value: float, wanted_gap: float) -> float:
-        """If its gap goes on shrinking by the same factor for the same work."""
+        """If its gap goes on shrinking by the same factor for the same work. The further it has to go, the less that
+        can be trusted, so the estimate is multiplied by that ratio."""
         if len(self._works) < 2:
             return 0.0
         earlier = max(bisect.bisect_right(self._works, _MEMORY * self.work) - 1, 0)
@@ -58,7 +59,8 @@ class Contender:
             return 0.0
         if earlier_gap <= gap * (1 + 1e-9):
             return math.inf
-        return (self.work - self._works[earlier]) * math.log(gap / wanted_gap) / math.log(earlier_gap / gap)
+        rate = math.log(earlier_gap / gap) / max(self.work - self._works[earlier], 1.0)
+        return math.log(gap / wanted_gap) / rate * gap / wanted_gap
 
 
 def whose_turn(contenders: list[Contender], value: float, bound: float) -> Contender | None:

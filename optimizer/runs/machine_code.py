@@ -25,7 +25,5 @@ def compile_kernels(*, everything: bool = False) -> int:
         kernel
         for package in _PACKAGES
         for kernel in KERNELS
-        if kernel.__module__.startswith(package)
-        and not kernel.inner
-        and (everything or kernel.__name__ not in _SELDOM)
+        if kernel.__module__.startswith(package) and not kernel.inner and (everything or kernel.__name__ not in _SELDOM)
     )

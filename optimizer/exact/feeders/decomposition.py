@@ -29,6 +29,7 @@ ENUMERATED = "enumeration of every feeder configuration within the gap, under th
 _FIRST_WORK, _WORK_GROWTH = 50_000, 4
 _SMOOTHING = 0.5  # prices move this share of the way from the best so far to the master's
 _QUICK_LABELS, _FULL_LABELS = 48, 160
+_LIGHT_WORK = 300_000
 _MASTER_NODES = 300
 _ROUND_WORK = 10_000  # stands for the master problem
 _MAX_COLUMNS = 300_000
@@ -91,7 +92,7 @@ class FeederSearch:
         each: Callable,
     ) -> None:
         self.shared, self.master, self.problem = shared, master, problem
-        self.tracker, self.clock, self.finish, self.each = tracker, clock, finish, each
+        self.tracker, self.clock, self.finish, self._each = tracker, clock, finish, each
         typical_price = (tracker.incumbent.value - problem.base_charge) / max(problem.allowance, 1e-9) / 2
         unlimited = problem.k is None and problem.budget is None
         self.center = shared.center or master.even_duals(0.0 if unlimited or not problem.allowance else typical_price)
@@ -107,6 +108,11 @@ class FeederSearch:
     def _prove(self, bound: float, source: str) -> None:
         self.bound = max(self.bound, self.problem.base_charge + bound)
         self.tracker.prove(self.bound, source)
+
+    @property
+    def each(self) -> Callable:
+        """A light round is quicker in this thread."""
+        return self._each if max(self.effort, 1000 * len(self.master.candidates)) > _LIGHT_WORK else map
 
     @property
     def is_over(self) -> bool:
@@ -134,8 +140,7 @@ class FeederSearch:
             hard = [layout for layout, pricing in pairs if not pricing.finished]
             if hard and not (self.effort > _FIRST_WORK and all(map(self._has_few_configurations, hard))):
                 self.effort = max(_FIRST_WORK, _WORK_GROWTH * self.effort)
-                list(self.each(self._find_caps, hard))
-                self.work += self.effort * len(hard)
+                self.work += sum(self.each(self._find_caps, hard))
                 self._price(self.center)
             elif (yield from self._enumerate()) and not self.master.is_tight:
                 self.master.tighten(self.problem)
@@ -148,8 +153,8 @@ class FeederSearch:
         most = int(np.searchsorted(weights.cumsum(), self.problem.allowance, "right"))
         return math.comb(len(weights), min(most, len(weights) // 2)) <= _FEW_CONFIGURATIONS
 
-    def _find_caps(self, layout: FeederLayout) -> None:
-        self.shared.pricer.find_caps(layout, self.clock.flag, self.effort)
+    def _find_caps(self, layout: FeederLayout) -> int:
+        return self.shared.pricer.find_caps(layout, self.clock.flag, self.effort)
 
     def _generate_columns(self) -> Iterator[None]:
         """Until the master's value meets the bound, or this much work finds no column that helps it."""

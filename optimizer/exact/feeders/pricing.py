@@ -166,10 +166,13 @@ class Pricer:
         self._limit_restorations(0)
         return feeder_value(self._sim, layout.feeder)
 
-    def find_caps(self, layout: FeederLayout, stop: np.ndarray, work: int) -> None:
+    def find_caps(self, layout: FeederLayout, stop: np.ndarray, work: int) -> int:
+        """Returns the work that it took."""
+        self._sim.tally["work"] = 0
         self._place(layout, layout.active)
         self._limit_restorations(work)
         simulate_caps(self._sim.replaced(stop=stop), layout.feeder, layout.layers, layout.staged, STEPS_PER_WORK * work)
+        return int(self._sim.tally["work"][0]) // STEPS_PER_WORK
 
     def price(
         self,
