@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Protocol
 
 _LEADER_SHARE = 8.0  # the more promising one gets this many times the work of the other
+_STUCK_SHARE = 0.15  # of one that is behind and makes no progress
 _MEMORY = 0.3  # progress counts from where it had done this share of its work
 
 
@@ -42,6 +43,10 @@ class Contender:
     def work(self) -> float:
         return self._works[-1] if self._works else 0.0
 
+    @property
+    def bound(self) -> float:
+        return self._bounds[-1] if self._bounds else 0.0
+
     def advance(self) -> None:
         self._argument = self._argument or self._start()
         self._argument.advance()
@@ -70,4 +75,9 @@ def whose_turn(contenders: list[Contender], value: float, bound: float) -> Conte
     left = [contender for contender in left if contender.head_start <= done] or left
     wanted_gap = max((value - bound) / 10, 1e-300)
     leader = min(left, key=lambda contender: contender.work_to_close(value, wanted_gap), default=None)
-    return min(left, key=lambda one: one.work / (_LEADER_SHARE if one is leader else 1.0), default=None)
+
+    def share(one: Contender) -> float:
+        is_stuck = one.bound < bound and one.work_to_close(value, wanted_gap) == math.inf
+        return _LEADER_SHARE if one is leader else _STUCK_SHARE if is_stuck else 1.0
+
+    return min(left, key=lambda one: one.work / share(one), default=None)

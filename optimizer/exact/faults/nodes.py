@@ -30,7 +30,7 @@ _FLAT_STAKE = 0.05  # the part of a stake that does not depend on what the scena
 _PATIENCE = 0.03
 _DEAR = 400  # steps of a search, for each entry of the linear program
 _HARD_STEPS = 50_000
-_TOLERANCE = 0.25  # of what the bound can still gain, by which a search may miss the cheapest response
+_TOLERANCE = 0.15  # of what the bound can still gain, by which a search may miss the cheapest response
 _CHUNKS, _HARD_CHUNKS = 16, 96
 
 

@@ -27,6 +27,7 @@ MOST_NEW = 48  # responses for one scenario in one search
 _MOST_KEPT = 200
 _MOST_BORROWED, _NEIGHBOURS = 8, 64
 MOST_RESPONSES = 2 * _MOST_KEPT + MOST_NEW
+_SIMPLE_WITHIN = 0.02  # where ties restore, a response with one resource seldom matters, and the wants stand in for it
 _KEPT_WITHIN = 0.1  # of the scenario's cost
 
 
@@ -94,7 +95,9 @@ def _carry_over(inquiry: Inquiry, old: Extent, highest: int) -> float:
             )
             use, best = use + response.uses, min(best, priced)
             has_room = inquiry.new.extents[cursor.written].responses < _MOST_KEPT * 2
-            if keeping and priced < np.inf and has_room and (priced <= worst or response.share > 1e-6):
+            is_simple = response.uses <= 1 and inquiry.sim.tally[0].usable_count > 0
+            is_near = priced <= (min(worst, best * (1 + _SIMPLE_WITHIN)) if is_simple else worst)
+            if keeping and priced < np.inf and has_room and (is_near or response.share > 1e-6):
                 cursor.suits_earlier, cursor.suits_later = response.suits_earlier, response.suits_later
                 _write(inquiry, response.cost, response.top, response.share)
         worst = (
