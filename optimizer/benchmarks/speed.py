@@ -93,7 +93,7 @@ def _race(network: Network, k: int) -> dict[str, object]:
     row: dict[str, object] = {"network": network.name, "k": k}
     runs = [
         [
-            solve(network, k, method=method, seed=seed, starts=starts)
+            solve(network, k, method=method, seed=seed, starts=starts, jobs=1)
             for method, starts in (("iscpr", None), ("spl-splbi", 20))
         ]
         for seed in range(_SEEDS + 1)

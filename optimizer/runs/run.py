@@ -28,7 +28,7 @@ from switchopt.runs.options import Options
 
 DEFAULT_STARTS = 20
 _MORE_STEPS = 6
-_GRACE_S = 0.5
+_LEAST_SCORING_S = 0.5
 
 WarmStart = PathLike | Heuristic | Sequence[str] | None
 
@@ -114,7 +114,7 @@ class Run:
             began_s, scoring = self.clock.elapsed_s, Scoring(self.simulator, plan, max_steps=steps)
             steps *= _MORE_STEPS
             next_end_s = self.clock.elapsed_s + _MORE_STEPS * (self.clock.elapsed_s - began_s)
-            is_late = self.clock.interrupted or next_end_s > limit_s + _GRACE_S
+            is_late = self.clock.interrupted or next_end_s > max(limit_s, _LEAST_SCORING_S)
             if not scoring.evaluation.cut_short or is_late or steps >= _MORE_STEPS * engine.MAX_RESTORATION_STEPS:
                 return scoring
 
