@@ -55,4 +55,5 @@ def clock_for(time_limit_s: float | None, buses: int) -> Clock:
     """It runs out a little early, to leave time for scoring the plan and its indices."""
     if time_limit_s is None:
         return Clock()
-    return Clock(time_limit_s - min(0.3 * time_limit_s, 0.02 * time_limit_s + 1e-4 * buses))
+    reserve_s = max(0.02 * time_limit_s, min(0.08 * time_limit_s, 1.2)) + 1e-4 * buses
+    return Clock(time_limit_s - min(0.3 * time_limit_s, reserve_s))
