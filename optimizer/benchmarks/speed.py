@@ -71,12 +71,19 @@ def _evaluation(r6: Network) -> Table:
         improve_exhaustively(search._state, False)
         return (time.perf_counter() - began) / (search.evaluations - before)
 
+    def whole_plan_s() -> float:
+        sim = simulator.workspace(cache_mb=0)
+        sim.cached_outcomes["key"] = sim.cached_verdicts[:] = 0  # which brings their pages in before the timing
+        began = time.perf_counter()
+        simulator.score(plan, sim)
+        return time.perf_counter() - began
+
     seconds = {
         "pandapower, a load flow for each trial of greedy restoration": _seconds(
             lambda: by_pandapower.evaluate(switches, greedy=True), 3
         ),
         "plain simulator": _seconds(lambda: plain.evaluate(switches)),
-        "compiled, whole plan, no caches": _seconds(lambda: simulator.value(plan), 1001),
+        "compiled, whole plan, caches empty at first": statistics.median(whole_plan_s() for _ in range(101)),
         "compiled, one swap in best improvement, caches empty at first": statistics.median(
             map(swap_seconds, range(11))
         ),
