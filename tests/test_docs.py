@@ -34,8 +34,8 @@ def test_the_examples(page, cli, capsys):
         elif language == "python":
             exec(code, {})
             printed = capsys.readouterr().out
-        elif "tasks.py demo" in code:
-            printed = cli("solve b4 -k 15").out
+        elif one_liner := re.search(r'^python -c "(.*)"$', code, re.MULTILINE):
+            exec(one_liner[1], {})
         elif language == "output":
             for line in code.replace("...", "").splitlines():
                 assert squeezed(line) in squeezed(printed)
