@@ -75,8 +75,10 @@ def solve_with_other(model: Any, name: str, controls: Controls, start: Start) ->
             objective = pyo.value(next(model.component_data_objects(pyo.Objective, active=True)))
         bound = _bound(name, results, log)
         finished = objective is not None and condition == pyo.TerminationCondition.optimal
-        if objective is not None and finished and not -math.inf < bound < objective - _LOG_ROUNDING:
-            bound = objective - controls.gap * abs(objective)
+        if objective is not None and finished:  # some give the objective as the bound, whatever the gap
+            bound = max(
+                bound if bound < objective - _LOG_ROUNDING else -math.inf, objective - controls.gap * abs(objective)
+            )
         return Outcome(
             objective,
             bound,

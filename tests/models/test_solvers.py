@@ -129,3 +129,8 @@ def test_adding_limits_where_they_bind_gives_the_optimum_of_the_whole_model(monk
     monkeypatch.setattr(Scenarios, "is_small", lambda _: False)
     lazy = solve(network, study=study, method="milp", **budget)
     assert (lazy.milp_objective, lazy.lower_bound) == pytest.approx((whole.milp_objective,) * 2, rel=1e-6)
+
+
+def test_a_finished_search_has_its_objective_as_its_bound(b4, solver):
+    result = solve(b4, 8, method="milp", solver=solver, warm_start="none")
+    assert result.lower_bound == pytest.approx(result.milp_objective, rel=1e-7)
