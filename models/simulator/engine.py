@@ -29,6 +29,7 @@ SEARCH_STEPS = 100_000  # for the many plans that a heuristic tries
 LEAST_STEPS_PER_BUS = 60  # even when time is up, so that some restoration is found
 _SLOT_BYTES = 26  # a verdict and a value, and a little for the outcomes
 _MOST_OUTCOMES, _MOST_COUNTED = 2**18, 2**22
+_LEAST_VERDICTS = 2**17  # or fewer on a small network
 
 
 @dataclass(frozen=True)
@@ -188,7 +189,7 @@ class Simulator:
                 times=np.zeros(counts * max(min(2 * most**2, _MOST_COUNTED), 2 * most)),
                 is_off=np.zeros(most, np.uint8),
             ),
-            cached_verdicts=np.zeros(max(slots, 4 * outcomes), np.uint64),
+            cached_verdicts=np.zeros(max(slots, min(4 * outcomes, _LEAST_VERDICTS)), np.uint64),
             cached_outcomes=scratch.Outcome.zeros(outcomes),
             cached_values=scratch.CachedValue.zeros(slots),
             stop=np.zeros(1, np.uint8) if stop is None else stop,
