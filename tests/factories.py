@@ -16,22 +16,31 @@ from switchopt.models.plain import PlainSimulator
 B4_OPTIMUM_15 = "S7 S10 S11 S17 S23 S26 S36 S39 S46 S54 S60 S63 T1 T3 T5".split()
 
 
-def random_network(seed, *, size=8, ties=3, limits=True, devices=False, capacitors=False, ratios=False):
-    """Long, thin feeders whose limits sit a little above the normal state, so that they bind."""
+def random_network(seed, *, size=8, ties=3, limits=True, devices=False, capacitors=False, ratios=False, reserves=False):
+    """Long, thin feeders whose limits sit a little above the normal state, so that they bind.
+
+    With `reserves`, there is one feeder, and each tie comes from a source of its own.
+    """
     rng = random.Random(seed)
     sources = [f"S{n}" for n in range(rng.randint(1, 2))]
     buses = [Bus(name, 11, True, rng.choice([0, 150]), v_set_pu=rng.choice([1, 1.03])) for name in sources]
-    heads, lines = rng.randint(1, 3), []
+    heads, lines = 1 if reserves else rng.randint(1, 3), []
+    lightness = 4 / size if reserves else 1
     for n in range(size):
         fed = [bus.id for bus in buses[len(sources) :]]
-        upstream = sources[n % len(sources)] if n < heads else rng.choice(fed[-heads - 1 :])
-        p_kw = 0 if rng.random() < 0.12 else round(rng.uniform(100, 700), 3)
-        kvar = p_kw * rng.uniform(0, 0.7) if not capacitors or rng.random() < 0.7 else -rng.uniform(100, 600)
+        upstream = sources[n % len(sources)] if n < heads else rng.choice(fed[-heads - 1 - 2 * reserves :])
+        p_kw = 0 if rng.random() < 0.12 else round(rng.uniform(100, 700) * lightness, 3)
+        kvar = (
+            p_kw * rng.uniform(0, 0.7) if not capacitors or rng.random() < 0.7 else -rng.uniform(100, 600) * lightness
+        )
         failing = {"failure_rate": 0.02, "repair_h": 10} if devices and rng.random() < 0.3 else {}
         buses.append(Bus(f"B{n}", 11, p_kw=p_kw, q_kvar=kvar, customers=rng.randint(0, 200), **failing))
         lines.append(_random_line(rng, f"L{n}", upstream, f"B{n}", limits))
     for n in range(ties):
         ends = rng.sample([bus.id for bus in buses[rng.choice([0, 2, len(buses) // 2]) :]], 2)
+        if reserves:
+            buses.append(Bus(f"R{n}", 11, True, v_set_pu=rng.choice([0.98, 1, 1.03])))
+            ends = [f"R{n}", f"B{rng.randrange(size)}"]
         lines.append(replace(_random_line(rng, f"T{n}", *ends, limits), normally_open=True))
     rng.shuffle(lines)
     network = Network(buses, lines, _random_devices(rng, lines) if devices else (), f"random-{seed}")
@@ -155,6 +164,7 @@ def random_question(seed, *, planning):
         devices=devices,
         capacitors=rng.random() < 0.6,
         ratios=rng.random() < 0.5,
+        reserves=seed % 5 == 4,
     )
     settings = {"objective": OBJECTIVES[seed % 4] if planning else rng.choice(["eens", "eens", "saidi"])}
     if planning:

@@ -70,3 +70,10 @@ def fits_whole(sim: Sim, top: int, depth: int) -> bool:
     if step.whole_usage <= 1.0:
         return True
     return step.whole_kw <= room_kw(sim, step.group) and _passes(sim, top, depth, step.whole_key, True, -1.0)
+
+
+@inner_kernel
+def rest_is_admissible(sim: Sim, top: int) -> bool:
+    """Whether the feeder's own group is, when it feeds nothing. It may have lost a capacitor."""
+    sim.steps[0].group = 0
+    return group_of(sim, 0).inductive != 0 or _passes(sim, top, 0, np.uint64(0), False, -1.0)

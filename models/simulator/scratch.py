@@ -203,6 +203,7 @@ class Sensitivity(Record):
     current2: float
     own_kw: float
     own_kvar: float
+    if_fed: float  # a weight that may be added where the bus is fed, since its own limit then holds
     floor_v2: float
     ceiling_v2: float
 

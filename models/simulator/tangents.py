@@ -81,7 +81,7 @@ def _lay_tangent(sim: Sim, index: int, coefficient: float, shrink: float) -> Non
 
 
 @inner_kernel
-def _derive(sim: Sim, count: int) -> float:
+def derive_tangent(sim: Sim, count: int) -> float:
     """Leave the weights for the limit that the nodes break worst. Returns its budget, or infinity if there is none."""
     nodes, marks = sim.nodes, sim.shedding.sensitivities
     worst, excess, by_voltage = -1, 0.0, False
@@ -94,9 +94,10 @@ def _derive(sim: Sim, count: int) -> float:
         return np.inf
     _set_voltage_bounds(sim, count)
     for mark in marks[:count]:
-        mark.kw = mark.kvar = mark.line_v2 = mark.v2 = mark.own_kw = mark.own_kvar = 0.0
+        mark.kw = mark.kvar = mark.line_v2 = mark.v2 = mark.own_kw = mark.own_kvar = mark.if_fed = 0.0
     if by_voltage:
         marks[worst].v2, budget = 1.0, -marks[worst].floor_v2
+        marks[worst].if_fed = nodes[worst].min_v2 - marks[worst].floor_v2
     else:  # the tangent that touches at the rating itself
         budget = nodes[worst].max_current2
         _lay_tangent(sim, worst, 1.0, math.sqrt(budget / nodes[worst].current2))
@@ -182,7 +183,7 @@ def learn(sim: Sim, top: int, depth: int, count: int) -> int:
     """Give the open group a tangent from the load flow that has just failed. Returns its slot, or -1."""
     group = sim.steps[depth].group
     sim.tally[0].stamp += 1
-    budget = _derive(sim, count) if group_of(sim, group).orderly else np.inf
+    budget = derive_tangent(sim, count) if group_of(sim, group).orderly else np.inf
     if budget == np.inf:
         return -1
     slot = sim.group_bounds[group].learnt % TANGENTS

@@ -1,7 +1,7 @@
 """The nodes of a load flow for one group: its feeders, and the sectors that it is to feed."""
 
 from switchopt.models.kernels import Ints, Records, inner_kernel
-from switchopt.models.simulator.arrays import Grid, Node
+from switchopt.models.simulator.arrays import Entry, Grid, Node
 from switchopt.models.simulator.scratch import Arc, Sim
 
 
@@ -114,4 +114,20 @@ def build_tree(sim: Sim, top: int, group: int, depth: int, with_laterals: bool) 
             count = _add(sim, count, bus, buses[bus].parent, 2 * buses[bus].line)
             sim.nodes[count - 1].lateral = position + sim.sector_of[bus] - root
         position = sim.shedding.laterals[position].end
+    return count
+
+
+@inner_kernel
+def build_whole_feeder(sim: Sim, entry: Entry) -> int:
+    """With all of the faulted feeder fed over one tie, of a group other than its own."""
+    trial, buses, span = sim.trial[0], sim.grid.buses, sim.grid.feeders[sim.trial[0].feeder]
+    count = sim.tally[0].live_count = add_feeders(
+        sim.grid, trial.level, sim.nodes, sim.node_of, trial.feeder, entry.group, -1
+    )
+    count, bus = _add(sim, count, entry.bus, entry.tail, entry.branch), entry.bus
+    while bus != span.start:
+        count, bus = _add(sim, count, buses[bus].parent, bus, 2 * buses[bus].line + 1), buses[bus].parent
+    for bus in range(span.start, span.end):
+        if not bus <= entry.bus < buses[bus].end:
+            count = _add(sim, count, bus, buses[bus].parent, 2 * buses[bus].line)
     return count

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from switchopt.exact.faults.pieces.space import Pieces
 from switchopt.exact.faults.pool import FREE, IN, OUT, Pool
 from switchopt.exact.faults.scenarios import DEVICE, LOWER_DEVICE, UPPER_DEVICE, Scenario, Split, resource_of
 from switchopt.instances.question.places import ANYWHERE, DOWNSTREAM, UPSTREAM
@@ -33,6 +34,7 @@ class Cursor(Record):
     listed: int  # resources of the response in hand
     searches: int  # if not, the pool is only brought in line with the node
     work: int
+    share_address: int  # of `share_among_ties`
 
 
 class Starts(Record):
@@ -43,6 +45,7 @@ class Starts(Record):
 
 class Inquiry(Bundle):
     sim: Sim
+    pieces: Pieces
     split: Split
     states: Bytes  # by resource: OUT, FREE or IN
     rates: Floats  # by resource: its unclaimed price for each unit of a scenario's stake

@@ -12,13 +12,15 @@ import numpy as np
 from switchopt.exact.faults import program, responses
 from switchopt.exact.faults.inquiry import Cursor, Inquiry, Mark, Starts
 from switchopt.exact.faults.limits import Limits
+from switchopt.exact.faults.pieces.partition import share_among_ties
+from switchopt.exact.faults.pieces.space import pieces_for
 from switchopt.exact.faults.pool import FREE, IN, OUT, Extent, Pool, empty_pool, joined, reserved
 from switchopt.exact.faults.program import Program, improve_prices
-from switchopt.exact.faults.responses import MOST_NEW, find_responses
+from switchopt.exact.faults.responses import BLOCK, MOST_NEW, find_responses
 from switchopt.exact.faults.scenarios import KINDS, NO_FUSE, build_split
 from switchopt.exact.faults.wants import add_up_wants, share_out
 from switchopt.instances.question.problem import Plan, Problem
-from switchopt.models.kernels import Records
+from switchopt.models.kernels import Records, address_of
 from switchopt.models.simulator.engine import Simulator, place_switches
 from switchopt.models.simulator.sectors import find_cleared
 from switchopt.models.simulator.values import stage_value
@@ -124,6 +126,7 @@ class Bounder:
             resources, listed = len(self.split.provider_start) - 1, len(sim.sectors) + len(sim.usable) + 2
             self._local.inquiry = Inquiry(
                 sim=sim,
+                pieces=pieces_for(sim),
                 split=self.split,
                 states=np.zeros(0, np.uint8),
                 rates=np.zeros(0),
@@ -139,7 +142,7 @@ class Bounder:
             )
         inquiry = self._local.inquiry.replaced(**given)
         inquiry.sim.placed[:] = inquiry.sim.guards[:] = inquiry.sim.tally["work"] = inquiry.cursor["work"] = 0
-        inquiry.cursor["searches"] = 1
+        inquiry.cursor["searches"], inquiry.cursor["share_address"] = 1, address_of(share_among_ties)
         place_switches(inquiry.sim, np.flatnonzero(node.choices != OUT))
         return inquiry
 
@@ -172,7 +175,8 @@ class Bounder:
             return parts, int(cursor["work"] + sim.tally["work"][0])
 
         chunks = 1 if each is map else _HARD_CHUNKS if steps > _HARD_STEPS else _CHUNKS
-        ends = np.unique(np.linspace(0, len(old.extents), chunks + 1).astype(int)).tolist()
+        blocks = np.linspace(0, math.ceil(len(old.extents) / BLOCK), chunks + 1).astype(int)
+        ends = np.unique(np.minimum(BLOCK * blocks, len(old.extents))).tolist()
         found = list(each(search_part, pairwise(ends)))
         node.pool = joined([empty_pool(0), *(part for parts, _ in found for part in parts)])
         node.work += sum(work for _, work in found) + 20_000

@@ -14,16 +14,18 @@ from switchopt.exact.faults.inquiry import (
     mark_rows,
     price_of,
 )
+from switchopt.exact.faults.pieces.partition import start_afresh
 from switchopt.exact.faults.pool import FREE, IN, OUT, Extent
 from switchopt.exact.faults.scenarios import NO_FUSE, RECLOSER, Scenario, resource_of
 from switchopt.exact.faults.wants import GRANT, WITHDRAW, weigh_wants
 from switchopt.instances.question.places import ANYWHERE, DOWNSTREAM
-from switchopt.models.kernels import inner_kernel, kernel
+from switchopt.models.kernels import call_at, inner_kernel, kernel
 from switchopt.models.simulator.arrays import CLEARS
 from switchopt.models.simulator.scratch import mix
 from switchopt.models.simulator.sectors import restore, split_into_sectors
 
 MOST_NEW = 48  # responses for one scenario in one search
+BLOCK = 16  # scenarios that share what they learn. A worker takes whole blocks, so that workers change no result
 _MOST_KEPT = 200
 _MOST_BORROWED, _NEIGHBOURS = 8, 64
 MOST_RESPONSES = 2 * _MOST_KEPT + MOST_NEW
@@ -131,14 +133,18 @@ def _borrow(inquiry: Inquiry, scenario: Scenario, highest: int, best: float) -> 
 
 
 @inner_kernel
+def _is_alike(one: Scenario, other: Scenario) -> bool:
+    return one.stage == other.stage and one.level == other.level and one.measure == other.measure
+
+
+@inner_kernel
 def _find_suited(inquiry: Inquiry, scenario: Scenario, top: int) -> None:
     """A restoration does as well for any other fault in what it leaves off."""
     sim, cursor, scenarios = inquiry.sim, inquiry.cursor[0], inquiry.split.scenarios
     for index in range(max(cursor.scenario - _NEIGHBOURS, 0), min(cursor.scenario + _NEIGHBOURS + 1, len(scenarios))):
         other = scenarios[index]
-        is_alike = other.stage == scenario.stage and other.level == scenario.level and other.measure == scenario.measure
         upper = sim.grid.buses[other.bus].parent if other.on_line else other.bus
-        if not is_alike or index == cursor.scenario or upper < 0:
+        if not _is_alike(scenario, other) or index == cursor.scenario or upper < 0:
             continue
         own, above = sim.sector_of[other.bus], sim.sector_of[upper]
         if top <= above <= own < sim.sectors[top].end and not inquiry.carrying[own] | inquiry.carrying[above]:
@@ -182,14 +188,29 @@ def _price_sectors(inquiry: Inquiry, scenario: Scenario, first: int, end: int) -
 
 
 @inner_kernel
+def _restore(inquiry: Inquiry, top: int, black: int) -> None:
+    sim, effort = inquiry.sim, inquiry.pieces.effort[0]
+    if effort.way_count == 0:
+        restore(sim, top, black)
+        return
+    sim.trial[0].black, effort.tolerance, effort.steps_left = (
+        black,
+        sim.trial[0].tolerance / 2,
+        sim.settings[0].max_steps,
+    )
+    call_at(inquiry.cursor[0].share_address, inquiry.pieces, top)
+    sim.tally[0].work += sim.settings[0].max_steps - effort.steps_left
+
+
+@inner_kernel
 def _search_outages(inquiry: Inquiry, scenario: Scenario, best: float) -> tuple[float, float]:
     """Try each start of the outage, upwards. Returns the least priced cost found, and a floor under all."""
     sim, trial, cursor, weight = inquiry.sim, inquiry.sim.trial[0], inquiry.cursor[0], scenario.weight
     top, resource, black = first_top(inquiry, scenario)
     floor, lost, priced_first, priced_end, room = np.inf, 0.0, -1, -1, MOST_NEW - _MOST_BORROWED - 2
-    known = best
+    known, inquiry.pieces.effort[0].stamp = best, inquiry.pieces.effort[0].stamp + 1
     effort, settings = inquiry.old.extents[cursor.scenario].effort, sim.settings[0]
-    trial.level, trial.tolerance = scenario.level, cursor.tolerance * best / weight / min(effort, 1.0) ** 0.3
+    trial.tolerance = cursor.tolerance * best / weight / min(effort, 1.0) ** 0.3
     settings.max_steps = settings.hurried_steps + int(effort * cursor.steps)
     for index in sim.usable[: sim.tally[0].usable_count]:
         sim.prices[sim.grid.entries[index].site] = price_of(inquiry, _tie(inquiry, scenario, index)) / weight
@@ -217,7 +238,7 @@ def _search_outages(inquiry: Inquiry, scenario: Scenario, best: float) -> tuple[
                 0.0,
             )
             if sector.on_spine:
-                restore(sim, top, black)
+                _restore(inquiry, top, black)
             floor = min(floor, price + whole - weight * trial.most)
             if (trial.best_count or price + whole < aim) and (
                 room > MOST_NEW // 2 or (room and price + whole - weight * trial.worth < best)
@@ -298,4 +319,9 @@ def find_responses(inquiry: Inquiry, end: int) -> None:
         if scenario.stage != stage or scenario.measure != measure:
             stage, measure, sim.settings[0].measure = scenario.stage, scenario.measure, scenario.measure
             split_into_sectors(sim, scenario.feeder, stage)
+        sim.trial[0].level = scenario.level
+        if cursor.searches and (
+            cursor.scenario % BLOCK == 0 or not _is_alike(scenario, inquiry.split.scenarios[cursor.scenario - 1])
+        ):
+            start_afresh(inquiry.pieces)
         _respond(inquiry, scenario)

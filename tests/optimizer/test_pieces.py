@@ -1,0 +1,62 @@
+"""The dynamic program for priced restorations, against the simulator's own search."""
+
+import numpy as np
+import pytest
+from factories import random_network, random_study
+
+from switchopt import Study, load_network
+from switchopt.exact.faults.pieces.partition import share_among_ties, start_afresh
+from switchopt.exact.faults.pieces.space import pieces_for
+from switchopt.instances.question.problem import Problem
+from switchopt.models.simulator.engine import Simulator, place_switches
+from switchopt.models.simulator.restoration import restore_optimally
+from switchopt.models.simulator.sectors import split_into_sectors
+
+
+def workspaces(network, study):
+    simulator = Simulator(Problem(network, study, 1))
+    sims = [simulator.workspace(), simulator.workspace()]
+    for sim in sims:
+        sim.settings["priced"] = 1
+        place_switches(sim, range(len(simulator.grid.candidates)))
+        count = split_into_sectors(sim, 0, simulator.grid.feeders["stage_end"][0] - 1)
+    pieces = pieces_for(sims[0])
+    start_afresh(pieces)
+    return pieces, sims[1], count
+
+
+def listed_worth(sim):
+    """Less the ties that it closes, and the lines between one piece and anything else."""
+    arcs, sectors = sim.best_arcs[: sim.trial["best_count"][0]], sim.sectors[: sim.sectors["end"][0]]
+    fed = np.isin(np.arange(len(sectors)), arcs["sector"])
+    carries = np.isin(sectors["top"], arcs["bus"][arcs["entry"] < 0])
+    opened = (fed | fed[sectors["parent"]] & (sectors["parent"] >= 0)) & ~carries
+    closed = sim.grid.entries["site"][arcs["entry"][arcs["entry"] >= 0]]
+    return sectors["worth"][fed].sum() - sim.prices[sectors["top"][opened]].sum() - sim.prices[closed].sum()
+
+
+@pytest.mark.parametrize("steps", [10**7, 0])
+def test_it_finds_what_the_search_finds_or_brackets_it(seeds, steps):
+    binding = 0
+    for seed in seeds:
+        traits = {"capacitors": seed % 2 == 0, "ratios": seed % 5 < 2}
+        network = random_network(seed, size=18, ties=1 + seed % 3, reserves=True, **traits)
+        pieces, sim, count = workspaces(network, random_study(seed))
+        assert pieces.effort["way_count"] == 1 + seed % 3
+        rng, found = np.random.default_rng(seed), pieces.sim.trial[0]
+        for black in range(0, count, 2):
+            prices = rng.exponential(rng.choice([5, 100]), len(sim.prices)) * (rng.random(len(sim.prices)) < 0.8)
+            sim.prices[:] = pieces.sim.prices[:] = prices
+            sim.trial["black"] = found["black"] = black
+            pieces.effort["stamp"], pieces.effort["steps_left"] = black + 1, steps
+            best = restore_optimally(sim, 0)
+            share_among_ties(pieces, 0)
+            assert listed_worth(pieces.sim) == pytest.approx(found["worth"], abs=1e-6), seed
+            assert found["worth"] - 1e-6 <= best <= found["most"] + 1e-6, seed
+            assert steps == 0 or found["most"] == pytest.approx(found["worth"], abs=1e-5), seed
+        binding += pieces.ways["learnt"].any()
+    assert binding > len(seeds) / 2
+
+
+def test_ties_within_the_feeder_are_left_to_the_search(data_file):
+    assert workspaces(load_network(data_file("field/case33bw")), Study())[0].effort["way_count"] == 0
