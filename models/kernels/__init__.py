@@ -8,6 +8,7 @@ from switchopt.models.kernels.records import (
     FloatCube,
     FloatGrid,
     Floats,
+    Indices,
     IntGrid,
     Ints,
     Key,
@@ -18,6 +19,6 @@ from switchopt.models.kernels.records import (
 )
 
 __all__ = [
-    "Bundle", "ByteGrid", "Bytes", "FloatCube", "FloatGrid", "Floats", "IntGrid", "Ints", "Key", "Keys", "Record",
-    "RecordGrid", "Records", "address_of", "call_at", "inner_kernel", "kernel",
+    "Bundle", "ByteGrid", "Bytes", "FloatCube", "FloatGrid", "Floats", "Indices", "IntGrid", "Ints", "Key", "Keys",
+    "Record", "RecordGrid", "Records", "address_of", "call_at", "inner_kernel", "kernel",
 ]  # fmt: skip

@@ -12,6 +12,7 @@ Key = Annotated[Any, np.uint64, 0]  # 64 random bits, which add and multiply wit
 # Contiguous arrays, with their element and number of dimensions.
 Ints = Annotated[np.ndarray, np.int64, 1]
 IntGrid = Annotated[np.ndarray, np.int64, 2]
+Indices = Annotated[np.ndarray, np.uint32, 1]  # unsigned, so that indexing needs no test for a negative one
 Floats = Annotated[np.ndarray, np.float64, 1]
 FloatGrid = Annotated[np.ndarray, np.float64, 2]
 FloatCube = Annotated[np.ndarray, np.float64, 3]

@@ -126,13 +126,13 @@ class Simulator:
         most_entries = int((grid.feeders["entry_end"] - grid.feeders["entry_start"]).max(initial=0)) + 2
         tangents = TANGENTS * int((grid.feeders["group_end"] - grid.feeders["group_start"]).max(initial=0))
         counts, nodes = bool(demand.per_interruption.any()), most_nodes(grid)
-        settings, trial = scratch.Settings.zeros(1), scratch.Trial.zeros(1)
+        settings = scratch.Settings.zeros(1)
         settings["by_customers"], settings["scale"], settings["counts_interruptions"] = (
             demand.by_customers,
             demand.scale,
             counts,
         )
-        settings["momentary_h"], trial["ceiling"] = self.momentary_h, np.inf
+        settings["momentary_h"] = self.momentary_h
         settings["hurried_steps"] = LEAST_STEPS_PER_BUS * (most + 32)
         settings["max_steps"] = settings["hurried_steps"] + min(
             max_steps or MAX_RESTORATION_STEPS, MAX_RESTORATION_STEPS
@@ -149,7 +149,7 @@ class Simulator:
         return Sim(
             grid=grid,
             settings=settings,
-            trial=trial,
+            trial=scratch.Trial.zeros(1),
             tally=scratch.Tally.zeros(1),
             placed=np.zeros((self.speeds, self.site_count), np.uint8),
             guards=np.zeros(self.site_count, np.uint8),

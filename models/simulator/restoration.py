@@ -276,7 +276,6 @@ def _search(sim: Sim, top: int, first_group: int, max_steps: int) -> float:
             bound = min(
                 so_far + step.whole_worth + later, so_far + own + bounds.later + (0.5 - rebate) * step.shareable
             )
-            bound = min(bound, trial.ceiling - step.paid + rebate * step.shareable)
             if look_ahead and step.head >= 0 and bound >= best - SAME_WORTH and not (priced and rebate):
                 later, more_customers = still_reachable(sim, top, step.head)
                 bound = min(bound, so_far + step.whole_worth + later)

@@ -229,7 +229,6 @@ class Trial(Record):
 
     need: float  # with prices, only more than this is of interest
     tolerance: float  # and only if it is better by this
-    ceiling: float  # on the worth, if one is known
     worth: float
     customers: float
     most: float

@@ -1,6 +1,6 @@
 """The nodes of a load flow for one group: its feeders, and the sectors that it is to feed."""
 
-from switchopt.models.kernels import Ints, Records, inner_kernel
+from switchopt.models.kernels import Bytes, Ints, Records, inner_kernel
 from switchopt.models.simulator.arrays import Entry, Grid, Node
 from switchopt.models.simulator.scratch import Arc, Sim
 
@@ -118,16 +118,12 @@ def build_tree(sim: Sim, top: int, group: int, depth: int, with_laterals: bool) 
 
 
 @inner_kernel
-def build_whole_feeder(sim: Sim, entry: Entry) -> int:
-    """With all of the faulted feeder fed over one tie, of a group other than its own."""
-    trial, buses, span = sim.trial[0], sim.grid.buses, sim.grid.feeders[sim.trial[0].feeder]
-    count = sim.tally[0].live_count = add_feeders(
-        sim.grid, trial.level, sim.nodes, sim.node_of, trial.feeder, entry.group, -1
-    )
-    count, bus = _add(sim, count, entry.bus, entry.tail, entry.branch), entry.bus
-    while bus != span.start:
-        count, bus = _add(sim, count, buses[bus].parent, bus, 2 * buses[bus].line + 1), buses[bus].parent
-    for bus in range(span.start, span.end):
-        if not bus <= entry.bus < buses[bus].end:
+def add_piece(sim: Sim, count: int, entry: Entry, labels: Bytes, label: int) -> int:
+    """Feed over one tie the sectors with this label, which must hang together."""
+    buses, count, top = sim.grid.buses, _add(sim, count, entry.bus, entry.tail, entry.branch), entry.bus
+    while buses[top].parent >= 0 and labels[sim.sector_of[buses[top].parent]] == label:
+        count, top = _add(sim, count, buses[top].parent, top, 2 * buses[top].line + 1), buses[top].parent
+    for bus in range(top, buses[top].end):
+        if labels[sim.sector_of[bus]] == label and not bus <= entry.bus < buses[bus].end:
             count = _add(sim, count, bus, buses[bus].parent, 2 * buses[bus].line)
     return count

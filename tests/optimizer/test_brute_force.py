@@ -5,7 +5,7 @@ from factories import brute_force, check_proof, random_network, random_question
 
 from switchopt import Study, solve
 from switchopt.exact import routes
-from switchopt.exact.faults import nodes
+from switchopt.exact.faults import bounder
 from switchopt.models.simulator import engine
 
 
@@ -32,8 +32,8 @@ def test_catalogues_levels_and_temporary_faults_for_all_objectives(seeds, monkey
 @pytest.mark.parametrize("seed", range(30))
 def test_the_split_by_fault_holds_when_its_searches_are_cut_short(monkeypatch, seed):
     monkeypatch.setattr(engine, "LEAST_STEPS_PER_BUS", 0)
-    monkeypatch.setattr(nodes, "FIRST_STEPS", 10)
-    monkeypatch.setattr(nodes, "_HARD_STEPS", 100)
+    monkeypatch.setattr(bounder, "FIRST_STEPS", 10)
+    monkeypatch.setattr(bounder, "HARD_STEPS", 100)
     network, study, budget = random_question(seed, planning=seed % 2)
     check_proof(network, study, brute_force(network, study, **budget), route="faults", warm_start="none", **budget)
 
@@ -51,6 +51,8 @@ def test_the_plan_is_the_same_for_any_number_of_jobs(route, monkeypatch):
     [
         ("case33bw", 10, Study(), 2074.85),
         ("cineldi", 5, Study(switch_kind="manual", switching_h=0.5, placement="upstream"), 3375.04),
+        ("cineldi-limited", 5, Study(v_min_pu=0.95), 3631.73),
+        ("case533mt", 100, Study(), 9832.21),
         ("r6-capacitors", 20, Study(), 1530.20),
     ],
 )

@@ -1,5 +1,7 @@
 """The dynamic program for priced restorations, against the simulator's own search."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from factories import random_network, random_study
@@ -11,6 +13,8 @@ from switchopt.instances.question.problem import Problem
 from switchopt.models.simulator.engine import Simulator, place_switches
 from switchopt.models.simulator.restoration import restore_optimally
 from switchopt.models.simulator.sectors import split_into_sectors
+
+ENDS = ("from_bus", "to_bus")
 
 
 def workspaces(network, study):
@@ -60,3 +64,19 @@ def test_it_finds_what_the_search_finds_or_brackets_it(seeds, steps):
 
 def test_ties_within_the_feeder_are_left_to_the_search(data_file):
     assert workspaces(load_network(data_file("field/case33bw")), Study())[0].effort["way_count"] == 0
+
+
+def test_ties_that_share_a_supply_are_checked_together(seeds):
+    compared = 0
+    for seed in seeds:
+        network = random_network(seed, size=12, ties=3, reserves=True)
+        lines = [replace(line, **{end: "R0" for end in ENDS if getattr(line, end) == "R1"}) for line in network.lines]
+        buses = [replace(bus, capacity_kva=600) if bus.id == "R0" else bus for bus in network.buses]
+        pieces, sim, count = workspaces(replace(network, lines=lines, buses=buses), random_study(seed))
+        for black in range(count if pieces.effort["way_count"] else 0):
+            sim.prices[:] = pieces.sim.prices[:] = np.random.default_rng(black).exponential(10, len(sim.prices))
+            sim.trial["black"] = pieces.sim.trial["black"] = black
+            pieces.effort["stamp"], pieces.effort["steps_left"] = black + 1, 10**7
+            assert share_among_ties(pieces, 0) == pytest.approx(restore_optimally(sim, 0), abs=1e-5), seed
+            compared += 1
+    assert compared > 100

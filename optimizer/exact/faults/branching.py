@@ -4,13 +4,16 @@ import heapq
 import math
 import threading
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import count
 
 import numpy as np
 
-from switchopt.exact.faults.nodes import FIRST_STEPS, Bounder, Node
-from switchopt.exact.faults.pool import FREE, IN, OUT, size_bytes
+from switchopt.exact.faults.bounder import FIRST_STEPS, Bounder
+from switchopt.exact.faults.counts import Counts
+from switchopt.exact.faults.nodes import Node
+from switchopt.exact.faults.pool import FREE, IN, size_bytes
 from switchopt.heuristics.clock import Clock
 from switchopt.heuristics.multistart import Tracker
 from switchopt.heuristics.search import Scored
@@ -19,10 +22,24 @@ from switchopt.models.simulator.engine import Score, Simulator
 
 BY_FAULT = "branch and bound over the switches, with each fault's cheapest response under the AC simulator"
 
-_BATCH = 8  # nodes at a time, whatever the number of workers
-_ROUNDS = 3  # on each
+_LEAST_BATCH, _BATCH = 2, 8  # nodes at a time, whatever the number of workers
+_CRITICAL = 0.1  # a batch's bounds differ by at most this share of the gap, so that time goes where the bound is held
+_ROUNDS = 2  # on each
 _MOST_BYTES = 2_000_000_000  # of open nodes; beyond that the search goes depth first
-_TIE_PRIORITY = 2.0
+_WORTH_IMPROVING = 1.01  # a plan within this factor of the best
+_PROBED = 4  # ways to branch
+_MOST_COUNTS = 100  # in one node. After that, each branch decides a candidate, so the search ends
+_LEAST_GAIN, _MOST_GAIN = 0.005, 0.5  # of the gap
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    """Of a turn at a node."""
+
+    open: list[Node]
+    plan: Plan = ()
+    score: Score | None = None
+    least: float = math.inf  # a bound on the plans that it has closed, other than for reaching the target
 
 
 class FaultSearch:
@@ -34,6 +51,7 @@ class FaultSearch:
         self.simulator, self.tracker, self.finish, self.each, self.clock = simulator, tracker, finish, each, clock
         self.problem: Problem = simulator.problem
         self.bounder = Bounder(simulator, clock.flag)
+        self.counts = Counts(simulator.grid, simulator.site_count)
         self.work = 0
         self._closed = math.inf  # the least bound of the nodes that are done with
         self._scores: dict[Plan, Score] = {}
@@ -59,44 +77,48 @@ class FaultSearch:
             outcomes = [self._work_on(batch[0], target, 1, self.each)]
         else:
             outcomes = list(self.each(partial(self._work_on, target=target, rounds=_ROUNDS, each=map), batch))
-        fresh = {plan: score for plan, score in filter(None, outcomes) if plan not in self._scores}
+        fresh = {
+            outcome.plan: outcome.score for outcome in outcomes if outcome.score and outcome.plan not in self._scores
+        }
         for plan, score in fresh.items():
             self._offer(plan, score)
         if fresh and not self.clock.expired:
             best = min(fresh, key=lambda plan: fresh[plan].value)
-            if fresh[best].value < 1.03 * self.tracker.incumbent.value:
+            if fresh[best].value < _WORTH_IMPROVING * self.tracker.incumbent.value:
                 self.tracker.offer(self.finish(best))
         for node, outcome in zip(batch, outcomes, strict=True):
-            self.work += node.work
-            if outcome is None:
-                self._closed = min(self._closed, target)
-            elif not (node.choices == FREE).any():
-                self._closed = min(self._closed, target, max(outcome[1].least, node.bound))
-            else:
-                self._closed = min(self._closed, target)  # for the candidates that it has ruled out
-                for child in self._children(node) if node.is_worked_out else [node]:
-                    heapq.heappush(self._open, (child.bound, -next(self._numbers), child))
+            self.work, self._closed = self.work + node.work, min(self._closed, target, outcome.least)
+            for child in outcome.open:
+                heapq.heappush(self._open, (child.bound, -next(self._numbers), child))
         self.tracker.prove(self.bound, BY_FAULT)
 
     def _take(self) -> list[Node]:
-        if len(self._open) * size_bytes(self._open[0][2].pool) < 2 * _MOST_BYTES:
-            return [heapq.heappop(self._open)[2] for _ in range(min(_BATCH, len(self._open)))]
+        """Those with the lowest bounds, or the newest if there are too many."""
+        if len(self._open) * size_bytes(self._open[0][2].pool) < _MOST_BYTES:
+            lowest, batch = self._open[0][0], list[Node]()
+            highest = lowest + _CRITICAL * (self.tracker.target - lowest)
+            while self._open and len(batch) < _BATCH and (len(batch) < _LEAST_BATCH or self._open[0][0] <= highest):
+                batch.append(heapq.heappop(self._open)[2])
+            return batch
         self._open.sort(key=lambda entry: entry[1])
         batch, self._open = [entry[2] for entry in self._open[:_BATCH]], self._open[_BATCH:]
         heapq.heapify(self._open)
         return batch
 
-    def _work_on(self, node: Node, target: float, rounds: int, each: Callable) -> tuple[Plan, Score] | None:
-        """Returns one of its plans with its score, or None if it holds no plan under the target."""
+    def _work_on(self, node: Node, target: float, rounds: int, each: Callable) -> _Outcome:
         node.work = 0
+        if node.is_worked_out and node.bound < target:
+            return _Outcome(self._children(node, target, each))
         for done in range(rounds + 1):
             if node.bound >= target or not self.bounder.rule_out(node, self.problem):
-                return None
-            if done == rounds or node.is_worked_out or self.clock.expired or not (node.choices == FREE).any():
+                return _Outcome([])
+            is_leaf = not (node.choices == FREE).any()
+            if done == rounds or node.is_worked_out or self.clock.expired or is_leaf:
                 break
             self.bounder.tighten(node, self.problem, target, each)
         plan = self._rounded(node)
-        return plan, self._scores.get(plan) or self._score(plan)
+        score = self._scores.get(plan) or self._score(plan)
+        return _Outcome([], plan, score, max(score.least, node.bound)) if is_leaf else _Outcome([node], plan, score)
 
     def _score(self, plan: Plan) -> Score:
         if not hasattr(self._local, "sim"):
@@ -110,7 +132,7 @@ class FaultSearch:
 
     def _rounded(self, node: Node) -> Plan:
         """The candidates that the linear program holds the most of, as far as they fit."""
-        problem, trial = self.problem, node.child({}, self.bounder.limits.most)
+        problem, trial = self.problem, replace(node, choices=node.choices.copy(), limits=self.bounder.limits)
         order = np.lexsort((node.slack, -node.x.round(3))) if len(node.slack) else np.arange(len(node.x))
         wanted = order[(node.choices[order] == FREE) & (problem.exact_count | (node.x[order] > 0.2))]
         left = problem.allowance - problem.spent(np.flatnonzero(node.choices == IN))
@@ -123,13 +145,27 @@ class FaultSearch:
                 break
         return tuple(np.flatnonzero(trial.choices == IN).tolist())
 
-    def _children(self, node: Node) -> list[Node]:
-        """By the count or candidate most in doubt. If none is, the responses are too hopeful about this very plan."""
-        if counts := self.bounder.limits.split(node.most, node.x):
-            return [node.child({}, most) for most in counts]
-        free, candidates = np.flatnonzero(node.choices == FREE), self.simulator.grid.candidates
-        x, is_tie = node.x[free], candidates["site"][free] >= len(self.simulator.grid.buses)
-        weights = candidates["weight"][free] + 1e-3 * candidates["weight"].max() + 1e-300
-        doubt = np.minimum(x, 1 - x) * (np.minimum(x, 1 - x) > 0.01) * weights * np.where(is_tie, _TIE_PRIORITY, 1)
-        chosen = int(free[doubt.argmax() if doubt.any() else np.lexsort((node.slack[free], -x.round(1)))[0]])
-        return [node.child({chosen: choice}) for choice in (OUT, IN)]
+    def _children(self, node: Node, target: float, each: Callable) -> list[Node]:
+        """By the count that raises both estimates the most."""
+        has_room = len(node.limits.most) < len(self.bounder.limits.most) + _MOST_COUNTS
+        sets = self.counts.most_in_doubt(node.choices, node.x, _PROBED) if has_room else []
+        pairs = [
+            [node.child(members, 1, whole), node.child(members, -1, whole + 1)]
+            for members in sets or [self._least_sure(node)]
+            for whole in [min(int(node.x[members].sum()), len(members) - 1)]
+        ]
+        if len(pairs) == 1:
+            return pairs[0]
+        children = [child for pair in pairs for child in pair]
+        estimates = list(each(partial(self.bounder.probe, problem=self.problem, target=target), children))
+        node.work += sum(child.work for child in children)
+        gap = max(target - node.estimate, 1e-300)
+        gains = np.clip((np.array(estimates) - node.estimate) / gap, _LEAST_GAIN, _MOST_GAIN).reshape(-1, 2)
+        return pairs[int((gains.min(axis=1) ** 2 * gains.max(axis=1)).argmax())]
+
+    def _least_sure(self, node: Node) -> np.ndarray:
+        """One candidate. If none is in doubt, the responses are too hopeful about this very plan."""
+        free = np.flatnonzero(node.choices == FREE)
+        x = node.x[free]
+        doubt = np.minimum(x, 1 - x)
+        return free[[doubt.argmax() if doubt.max() > 0.01 else np.lexsort((node.slack[free], -x.round(1)))[0]]]

@@ -15,6 +15,7 @@ class Mark(Record):
 
     price: float  # of its row
     grant: float  # see `wants`
+    surcharge: float  # while further responses are sought
     has_row: int  # in the old pool
     row: int  # one more than its position in the new pool; 0 if it has none there
 
@@ -23,6 +24,8 @@ class Cursor(Record):
     """Positions in the new pool."""
 
     tolerance: float  # a response that is better by less than this share need not be found
+    notable: float  # a scenario that gains this much from a search is searched again
+    room: int  # for the responses of its searches
     steps: int  # for a restoration, beyond the least
     scenario: int
     written: int  # scenarios
@@ -50,6 +53,7 @@ class Inquiry(Bundle):
     states: Bytes  # by resource: OUT, FREE or IN
     rates: Floats  # by resource: its unclaimed price for each unit of a scenario's stake
     wants: Floats  # by resource: first their sum, and then the share of them that is granted
+    is_tight: Bytes  # by resource: whether its providers have little slack left after those
     old: Pool
     old_starts: Records[Starts]  # by scenario
     new: Pool
@@ -83,7 +87,7 @@ def price_of(inquiry: Inquiry, resource: int) -> float:
     if resource < 0:
         return 0.0 if resource == -1 else np.inf
     mark, stake = inquiry.marks[resource], inquiry.old.extents[inquiry.cursor[0].scenario].stake
-    return mark.price + mark.grant + inquiry.rates[resource] * stake
+    return mark.price + mark.grant + mark.surcharge + inquiry.rates[resource] * stake
 
 
 @inner_kernel
@@ -91,7 +95,8 @@ def mark_rows(inquiry: Inquiry, present: bool) -> None:
     """Set or clear the prices of the rows of the scenario in hand."""
     index = inquiry.cursor[0].scenario
     for row in inquiry.old.rows[inquiry.old_starts[index].rows : inquiry.old_starts[index + 1].rows]:
-        inquiry.marks[row.resource].price, inquiry.marks[row.resource].has_row = row.price * present, present
+        mark = inquiry.marks[row.resource]
+        mark.price, mark.has_row = row.price * present, present
 
 
 @inner_kernel

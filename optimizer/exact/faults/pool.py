@@ -15,8 +15,6 @@ class Response(Record):
 
     cost: float
     share: float  # of its scenario, in the linear program
-    anchor: float  # the share at the last restart
-    trial: float
     top: int  # the first bus that loses its supply; -1 if the fault is cleared
     uses: int  # how many rows it has in `Pool.uses`
     suits_earlier: Key  # bit i: it would also do for the scenario i + 1 before its own
@@ -27,10 +25,6 @@ class Row(Record):
     """A scenario uses a resource no more than the plan provides it."""
 
     price: float
-    anchor: float
-    best: float  # the price in the best bound so far
-    step: float
-    load: float
     resource: int
 
 
@@ -43,7 +37,6 @@ class Extent(Record):
     worst: float  # about the most that it can cost
     effort: float  # its searches get this many times the usual steps
     stake: float  # its part in the prices that no row has claimed
-    step: float
     responses: int
     rows: int
     uses: int

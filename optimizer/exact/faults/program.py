@@ -1,24 +1,19 @@
-"""The linear program over a pool, by the restarted Halpern form of the primal-dual hybrid gradient method.
+"""The linear program over a pool, and its side that chooses the plan.
 
-    minimise    sum of cost * share + sum of charge * x
-    subject to  the shares of a scenario's responses add up to 1
-                the shares of those that use a resource <= the x of its providers      (a row, with its price)
-                x in [0, 1] keeps the budget and the limits
-
-It need not converge: any prices give a bound. The method is that of Lu and Yang, "Restarted Halpern PDHG for
-linear programming", with the diagonal steps of Pock and Chambolle.
+minimise    sum of cost * share + sum of charge * x
+subject to  the shares of a scenario's responses add up to 1
+            the shares of those that use a resource <= the x of its providers      (a row, with its price)
+            x in [0, 1] keeps the budget and the limits
 """
 
 import numpy as np
 
 from switchopt.exact.faults.pool import Pool
 from switchopt.exact.faults.scenarios import KINDS, NO_FUSE, Split
-from switchopt.models.kernels import Bundle, Bytes, Ints, Record, Records, inner_kernel, kernel
+from switchopt.models.kernels import Bundle, Ints, Record, Records, inner_kernel
 from switchopt.models.simulator.arrays import Grid
 
-PERIOD = 60  # iterations between restarts
 _MOST_MOVING = 16  # members of a limit; the others rest at zero, and need not shorten its step
-_BALANCE = 0.5  # of the steps of prices against those of shares
 
 
 class Variable(Record):
@@ -40,6 +35,7 @@ class Supply(Record):
 
     provided: float
     paid: float
+    scale: float  # of the scenarios that have a row for it
 
 
 class Limit(Record):
@@ -49,7 +45,6 @@ class Limit(Record):
     room: float
     price: float
     anchor: float
-    best: float
     start: int
     end: int
 
@@ -78,7 +73,7 @@ class Program(Bundle):
 
 
 @inner_kernel
-def _collect_gains(program: Program) -> None:
+def collect_gains(program: Program) -> None:
     """From what is `paid` for each resource."""
     split, variables = program.split, program.variables
     for index in program.free:
@@ -93,37 +88,32 @@ def _collect_gains(program: Program) -> None:
 
 
 @inner_kernel
-def _set_steps(program: Program) -> None:
-    pool, split, variables, totals = program.pool, program.split, program.variables, program.totals[0]
-    totals.resource_count = first_response = first_row = use = 0
-    for extent in pool.extents:
-        rows, longest = pool.rows[first_row : first_row + extent.rows], 1
-        scale = _BALANCE * (extent.known + 0.02 * extent.worst) + 1e-300
-        for row in rows:
-            row.load = split.provider_start[row.resource + 1] - split.provider_start[row.resource]
-        for response in pool.responses[first_response : first_response + extent.responses]:
-            longest = max(longest, response.uses)
-            for position in pool.uses[use : use + response.uses]:
-                rows[position].load += 1
-            use += response.uses
-        for row in rows:
-            row.step, row.load, supply = scale / row.load, 0.0, program.supplies[row.resource]
-            if supply.provided == 0:
-                program.resources[totals.resource_count], totals.resource_count = (
-                    row.resource,
-                    totals.resource_count + 1,
-                )
-            supply.provided += scale
-        extent.step, first_response, first_row = (
-            1 / (scale * longest),
-            first_response + extent.responses,
-            first_row + extent.rows,
-        )
+def list_resources(program: Program) -> None:
+    totals = program.totals[0]
+    for resource in range(len(program.supplies)):
+        if program.supplies[resource].scale:
+            program.resources[totals.resource_count], totals.resource_count = resource, totals.resource_count + 1
+
+
+@inner_kernel
+def _provide(program: Program) -> None:
+    """From each candidate's `reflected`."""
+    split = program.split
+    for resource in program.resources[: program.totals[0].resource_count]:
+        supply, provided = program.supplies[resource], 0.0
+        for index in split.providers[split.provider_start[resource] : split.provider_start[resource + 1]]:
+            provided += program.variables[index].reflected
+        supply.provided = 1 - provided if resource % KINDS == NO_FUSE else provided
+
+
+@inner_kernel
+def set_plan_steps(program: Program) -> None:
+    split, variables, totals = program.split, program.variables, program.totals[0]
     for index in program.free:
         variables[index].step = 1e-3 * totals.limit_scale
     for resource in program.resources[: totals.resource_count]:
         for index in split.providers[split.provider_start[resource] : split.provider_start[resource + 1]]:
-            variables[index].step += program.supplies[resource].provided
+            variables[index].step += program.supplies[resource].scale
     for limit in program.limits:
         for index in program.members[limit.start : limit.end]:
             variables[index].step += totals.limit_scale
@@ -132,7 +122,7 @@ def _set_steps(program: Program) -> None:
 
 
 @inner_kernel
-def _move_plan(program: Program, pull: float, last: bool) -> None:
+def move_plan(program: Program, pull: float, last: bool) -> None:
     """A step on x, projected into the budget by Newton's method on its price."""
     variables, candidates, totals = program.variables, program.grid.candidates, program.totals[0]
     low, high = -1.0, np.inf
@@ -162,15 +152,7 @@ def _move_plan(program: Program, pull: float, last: bool) -> None:
         variable = variables[index]
         projected, variable.reflected = variable.reflected, 2 * variable.reflected - variable.x
         variable.x = projected if last else variable.reflected + pull * (variable.anchor - variable.reflected)
-    split = program.split
-    for resource in program.resources[: totals.resource_count]:
-        provided = 0.0
-        for index in split.providers[split.provider_start[resource] : split.provider_start[resource + 1]]:
-            provided += variables[index].reflected
-        program.supplies[resource].provided, program.supplies[resource].paid = (
-            1 - provided if resource % KINDS == NO_FUSE else provided,
-            0.0,
-        )
+    _provide(program)
     for limit in program.limits:
         held = 0.0
         for index in program.members[limit.start : limit.end]:
@@ -182,61 +164,12 @@ def _move_plan(program: Program, pull: float, last: bool) -> None:
 
 
 @inner_kernel
-def _move_scenarios(program: Program, pull: float, last: bool) -> None:
-    """A step on the shares, projected onto the simplex (Michelot), and then one on the prices."""
-    responses, rows, uses, supplies = program.pool.responses, program.pool.rows, program.pool.uses, program.supplies
-    first, first_row, use = np.uint64(0), np.uint64(0), np.uint64(0)
-    for extent in program.pool.extents:
-        end, end_row, at, highest = (
-            first + np.uint64(extent.responses),
-            first_row + np.uint64(extent.rows),
-            use,
-            -np.inf,
-        )
-        for position in range(first, end):
-            response, priced = responses[position], responses[position].cost
-            for own in range(at, at + np.uint64(response.uses)):
-                priced += rows[first_row + np.uint64(uses[own])].price
-            response.trial, at = response.share - extent.step * priced, at + np.uint64(response.uses)
-            highest = max(highest, response.trial)
-        level, before = highest - 1, 0
-        while True:
-            total, count = 0.0, 0
-            for position in range(first, end):
-                total, count = (
-                    total + (responses[position].trial if responses[position].trial > level else 0.0),
-                    count + (responses[position].trial > level),
-                )
-            if count == before or count == 0:
-                break
-            level, before = max(level, (total - 1) / count), count
-        for position in range(first, end):
-            response = responses[position]
-            share = max(response.trial - level, 0.0)
-            reflected = 2 * share - response.share
-            response.share = share if last else reflected + pull * (response.anchor - reflected)
-            for own in range(use, use + np.uint64(response.uses if reflected else 0)):
-                rows[first_row + np.uint64(uses[own])].load += reflected
-            use += np.uint64(response.uses)
-        for position in range(first_row, end_row):
-            row = rows[position]
-            supply = supplies[np.uint64(row.resource)]
-            price, row.load = max(row.price + row.step * (row.load - supply.provided), 0.0), 0.0
-            row.price = price if last else (2 * price - row.price) * (1 - pull) + pull * row.anchor
-            supply.paid += row.price
-        first, first_row = end, end_row
-
-
-@inner_kernel
-def _plan_part(program: Program) -> float:
+def plan_part(program: Program) -> float:
     """The least that any plan pays at these prices, with the best price for the budget. Sets each `slack`."""
     variables, candidates, totals, part = program.variables, program.grid.candidates, program.totals[0], 0.0
     for resource in program.resources[: totals.resource_count]:
-        program.supplies[resource].paid = 0.0
-    for row in program.pool.rows:
-        program.supplies[row.resource].paid += row.price
-        part -= row.price if row.resource % KINDS == NO_FUSE else 0.0
-    _collect_gains(program)
+        part -= program.supplies[resource].paid if resource % KINDS == NO_FUSE else 0.0
+    collect_gains(program)
     low = high = 0.0
     for index in program.free:
         high = max(high, variables[index].gain / candidates[index].weight if candidates[index].weight else 0.0)
@@ -251,67 +184,3 @@ def _plan_part(program: Program) -> float:
     for limit in program.limits:
         part -= limit.price * limit.room
     return part - low * totals.allowance
-
-
-@inner_kernel
-def _restart(program: Program) -> float:
-    """Anchor everything where it is. Returns the bound if the pool held every response."""
-    pool, bound = program.pool, _plan_part(program)
-    first = first_row = use = 0
-    for extent in pool.extents:
-        least = np.inf
-        for response in pool.responses[first : first + extent.responses]:
-            priced, response.anchor = response.cost, response.share
-            for position in pool.uses[use : use + response.uses]:
-                priced += pool.rows[first_row + position].price
-            least, use = min(least, priced), use + response.uses
-        bound, first, first_row = bound + least, first + extent.responses, first_row + extent.rows
-    is_best = bound > program.totals[0].bound
-    for row in pool.rows:
-        row.anchor, row.best = row.price, row.price if is_best else row.best
-    for limit in program.limits:
-        limit.anchor, limit.best = limit.price, limit.price if is_best else limit.best
-    for index in program.free:
-        program.variables[index].anchor = program.variables[index].x
-    program.totals[0].bound = max(program.totals[0].bound, bound)
-    return bound
-
-
-@kernel
-def improve_prices(program: Program, target: float, patience: float, max_periods: int, stop: Bytes) -> None:
-    """Until the bound reaches the target, or three periods close less than `patience` of the way to it."""
-    totals, pool = program.totals[0], program.pool
-    totals.bound = -np.inf
-    _set_steps(program)
-    before = earlier = earliest = -np.inf
-    _restart(program)
-    for period in range(max_periods):
-        for iteration in range(PERIOD):
-            _move_plan(program, 1 / (iteration + 2), iteration == PERIOD - 1)
-            _move_scenarios(program, 1 / (iteration + 2), iteration == PERIOD - 1)
-            _collect_gains(program)
-        bound = _restart(program)
-        totals.work += (
-            PERIOD
-            * (
-                len(pool.uses)
-                + 2 * len(pool.rows)
-                + 3 * len(pool.responses)
-                + 4 * len(program.free)
-                + len(program.members)
-            )
-            // 12
-        )
-        is_stalled = (
-            period > 1
-            and totals.bound - earliest < patience * (target - totals.bound)
-            and totals.bound - bound < 4 * patience * (target - totals.bound)
-        )
-        if totals.bound >= target or is_stalled or stop[0]:
-            break
-        earliest, earlier, before = earlier, before, totals.bound
-    for row in pool.rows:
-        row.price = row.best
-    for limit in program.limits:
-        limit.price = limit.best
-    totals.plan_part = _plan_part(program)

@@ -128,7 +128,11 @@ def _scenarios(
     by_kind = np.stack([weights[0] * can_part, weights[1], inside], axis=1)
     buses, kinds = np.nonzero(by_kind)
 
-    has_ties = span["entry_end"] > span["entry_start"]
+    entries = grid.entries[span["entry_start"] : span["entry_end"]]
+    at_ties = simulator.at_site[entries["site"]]
+    has_ties = (entries["standing_h"] <= timing["start_h"]).any() or (
+        grid.candidates["speed"][at_ties[at_ties >= 0]] <= timing["speed"]
+    ).any()
     levels = (
         enumerate(grid.level_weights) if limited and has_ties else [(len(grid.level_weights), grid.level_weights.sum())]
     )

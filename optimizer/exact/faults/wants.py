@@ -16,6 +16,7 @@ from switchopt.models.kernels import Bytes, Floats, inner_kernel, kernel
 from switchopt.models.simulator.sectors import split_into_sectors
 
 ADD_UP, GRANT, WITHDRAW = range(3)
+_TIGHT = 0.3  # of a candidate's price
 
 
 @inner_kernel
@@ -129,12 +130,23 @@ def _grant(program: Program, states: Bytes, claims: Floats, most: float) -> None
         variable.spare = max(variable.spare - variable.granted, 0.0)
 
 
+@inner_kernel
+def _find_tight(program: Program, is_tight: Bytes) -> None:
+    split, price = program.split, program.totals[0].budget_price
+    for resource in range(len(is_tight)):
+        is_tight[resource] = 0
+        for index in split.providers[split.provider_start[resource] : split.provider_start[resource + 1]]:
+            variable, candidate = program.variables[index], program.grid.candidates[index]
+            is_tight[resource] |= variable.spare <= _TIGHT * (price * candidate.weight + candidate.charge)
+
+
 @kernel
-def share_out(program: Program, states: Bytes, wants: Floats, rates: Floats, part: float) -> None:
+def share_out(program: Program, states: Bytes, wants: Floats, rates: Floats, is_tight: Bytes, part: float) -> None:
     """This `part` of the slack. The sums of the `wants` become the shares of them that are granted."""
     for variable in program.variables:
         variable.spare = part * max(variable.slack, 0.0)
     _grant(program, states, wants, 1.0)
+    _find_tight(program, is_tight)
     _add_up_stakes(program)
     for resource in range(len(rates)):
         rates[resource] = program.supplies[resource].paid

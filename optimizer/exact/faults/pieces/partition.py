@@ -6,11 +6,13 @@ of its subtree with the sector unfed, and the best with the sector at the top of
 
 import numpy as np
 
+from switchopt.exact.faults.pieces.rows import fit_together
 from switchopt.exact.faults.pieces.search import BEST, best_piece
 from switchopt.exact.faults.pieces.space import Pieces
 from switchopt.models.kernels import inner_kernel, kernel
 from switchopt.models.simulator.admissibility import group_of, rest_is_admissible
 from switchopt.models.simulator.scratch import Sim
+from switchopt.models.simulator.sectors import restore
 
 
 @inner_kernel
@@ -19,12 +21,15 @@ def _price(pieces: Pieces, sector: int) -> float:
 
 
 @inner_kernel
-def _ties_are_apart(sim: Sim) -> bool:
-    apart, group = True, 0
+def _stand_alone(sim: Sim) -> bool:
+    """Whether each piece of an admissible restoration would also be admissible by itself."""
+    alone, before = True, 0
     for index in sim.usable[: sim.tally[0].usable_count]:
         entry = sim.grid.entries[index]
-        apart, group = apart and entry.group > group and group_of(sim, entry.group).orderly != 0, entry.group
-    return apart
+        group = group_of(sim, entry.group)
+        alone &= not entry.internal and (group.inductive != 0 or (group.orderly != 0 and entry.group > before))
+        before = entry.group
+    return alone
 
 
 @inner_kernel
@@ -47,7 +52,7 @@ def start_afresh(pieces: Pieces) -> None:
     """For the sectors and the level that the workspace has, with no tangents."""
     sim, subtrees, effort = pieces.sim, pieces.subtrees, pieces.effort[0]
     count, ways = sim.sectors[0].end, sim.tally[0].usable_count
-    effort.way_count = ways if count < len(subtrees) and ways <= len(pieces.ways) and _ties_are_apart(sim) else 0
+    effort.way_count = ways if count < len(subtrees) and ways <= len(pieces.ways) and _stand_alone(sim) else 0
     if effort.way_count == 0:
         return
     subtrees[count].keys_after = 0
@@ -153,7 +158,7 @@ def _list_arc(pieces: Pieces, way: int, index: int) -> None:
 @inner_kernel
 def _list_arcs(pieces: Pieces, root: int) -> None:
     """Of the best that was found. `Sim.pending` has, by sector, the way that feeds it or -1."""
-    sim, is_cut = pieces.sim, pieces.is_fed
+    sim, is_cut = pieces.sim, pieces.labels
     is_cut[root : sim.sectors[root].end] = 0
     for index in range(root, sim.sectors[root].end):
         own, way = pieces.subtrees[index], sim.pending[sim.sectors[index].parent] if index > root else -1
@@ -169,7 +174,10 @@ def _list_arcs(pieces: Pieces, root: int) -> None:
 
 @kernel
 def share_among_ties(pieces: Pieces, top: int) -> float:
-    """As `restore_optimally` with prices. Subtrees that were solved under the same stamp are not solved again."""
+    """As `restore_optimally` with prices. Subtrees that were solved under the same stamp are not solved again.
+
+    If the best pieces do not fit together, they still give a bound, and the simulator's search takes over.
+    """
     sim, trial = pieces.sim, pieces.sim.trial[0]
     trial.worth, trial.most, trial.best_count = 0.0, 0.0, 0
     for listing in range(2 * rest_is_admissible(sim, top)):
@@ -187,4 +195,8 @@ def share_among_ties(pieces: Pieces, top: int) -> float:
                 most, found = _apart(pieces, index)
                 trial.most, trial.worth = trial.most + most, trial.worth + found
             index = sector.end
+    if trial.best_count and not fit_together(pieces, top):
+        most = trial.most
+        restore(sim, top, trial.black)
+        trial.most = min(trial.most, most)
     return trial.worth

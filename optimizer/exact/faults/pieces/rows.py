@@ -7,7 +7,7 @@ from switchopt.models.kernels import Ints, inner_kernel
 from switchopt.models.simulator.admissibility import passes_load_flow
 from switchopt.models.simulator.scratch import mix
 from switchopt.models.simulator.tangents import derive_tangent
-from switchopt.models.simulator.trees import build_whole_feeder
+from switchopt.models.simulator.trees import add_feeders, add_piece
 
 ADMISSIBLE, REJECTED = -1, -2  # the latter without a row that shows it
 _FLOW_STEPS = 100
@@ -40,16 +40,22 @@ def _most_broken_row(pieces: Pieces, way: int, top: int, cuts: Ints) -> int:
 
 
 @inner_kernel
+def _add_live_buses(pieces: Pieces, group: int, top: int) -> int:
+    sim, trial = pieces.sim, pieces.sim.trial[0]
+    return add_feeders(sim.grid, trial.level, sim.nodes, sim.node_of, trial.feeder, group, sim.sectors[top].top)
+
+
+@inner_kernel
 def _run_load_flow(pieces: Pieces, way: int, top: int, cuts: Ints) -> tuple[bool, int]:
     """All else in the feeder is thought of as fed without load, so that a tangent has weights for it too."""
-    sim, entry = pieces.sim, pieces.sim.grid.entries[pieces.ways[way].entry]
-    pieces.is_fed[: sim.sectors[0].end] = 0
-    pieces.is_fed[top : sim.sectors[top].end] = 1
+    sim, entry, is_fed = pieces.sim, pieces.sim.grid.entries[pieces.ways[way].entry], pieces.labels
+    is_fed[: sim.sectors[0].end], sim.tally[0].live_count = 0, _add_live_buses(pieces, entry.group, 0)
+    count = add_piece(sim, sim.tally[0].live_count, entry, is_fed, 0)
+    is_fed[top : sim.sectors[top].end] = 1
     for sector in cuts:
-        pieces.is_fed[sector : sim.sectors[sector].end] = 0
-    count = build_whole_feeder(sim, entry)
+        is_fed[sector : sim.sectors[sector].end] = 0
     for node in sim.nodes[sim.tally[0].live_count : count]:
-        if not pieces.is_fed[sim.sector_of[node.bus]]:
+        if not is_fed[sim.sector_of[node.bus]]:
             node.kw = node.kvar = node.min_v2 = 0.0
     return passes_load_flow(sim, count, entry.group, -1.0), count
 
@@ -107,3 +113,28 @@ def judge(pieces: Pieces, way: int, top: int, cuts: Ints) -> int:
     pieces.effort[0].steps_left -= 3 * _FLOW_STEPS
     row = _learn(pieces, way, count)
     return row if row >= 0 and _excess(pieces, way, top, cuts, row) > 0 else REJECTED
+
+
+@inner_kernel
+def fit_together(pieces: Pieces, top: int) -> bool:
+    """Whether the pieces in `Sim.best_arcs` do, where they share a supply with each other or with their own feeder."""
+    sim, ways, first = pieces.sim, pieces.ways[: pieces.effort[0].way_count], 0
+    pieces.labels[: sim.sectors[0].end] = 0
+    for arc in sim.best_arcs[: sim.trial[0].best_count]:
+        pieces.labels[arc.sector] = sim.pending[arc.sector] + 1
+    while first < len(ways):
+        group, end, used = sim.grid.entries[ways[first].entry].group, first, 0
+        while end < len(ways) and sim.grid.entries[ways[end].entry].group == group:
+            used, end = used + (pieces.labels[ways[end].sector] == end + 1), end + 1
+        if used > (group > 0):
+            count, pieces.effort[0].steps_left = (
+                _add_live_buses(pieces, group, top),
+                pieces.effort[0].steps_left - _FLOW_STEPS,
+            )
+            for way in range(first, end):
+                if pieces.labels[ways[way].sector] == way + 1:
+                    count = add_piece(sim, count, sim.grid.entries[ways[way].entry], pieces.labels, way + 1)
+            if not passes_load_flow(sim, count, group, -1.0):
+                return False
+        first = end
+    return True

@@ -75,7 +75,7 @@ class Effort(Record):
     tolerance: float
     steps_left: int
     stamp: int
-    way_count: int  # 0 if this stage has ties that share a supply, or that join two parts of the feeder
+    way_count: int  # 0 if this stage cannot be solved by pieces
 
 
 class Pieces(Bundle):
@@ -85,7 +85,7 @@ class Pieces(Bundle):
     subtrees: Records[Subtree]
     best_cuts: IntGrid  # by the top of a piece: the sectors that it cuts off
     chosen: IntGrid  # the sectors of the cuts in hand, and of the best so far
-    is_fed: Bytes  # by sector
+    labels: Bytes  # by sector
     weights_after: FloatCube  # by way, sector and row: of that sector and all later ones
     budgets: FloatGrid  # by way and row
     credits: FloatGrid  # the sum of the negative weights, as a positive number
@@ -106,7 +106,7 @@ def pieces_for(sim: Sim) -> Pieces:
         subtrees=Subtree.zeros(sectors),
         best_cuts=np.empty((sectors, sectors), np.int64),
         chosen=np.zeros((2, sectors), np.int64),
-        is_fed=np.zeros(sectors, np.uint8),
+        labels=np.zeros(sectors, np.uint8),
         weights_after=np.zeros((ways, sectors, ROWS)),
         budgets=np.zeros((ways, ROWS)),
         credits=np.zeros((ways, ROWS)),
