@@ -17,6 +17,7 @@ ONLY_PLAN = "the budget, which allows no other plan"
 
 _WARM_STARTS = 2  # the decomposition finds better plans by itself
 _MANY_CANDIDATES, _MANY_FEEDERS = 500, 5  # there it does so sooner than iscpr, and a rough plan is enough
+_MOST_SAMPLED = 2000  # candidates in a sample for that plan; a larger network gets no local search either
 _STEPS_PER_FEEDER_WORK = 2.0
 _HEAD_START_CANDIDATES = 1000  # beyond that it grows, as a round by fault does
 _HEAD_START_STEPS = 20e6  # the split by feeder proves most networks of many feeders within that
@@ -24,12 +25,7 @@ _HEAD_START_STEPS = 20e6  # the split by feeder proves most networks of many fee
 
 def prove(run: Run, warm_start: WarmStart, route: str, decomposition: Decomposition | None = None) -> None:
     tracker = run.tracker
-    is_wide = len(run.problem.candidates) > _MANY_CANDIDATES and len(run.simulator.grid.feeders) > _MANY_FEEDERS
-    if is_wide and warm_start is None and run.options.starts is None and _splits_by_feeder(run.problem):
-        with run.clock.portion(0.25) as clock:
-            run.search(Heuristic("spl", "spl"), clock, _WARM_STARTS)
-    else:
-        run.warm_up(warm_start, share=0.25, starts=_WARM_STARTS)
+    run.warm_up(warm_start, share=0.25, starts=_WARM_STARTS, default=_first_heuristic(run))
     tracker.prove(run.problem.base_charge, TRIVIAL_BOUND)
     if _has_one_plan(run.problem):
         tracker.prove(run.simulator.score(tracker.incumbent.plan).least, ONLY_PLAN)
@@ -50,6 +46,15 @@ def prove(run: Run, warm_start: WarmStart, route: str, decomposition: Decomposit
     if not tracker.is_closed:
         reason = "interrupted" if run.clock.interrupted else "time ran out" if run.clock.expired else None
         run.notes.append(f"the gap is still open: {reason or 'the proof met its limits on memory or restoration work'}")
+
+
+def _first_heuristic(run: Run) -> Heuristic | str:
+    candidates = len(run.problem.candidates)
+    is_wide = candidates > _MANY_CANDIDATES and len(run.simulator.grid.feeders) > _MANY_FEEDERS
+    if is_wide and run.options.starts is None and _splits_by_feeder(run.problem):
+        beta = _MOST_SAMPLED / candidates
+        return Heuristic("spl", "spl") if beta >= Heuristic.beta else Heuristic("spl", beta=beta)
+    return "iscpr"
 
 
 def _contenders(run: Run, route: str, decomposition: Decomposition | None, each: Callable) -> list[Contender]:

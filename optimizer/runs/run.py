@@ -79,9 +79,11 @@ class Run:
             raise InputError("the warm start has more reclosers in series than --max-in-series allows")
         return plan
 
-    def warm_up(self, warm_start: WarmStart, share: float, starts: int | None = None) -> None:
+    def warm_up(
+        self, warm_start: WarmStart, share: float, starts: int | None = None, default: Heuristic | str = "iscpr"
+    ) -> None:
         """Get a first plan for a method that proves things, in at most this share of the time."""
-        heuristic = self.options.heuristic("iscpr" if warm_start is None else warm_start)
+        heuristic = self.options.heuristic(default if warm_start is None else warm_start)
         if heuristic is None:
             self.tracker.offer(self.complete(self.read_plan(warm_start)))
             return

@@ -28,9 +28,11 @@ ENUMERATED = "enumeration of every feeder configuration within the gap, under th
 
 _FIRST_WORK, _WORK_GROWTH = 50_000, 4
 _SMOOTHING = 0.5  # prices move this share of the way from the best so far to the master's
+_SLOW = 0.01  # of the gap, in two rounds
 _QUICK_LABELS, _FULL_LABELS = 48, 160
 _LIGHT_WORK = 300_000
 _MASTER_NODES = 300
+_ROUGH = 0.1  # of the gap that the pricing leaves open: how far from their best a plan among the columns may be
 _ROUND_WORK = 10_000  # stands for the master problem
 _MAX_COLUMNS = 300_000
 _FEW_CONFIGURATIONS = 10**9
@@ -158,11 +160,15 @@ class FeederSearch:
 
     def _generate_columns(self) -> Iterator[None]:
         """Until the master's value meets the bound, or this much work finds no column that helps it."""
-        share, previous, stalls = _SMOOTHING, math.inf, 0
+        share, previous, earlier, stalls = _SMOOTHING, math.inf, math.inf, 0
         while not self.is_over and (solved := self.master.solve_relaxed()):
             value, duals = solved
             if value - self.center_bound <= 1.05 * self.unproven + max(0.02 * self.gap, 1e-9 * abs(value)):
                 return
+            # Where the pricing leaves most of the gap open, more effort there pays better than the last few columns.
+            if self.unproven > self.gap / 4 and earlier - value < _SLOW * self.gap:
+                return
+            earlier = previous
             stalls, previous = (stalls + 1 if value > previous - 1e-9 * abs(value) else 0), value
             yield
             new = self._price(self.center.towards(duals, share))
@@ -210,7 +216,9 @@ class FeederSearch:
             return -math.inf
         start = self.shared.columns_of(self.tracker.incumbent.plan)
         self.master.add(start)
-        plan, bound = self.master.solve_integer(self.clock, start, max_nodes)
+        plan, bound = self.master.solve_integer(
+            self.clock, start, max_nodes, _ROUGH * self.unproven if max_nodes else 0.0
+        )
         if plan is not None and self.problem.spent(plan) <= self.problem.allowance:
             self.tracker.offer(self.finish(plan))
             self.master.add(self.shared.columns_of(self.tracker.incumbent.plan))

@@ -141,14 +141,17 @@ class Master:
         unpaid = float(np.minimum(self._tie_margins(duals), 0).sum())
         return math.fsum(floors) + unpaid + unspent - duals.budget * self.allowance
 
-    def solve_integer(self, clock: Clock, start: Sequence[Column], max_nodes: int | None) -> tuple[Plan | None, float]:
-        """The best plan among the columns, and a lower bound on the best among them."""
+    def solve_integer(
+        self, clock: Clock, start: Sequence[Column], max_nodes: int | None, gap: float
+    ) -> tuple[Plan | None, float]:
+        """The best plan among the columns, to within `gap`, and a lower bound on the best among them."""
         mip, count, first = highspy.Highs(), self._lp.getNumCol(), 1 + len(self._ties)
         mip.silent()
         mip.passModel(self._lp.getLp())
         integers = np.arange(1, count, dtype=np.int32)
         mip.changeColsIntegrality(count - 1, integers, np.ones(count - 1, np.uint8))
         options = {"mip_rel_gap": 1e-9, "mip_feasibility_tolerance": 1e-9, "time_limit": max(clock.remaining_s, 0.01)}
+        options["mip_abs_gap"] = max(gap / self._unit, 1e-6)
         for name, value in (options | ({"mip_max_nodes": max_nodes} if max_nodes else {})).items():
             mip.setOptionValue(name, value)
         used = {switch for column in start for switch in column.switches}
