@@ -8,7 +8,7 @@ from switchopt.models.kernels import Key, inner_kernel
 from switchopt.models.simulator.arrays import Group
 from switchopt.models.simulator.flow import INDUCTIVE_TEST, OPTIMISTIC, TEST, run_sweeps
 from switchopt.models.simulator.scratch import Sim, mix
-from switchopt.models.simulator.trees import build_tree, list_laterals
+from switchopt.models.simulator.trees import add_live_buses, add_subtree, build_tree, list_laterals
 
 
 @inner_kernel
@@ -38,16 +38,33 @@ def passes_load_flow(sim: Sim, count: int, group: int, credit_kvar: float) -> bo
 
 
 @inner_kernel
+def _slot_of(sim: Sim, key: Key) -> Key:
+    return (key >> np.uint64(1)) & np.uint64(len(sim.cached_verdicts) - 1)
+
+
+@inner_kernel
+def known_verdict(sim: Sim, key: Key) -> int:
+    """1 if it passes, 0 if not, and -1 if the cache does not have it. The lowest bit there holds the verdict."""
+    entry = sim.cached_verdicts[_slot_of(sim, key)]
+    return -1 if entry ^ key > np.uint64(1) else 1 if entry & np.uint64(1) else 0
+
+
+@inner_kernel
+def keep_verdict(sim: Sim, key: Key, passes: bool) -> bool:
+    sim.cached_verdicts[_slot_of(sim, key)] = (key & ~np.uint64(1)) | np.uint64(passes)
+    return passes
+
+
+@inner_kernel
 def _passes(sim: Sim, top: int, depth: int, key: Key, whole: bool, credit_kvar: float) -> bool:
-    group, cache = sim.steps[depth].group, sim.cached_verdicts
+    group = sim.steps[depth].group
     key = mix(key + context_key(sim, top, group))
-    slot = (key >> np.uint64(1)) & np.uint64(len(cache) - 1)
-    if cache[slot] ^ key > np.uint64(1):  # the lowest bit holds the verdict
-        if whole:
-            list_laterals(sim, group, depth)
-        verdict = passes_load_flow(sim, build_tree(sim, top, group, depth, whole), group, credit_kvar)
-        cache[slot] = (key & ~np.uint64(1)) | np.uint64(verdict)
-    return bool(cache[slot] & np.uint64(1))
+    verdict = known_verdict(sim, key)
+    if verdict >= 0:
+        return verdict == 1
+    if whole:
+        list_laterals(sim, group, depth)
+    return keep_verdict(sim, key, passes_load_flow(sim, build_tree(sim, top, group, depth, whole), group, credit_kvar))
 
 
 @inner_kernel
@@ -77,3 +94,20 @@ def rest_is_admissible(sim: Sim, top: int) -> bool:
     """Whether the feeder's own group is, when it feeds nothing. It may have lost a capacitor."""
     sim.steps[0].group = 0
     return group_of(sim, 0).inductive != 0 or _passes(sim, top, 0, np.uint64(0), False, -1.0)
+
+
+@inner_kernel
+def fits_alone(sim: Sim, top: int, root: int, index: int) -> bool:
+    """Whether the group of this entry is admissible when it feeds the whole subtree of `root` and nothing else."""
+    trial, sector, entry = sim.trial[0], sim.sectors[root], sim.grid.entries[index]
+    room, shared = sim.grid.entry_rooms[trial.level, index], sim.grid.feeders[trial.feeder].group_start + entry.group
+    if sim.grid.group_rooms[trial.level, shared].usage + sector.subtree_kva * room.usage <= 1.0:
+        return True
+    if sector.subtree_kw > min(room.max_kw, room_kw(sim, entry.group)):
+        return False
+    key = mix(sector.subtree_key * entry.key + context_key(sim, top, entry.group))
+    verdict = known_verdict(sim, key)
+    if verdict >= 0:
+        return verdict == 1
+    count = add_subtree(sim, add_live_buses(sim, top, entry.group), entry, root)
+    return keep_verdict(sim, key, passes_load_flow(sim, count, entry.group, -1.0))

@@ -22,6 +22,7 @@ from switchopt.models.simulator.arcs import price_of, price_of_isolating, push_l
 from switchopt.models.simulator.prospects import still_reachable
 from switchopt.models.simulator.scratch import BLACK, FED, GRAY, SAME_WORTH, TANGENTS, Arc, Sim, Step, beats, mix
 from switchopt.models.simulator.shedding import shed_laterals, weigh_laterals
+from switchopt.models.simulator.shortcut import restores_all
 from switchopt.models.simulator.tangents import learn, most_kw_more, weigh_step
 from switchopt.models.simulator.trees import build_tree, list_laterals
 
@@ -276,7 +277,10 @@ def _search(sim: Sim, top: int, first_group: int, max_steps: int) -> float:
             bound = min(
                 so_far + step.whole_worth + later, so_far + own + bounds.later + (0.5 - rebate) * step.shareable
             )
-            if look_ahead and step.head >= 0 and bound >= best - SAME_WORTH and not (priced and rebate):
+            may_win = beats(
+                bound, -1.0 if priced else customers + more_customers, best + trial.tolerance, best_customers
+            )
+            if look_ahead and step.head >= 0 and may_win and not (priced and rebate):
                 later, more_customers = still_reachable(sim, top, step.head)
                 bound = min(bound, so_far + step.whole_worth + later)
                 tally.steps += tally.spine_count // 2
@@ -358,6 +362,8 @@ def restore_optimally(sim: Sim, top: int) -> float:
     trial.best_count = trial.gave_up = tally.steps = 0
     if not sim.sectors[top].on_spine:
         return 0.0
+    if not (settings.priced or trial.listing) and restores_all(sim, top):
+        return trial.worth
     tally.calls += 1
     key = _mark_sectors(sim, top)
     keeps = sim.sectors[top].end - top >= _WORTH_KEEPING and not (settings.priced or trial.listing)

@@ -45,6 +45,7 @@ class Settings(Record):
 class Sector(Record):
     key: Key
     whole_key: Key
+    subtree_key: Key
     lateral_key: Key  # stands for how its laterals are cut into sectors
     shape_key: Key  # and for how its whole subtree is
     route: Key  # once it is fed: the `Arc.route`
@@ -57,6 +58,8 @@ class Sector(Record):
     whole_kva: float
     whole_worth: float
     whole_customers: float
+    subtree_kw: float
+    subtree_kva: float
     subtree_worth: float
     subtree_customers: float
     credit_kvar: float  # by which it draws less than `Feeder.kvar_per_kw` would have it

@@ -25,13 +25,13 @@ def places_on(sim: Sim, stage_index: int, bus: int) -> int:
 @inner_kernel
 def _start_sector(sector: Sector, top: int, parent: int, end: int) -> None:
     sector.top, sector.parent, sector.end, sector.on_spine = top, parent, end, 0
-    sector.key = sector.whole_key = sector.lateral_key = sector.shape_key = 0
+    sector.key = sector.subtree_key = sector.whole_key = sector.lateral_key = sector.shape_key = 0
     sector.kw = sector.kvar = sector.kva = sector.worth = sector.customers = 0.0
     sector.whole_kw = sector.whole_kva = sector.whole_worth = sector.whole_customers = 0.0
     sector.subtree_worth = sector.subtree_customers = sector.subtree_credit_kvar = sector.densest = (
         sector.weightless_worth
     ) = 0.0
-    sector.inside_h = sector.spanning_h = sector.isolated_h = 0.0
+    sector.subtree_kw = sector.subtree_kva = sector.inside_h = sector.spanning_h = sector.isolated_h = 0.0
 
 
 @inner_kernel
@@ -45,6 +45,9 @@ def _sum_subtrees(sim: Sim, count: int, kvar_per_kw: float, has_capacitors: bool
             sector.whole_worth + sector.worth,
             sector.whole_customers + sector.customers,
         )
+        sector.subtree_key += sector.key
+        sector.subtree_kw += sector.kw
+        sector.subtree_kva += sector.kva
         sector.subtree_worth += sector.worth
         sector.subtree_customers += sector.customers
         sector.credit_kvar = max(kvar_per_kw * sector.kw - sector.kvar, 0.0) if has_capacitors else 0.0
@@ -58,6 +61,9 @@ def _sum_subtrees(sim: Sim, count: int, kvar_per_kw: float, has_capacitors: bool
         parent = sim.sectors[sector.parent]
         parent.end, parent.on_spine = max(parent.end, sector.end), parent.on_spine | sector.on_spine
         parent.shape_key += sector.shape_key
+        parent.subtree_key += sector.subtree_key
+        parent.subtree_kw += sector.subtree_kw
+        parent.subtree_kva += sector.subtree_kva
         parent.subtree_worth += sector.subtree_worth
         parent.subtree_customers += sector.subtree_customers
         parent.subtree_credit_kvar += sector.subtree_credit_kvar

@@ -1,6 +1,6 @@
 """The nodes of a load flow for one group: its feeders, and the sectors that it is to feed."""
 
-from switchopt.models.kernels import Bytes, Ints, Records, inner_kernel
+from switchopt.models.kernels import Ints, Records, inner_kernel
 from switchopt.models.simulator.arrays import Entry, Grid, Node
 from switchopt.models.simulator.scratch import Arc, Sim
 
@@ -54,6 +54,15 @@ def _add(sim: Sim, count: int, bus: int, tail: int, branch: int) -> int:
 
 
 @inner_kernel
+def add_live_buses(sim: Sim, top: int, group: int) -> int:
+    trial, tally = sim.trial[0], sim.tally[0]
+    tally.live_count = add_feeders(
+        sim.grid, trial.level, sim.nodes, sim.node_of, trial.feeder, group, sim.sectors[top].top
+    )
+    return tally.live_count
+
+
+@inner_kernel
 def _add_sector(sim: Sim, arc: Arc, count: int) -> int:
     buses, top = sim.grid.buses, sim.sectors[arc.sector].top
     branch = sim.grid.entries[arc.entry].branch if arc.entry >= 0 else 2 * arc.line + (arc.bus < arc.tail)
@@ -102,9 +111,7 @@ def list_laterals(sim: Sim, group: int, depth: int) -> None:
 @inner_kernel
 def build_tree(sim: Sim, top: int, group: int, depth: int, with_laterals: bool) -> int:
     """With what the first `depth` steps give the group to feed, and perhaps the laterals as they are listed."""
-    trial, buses, position = sim.trial[0], sim.grid.buses, 0
-    count = add_feeders(sim.grid, trial.level, sim.nodes, sim.node_of, trial.feeder, group, sim.sectors[top].top)
-    sim.tally[0].live_count = count
+    buses, position, count = sim.grid.buses, 0, add_live_buses(sim, top, group)
     for step in range(1, depth + 1):
         if sim.arcs[sim.steps[step].arc].group == group:
             count = _add_sector(sim, sim.arcs[sim.steps[step].arc], count)
@@ -118,12 +125,13 @@ def build_tree(sim: Sim, top: int, group: int, depth: int, with_laterals: bool) 
 
 
 @inner_kernel
-def add_piece(sim: Sim, count: int, entry: Entry, labels: Bytes, label: int) -> int:
-    """Feed over one tie the sectors with this label, which must hang together."""
-    buses, count, top = sim.grid.buses, _add(sim, count, entry.bus, entry.tail, entry.branch), entry.bus
-    while buses[top].parent >= 0 and labels[sim.sector_of[buses[top].parent]] == label:
-        count, top = _add(sim, count, buses[top].parent, top, 2 * buses[top].line + 1), buses[top].parent
+def add_subtree(sim: Sim, count: int, entry: Entry, root: int) -> int:
+    """Feed over one tie the sector `root` and all below it."""
+    buses, top, bus = sim.grid.buses, sim.sectors[root].top, entry.bus
+    count = _add(sim, count, entry.bus, entry.tail, entry.branch)
+    while bus != top:
+        count, bus = _add(sim, count, buses[bus].parent, bus, 2 * buses[bus].line + 1), buses[bus].parent
     for bus in range(top, buses[top].end):
-        if labels[sim.sector_of[bus]] == label and not bus <= entry.bus < buses[bus].end:
+        if not bus <= entry.bus < buses[bus].end:
             count = _add(sim, count, bus, buses[bus].parent, 2 * buses[bus].line)
     return count

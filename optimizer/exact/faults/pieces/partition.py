@@ -55,10 +55,8 @@ def start_afresh(pieces: Pieces) -> None:
     effort.way_count = ways if count < len(subtrees) and ways <= len(pieces.ways) and _stand_alone(sim) else 0
     if effort.way_count == 0:
         return
-    subtrees[count].keys_after = 0
-    for index in range(count - 1, -1, -1):
-        own = subtrees[index]
-        own.keys_after, own.ways, own.effect = subtrees[index + 1].keys_after + sim.sectors[index].key, 0, -1
+    for own in subtrees[:count]:
+        own.ways, own.effect = 0, -1
         own.unfed_most = own.unfed_found = 0.0
         own.fed_most = own.fed_found = -np.inf
     _find_effects(pieces)

@@ -4,10 +4,10 @@ import numpy as np
 
 from switchopt.exact.faults.pieces.space import ROWS, SLOTS, Pieces
 from switchopt.models.kernels import Ints, inner_kernel
-from switchopt.models.simulator.admissibility import passes_load_flow
+from switchopt.models.simulator.admissibility import keep_verdict, known_verdict, passes_load_flow
 from switchopt.models.simulator.scratch import mix
 from switchopt.models.simulator.tangents import derive_tangent
-from switchopt.models.simulator.trees import add_feeders, add_piece
+from switchopt.models.simulator.trees import add_live_buses, add_subtree
 
 ADMISSIBLE, REJECTED = -1, -2  # the latter without a row that shows it
 _FLOW_STEPS = 100
@@ -40,24 +40,26 @@ def _most_broken_row(pieces: Pieces, way: int, top: int, cuts: Ints) -> int:
 
 
 @inner_kernel
-def _add_live_buses(pieces: Pieces, group: int, top: int) -> int:
-    sim, trial = pieces.sim, pieces.sim.trial[0]
-    return add_feeders(sim.grid, trial.level, sim.nodes, sim.node_of, trial.feeder, group, sim.sectors[top].top)
+def _add_piece(pieces: Pieces, count: int, way: int, root: int) -> int:
+    """The buses in the subtree of `root` that `labels` does not give to this way are thought of as fed without load."""
+    sim = pieces.sim
+    end = add_subtree(sim, count, sim.grid.entries[pieces.ways[way].entry], root)
+    for node in sim.nodes[count:end]:
+        if pieces.labels[sim.sector_of[node.bus]] != way + 1:
+            node.kw = node.kvar = node.min_v2 = 0.0
+    return end
 
 
 @inner_kernel
 def _run_load_flow(pieces: Pieces, way: int, top: int, cuts: Ints) -> tuple[bool, int]:
-    """All else in the feeder is thought of as fed without load, so that a tangent has weights for it too."""
-    sim, entry, is_fed = pieces.sim, pieces.sim.grid.entries[pieces.ways[way].entry], pieces.labels
-    is_fed[: sim.sectors[0].end], sim.tally[0].live_count = 0, _add_live_buses(pieces, entry.group, 0)
-    count = add_piece(sim, sim.tally[0].live_count, entry, is_fed, 0)
-    is_fed[top : sim.sectors[top].end] = 1
+    """Over the whole feeder, so that a tangent has weights for all of it."""
+    sim, group, labels = pieces.sim, pieces.sim.grid.entries[pieces.ways[way].entry].group, pieces.labels
+    labels[: sim.sectors[0].end] = 0
+    labels[top : sim.sectors[top].end] = way + 1
     for sector in cuts:
-        is_fed[sector : sim.sectors[sector].end] = 0
-    for node in sim.nodes[sim.tally[0].live_count : count]:
-        if not is_fed[sim.sector_of[node.bus]]:
-            node.kw = node.kvar = node.min_v2 = 0.0
-    return passes_load_flow(sim, count, entry.group, -1.0), count
+        labels[sector : sim.sectors[sector].end] = 0
+    count = _add_piece(pieces, add_live_buses(sim, 0, group), way, 0)
+    return passes_load_flow(sim, count, group, -1.0), count
 
 
 @inner_kernel
@@ -95,24 +97,30 @@ def _learn(pieces: Pieces, way: int, count: int) -> int:
 @inner_kernel
 def judge(pieces: Pieces, way: int, top: int, cuts: Ints) -> int:
     """A row that the piece breaks, or else ADMISSIBLE or REJECTED."""
-    sim, subtrees, row = pieces.sim, pieces.subtrees, _most_broken_row(pieces, way, top, cuts)
+    sim, row = pieces.sim, _most_broken_row(pieces, way, top, cuts)
     if row >= 0:
         return row
-    key = subtrees[top].keys_after - subtrees[sim.sectors[top].end].keys_after
+    key = sim.sectors[top].subtree_key
     for sector in cuts:
-        key -= subtrees[sector].keys_after - subtrees[sim.sectors[sector].end].keys_after
-    key = mix(mix(key * sim.grid.entries[pieces.ways[way].entry].key) + np.uint64(sim.trial[0].level)) | np.uint64(1)
-    slot = (key >> np.uint64(1)) & np.uint64(len(sim.cached_verdicts) - 1)
+        key -= sim.sectors[sector].subtree_key
+    key = mix(mix(key * sim.grid.entries[pieces.ways[way].entry].key) + np.uint64(sim.trial[0].level))
     pieces.effort[0].steps_left -= _FLOW_STEPS // 4  # for a hit too, so that no result depends on the cache
-    if sim.cached_verdicts[slot] == key:
+    if known_verdict(sim, key) == 1:
         return ADMISSIBLE
     passes, count = _run_load_flow(pieces, way, top, cuts)
-    if passes:
-        sim.cached_verdicts[slot] = key
+    if keep_verdict(sim, key, passes):
         return ADMISSIBLE
     pieces.effort[0].steps_left -= 3 * _FLOW_STEPS
     row = _learn(pieces, way, count)
     return row if row >= 0 and _excess(pieces, way, top, cuts, row) > 0 else REJECTED
+
+
+@inner_kernel
+def _top_of(pieces: Pieces, way: int) -> int:
+    top, sectors = pieces.ways[way].sector, pieces.sim.sectors
+    while top and pieces.labels[sectors[top].parent] == way + 1:
+        top = sectors[top].parent
+    return top
 
 
 @inner_kernel
@@ -128,12 +136,12 @@ def fit_together(pieces: Pieces, top: int) -> bool:
             used, end = used + (pieces.labels[ways[end].sector] == end + 1), end + 1
         if used > (group > 0):
             count, pieces.effort[0].steps_left = (
-                _add_live_buses(pieces, group, top),
+                add_live_buses(sim, top, group),
                 pieces.effort[0].steps_left - _FLOW_STEPS,
             )
             for way in range(first, end):
                 if pieces.labels[ways[way].sector] == way + 1:
-                    count = add_piece(sim, count, sim.grid.entries[ways[way].entry], pieces.labels, way + 1)
+                    count = _add_piece(pieces, count, way, _top_of(pieces, way))
             if not passes_load_flow(sim, count, group, -1.0):
                 return False
         first = end

@@ -6,7 +6,7 @@ A *piece* is what one tie feeds: the subtree of a sector on the path up from the
 
 import numpy as np
 
-from switchopt.models.kernels import Bundle, Bytes, FloatCube, FloatGrid, IntGrid, Key, Record, RecordGrid, Records
+from switchopt.models.kernels import Bundle, Bytes, FloatCube, FloatGrid, IntGrid, Record, RecordGrid, Records
 from switchopt.models.simulator.scratch import Sim
 
 ROWS = 24  # tangents that a way keeps
@@ -30,7 +30,6 @@ class Way(Record):
 class Subtree(Record):
     """Of a sector. Each value is the worth restored less prices, as the `most` there can be and as it is `found`."""
 
-    keys_after: Key  # the sum of the keys of this sector and all later ones
     unfed_most: float
     unfed_found: float
     fed_most: float
