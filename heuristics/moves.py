@@ -11,6 +11,7 @@ from switchopt.models.kernels import (
     Key,
     Record,
     Records,
+    inline_kernel,
     inner_kernel,
     kernel,
 )
@@ -113,10 +114,7 @@ def _hold(state: State, candidate: int, change: int) -> None:
 
 
 @inner_kernel
-def is_free_for(state: State, removed: int, added: int) -> bool:
-    """Whether its place and its paths have room for the one that is added."""
-    if added == NONE or len(state.exclusions) == 0:
-        return True
+def _keeps_exclusions(state: State, removed: int, added: int) -> bool:
     if removed != NONE:
         _hold(state, removed, -1)
     free = True
@@ -128,7 +126,13 @@ def is_free_for(state: State, removed: int, added: int) -> bool:
     return free
 
 
-@inner_kernel
+@inline_kernel
+def is_free_for(state: State, removed: int, added: int) -> bool:
+    """Whether its place and its paths have room for the one that is added."""
+    return len(state.exclusions) == 0 or added == NONE or _keeps_exclusions(state, removed, added)
+
+
+@inline_kernel
 def fits(state: State, removed: int, added: int) -> bool:
     status = state.status[0]
     within_budget = status.spent - weight_of(state, removed) + weight_of(state, added) <= status.allowance
@@ -177,7 +181,7 @@ def _joint_change(state: State, first: int, second: int) -> float:
     return change
 
 
-@inner_kernel
+@inline_kernel
 def flip_change(state: State, index: int) -> float:
     """The change in the objective from adding this switch, or from removing it if it is there."""
     candidate, slot = state.sim.grid.candidates[index], state.slots[index]
@@ -187,7 +191,7 @@ def flip_change(state: State, index: int) -> float:
     return slot.change
 
 
-@inner_kernel
+@inline_kernel
 def swap_change(state: State, removed: int, added: int) -> float:
     """The change from a move, counted as one evaluation. Either half may be NONE."""
     state.status[0].evaluations += 1

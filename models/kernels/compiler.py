@@ -38,9 +38,14 @@ def inner_kernel(function: Function) -> Function:
     return function if numba.config.DISABLE_JIT else Kernel(function, inner=True)  # type: ignore[return-value]
 
 
+def inline_kernel(function: Function) -> Function:
+    """An `inner_kernel` that is always copied into its callers. For the short ones in the hottest loops."""
+    return function if numba.config.DISABLE_JIT else Kernel(function, inner=True, inline=True)  # type: ignore[return-value]
+
+
 class Kernel(CPUDispatcher):
-    def __init__(self, function: Callable[..., Any], inner: bool) -> None:
-        self.inner, self.options = inner, OPTIONS | (INNER_OPTIONS if inner else {})
+    def __init__(self, function: Callable[..., Any], inner: bool, inline: bool = False) -> None:
+        self.inner, self.options = inner, OPTIONS | (INNER_OPTIONS if inner else {}) | {"forceinline": inline}
         super().__init__(function, targetoptions=dict(self.options))
         KERNELS.append(self)
 

@@ -19,6 +19,7 @@ from switchopt.models.simulator.admissibility import (
     room_kw,
 )
 from switchopt.models.simulator.arcs import price_of, price_of_isolating, push_live_ties, push_neighbours
+from switchopt.models.simulator.few_sectors import restores_few
 from switchopt.models.simulator.prospects import still_reachable
 from switchopt.models.simulator.scratch import BLACK, FED, GRAY, SAME_WORTH, TANGENTS, Arc, Sim, Step, beats, mix
 from switchopt.models.simulator.shedding import shed_laterals, weigh_laterals
@@ -29,7 +30,7 @@ from switchopt.models.simulator.trees import build_tree, list_laterals
 _ARC_STEPS = 10  # the work of one step on the spine
 _QUICK_STEPS = 1500  # a search that is over by then lives on the caches; a longer one keeps its tangents
 _TESTING_STEPS = 20_000  # with prices, the same states come again and again, and their verdicts are cached
-_WORTH_KEEPING = 2  # sectors: a smaller restoration is quicker to solve than to look up
+_FEW_SECTORS = 8  # these are quicker to try one by one than to look up
 
 
 @inner_kernel
@@ -362,13 +363,14 @@ def restore_optimally(sim: Sim, top: int) -> float:
     trial.best_count = trial.gave_up = tally.steps = 0
     if not sim.sectors[top].on_spine:
         return 0.0
-    if not (settings.priced or trial.listing) and restores_all(sim, top):
+    is_plain, sectors = not (settings.priced or trial.listing), sim.sectors[top].end - top
+    if is_plain and (restores_all(sim, top) or (sectors <= _FEW_SECTORS and restores_few(sim, top))):
+        tally.work += tally.steps
         return trial.worth
     tally.calls += 1
     key = _mark_sectors(sim, top)
-    keeps = sim.sectors[top].end - top >= _WORTH_KEEPING and not (settings.priced or trial.listing)
     known = sim.cached_outcomes[key & np.uint64(len(sim.cached_outcomes) - 1)]
-    if keeps and known.key == key:
+    if is_plain and known.key == key:
         trial.worth, trial.customers, trial.most, trial.gave_up = (
             known.worth,
             known.customers,
@@ -404,7 +406,7 @@ def restore_optimally(sim: Sim, top: int) -> float:
             trial.most = max(most if turn == 0 else min(most, trial.most), trial.worth)
             if not (trial.gave_up and several) or sim.stop[0]:
                 break
-    if keeps and not sim.stop[0]:
+    if is_plain and not sim.stop[0]:
         known.key, known.worth, known.customers, known.most = key, trial.worth, trial.customers, trial.most
         known.steps, known.call = tally.steps, -trial.gave_up
     if trial.listing and trial.best_count:

@@ -1,8 +1,10 @@
 """A feeder cut into sectors by the devices that are ready in one stage."""
 
+import numpy as np
+
 from switchopt.instances.question.places import DOWNSTREAM, UPSTREAM
-from switchopt.models.kernels import call_at, inner_kernel, kernel
-from switchopt.models.simulator.arrays import CLEARS
+from switchopt.models.kernels import call_at, inline_kernel, inner_kernel, kernel
+from switchopt.models.simulator.arrays import CLEARS, Feeder, Stage
 from switchopt.models.simulator.scratch import CUSTOMERS, WORTH, Sector, Sim, mix
 
 
@@ -16,7 +18,7 @@ def find_cleared(sim: Sim, feeder: int) -> None:
         sim.cleared[index] = own + 2 * (faults.lower_guard == CLEARS if faults.lower_guard else own)
 
 
-@inner_kernel
+@inline_kernel
 def places_on(sim: Sim, stage_index: int, bus: int) -> int:
     stage = sim.grid.stages[stage_index]
     return sim.grid.stage_rows[stage.offset + bus].standing | (sim.placed[stage.speed, bus] if stage.speed >= 0 else 0)
@@ -81,6 +83,39 @@ def _sum_subtrees(sim: Sim, count: int, kvar_per_kw: float, has_capacitors: bool
             parent.whole_customers += sector.whole_customers
 
 
+@inline_kernel
+def _line_h(sim: Sim, span: Feeder, stage: Stage, bus: int) -> float:
+    row = sim.grid.stage_rows[stage.offset + bus]
+    return row.line_h + (row.temporary_h if span.has_temporary_faults and not sim.cleared[bus] & 1 else 0.0)
+
+
+@inline_kernel
+def _add_run(sim: Sim, span: Feeder, stage_index: int, own: int, first: int, line_h: float) -> int:
+    """Add to a sector this bus, and those that follow it there. Returns the next bus. The sums stay in registers."""
+    sector, stage, measure = sim.sectors[own], sim.grid.stages[stage_index], sim.settings[0].measure
+    kw, kvar, kva, worth, customers = sector.kw, sector.kvar, sector.kva, sector.worth, sector.customers
+    key, inside_h, index, top, end = sector.key, sector.inside_h, np.uint64(first), sector.top, np.uint64(span.end)
+    while True:
+        bus, sim.sector_of[index] = sim.grid.buses[index], own
+        kw, kvar, kva, key = kw + bus.kw, kvar + bus.kvar, kva + bus.kva, key + bus.key
+        worth += (
+            bus.worth
+            if measure == WORTH
+            else bus.customers
+            if measure == CUSTOMERS
+            else sim.grid.faults[index].per_interruption
+        )
+        customers += bus.customers
+        inside_h += line_h + sim.grid.stage_rows[np.uint64(stage.offset + np.int64(index))].bus_h
+        index += np.uint64(1)
+        if index == end or sim.grid.buses[index].parent < top or places_on(sim, stage_index, np.int64(index)):
+            break
+        line_h = _line_h(sim, span, stage, np.int64(index))
+    sector.kw, sector.kvar, sector.kva, sector.worth, sector.customers = kw, kvar, kva, worth, customers
+    sector.key, sector.inside_h = key, inside_h
+    return np.int64(index)
+
+
 @kernel
 def split_into_sectors(sim: Sim, feeder: int, stage_index: int) -> int:
     """Fill `sectors`, in depth-first order, and `usable`. Returns the number of sectors.
@@ -89,42 +124,21 @@ def split_into_sectors(sim: Sim, feeder: int, stage_index: int) -> int:
     other, as `spanning` if nothing shields either, and as `isolated` if both are shielded.
     """
     span, stage, sectors, tally = sim.grid.feeders[feeder], sim.grid.stages[stage_index], sim.sectors, sim.tally[0]
-    count, measure = 0, sim.settings[0].measure
-    for index in range(span.start, span.end):
-        bus, row, places = (
-            sim.grid.buses[index],
-            sim.grid.stage_rows[stage.offset + index],
-            places_on(sim, stage_index, index),
-        )
-        line_h = row.line_h + (row.temporary_h if span.has_temporary_faults and not sim.cleared[index] & 1 else 0.0)
-        above = sim.sector_of[bus.parent] if bus.parent >= 0 else -1
-        own = count if places else above
-        sector = sectors[own]
+    count, index = 0, span.start
+    while index < span.end:
+        places, parent = places_on(sim, stage_index, index), sim.grid.buses[index].parent
+        own = above = sim.sector_of[parent] if parent >= 0 else -1
+        line_h = _line_h(sim, span, stage, index)
         if places:
-            count += 1
+            own, count, sector = count, count + 1, sectors[count]
             _start_sector(sector, index, above, count)
             if places & UPSTREAM and places & DOWNSTREAM:
-                sector.isolated_h = line_h
-            elif places & UPSTREAM:
-                sector.inside_h = line_h
+                sector.isolated_h, line_h = line_h, 0.0
             elif places & DOWNSTREAM:
-                sectors[above].inside_h += line_h
-            else:
-                sector.spanning_h = line_h
-            sector.inside_h += row.bus_h
-        else:
-            sector.inside_h += line_h + row.bus_h
-        sim.sector_of[index] = own
-        sector.kw, sector.kvar, sector.kva = sector.kw + bus.kw, sector.kvar + bus.kvar, sector.kva + bus.kva
-        sector.worth += (
-            bus.worth
-            if measure == WORTH
-            else bus.customers
-            if measure == CUSTOMERS
-            else sim.grid.faults[index].per_interruption
-        )
-        sector.customers += bus.customers
-        sector.key += bus.key
+                sectors[above].inside_h, line_h = sectors[above].inside_h + line_h, 0.0
+            elif not places & UPSTREAM:
+                sector.spanning_h, line_h = line_h, 0.0
+        index = _add_run(sim, span, stage_index, own, index, line_h)
 
     sim.trial[0].feeder, tally.usable_count, tally.ties_key = feeder, 0, 0
     for index in range(span.entry_start, span.entry_end):
