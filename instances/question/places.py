@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from switchopt.instances.errors import InputError
 from switchopt.instances.network import PROTECTIVE_KINDS, Device, DeviceKind, Item, Network
@@ -13,8 +13,7 @@ UPSTREAM, MIDDLE, DOWNSTREAM = 1, 2, 4
 ANYWHERE = UPSTREAM | MIDDLE | DOWNSTREAM
 
 
-@dataclass(frozen=True, slots=True)
-class Candidate:
+class Candidate(NamedTuple):
     """A new device in a place. An upgrade replaces the switch that stands there."""
 
     id: str
@@ -58,7 +57,7 @@ def _upstream_bus(network: Network, line: int) -> str:
 def _switches_on(network: Network, study: Study, position: int, devices: Sequence[Device]) -> Iterator[Candidate]:
     line = network.lines[position]
     traits = (study.switch_cost if line.cost is None else line.cost, study.switch_kind, study.new_switch_h)
-    if not any(line.normally_open or device.kind not in PROTECTIVE_KINDS for device in devices):
+    if not devices or not any(line.normally_open or device.kind not in PROTECTIVE_KINDS for device in devices):
         at = _upstream_bus(network, position) if study.placement == "upstream" else None
         yield Candidate(line.id, position, place_of(network, position, at), at, False, *traits)
     elif study.switch_kind == "remote":

@@ -161,7 +161,7 @@ class Problem:
 
     def plan_of(self, ids: Sequence[str]) -> Plan:
         """The plan that holds these switches. Forced ones may be named or not."""
-        position = {candidate: index for index, candidate in enumerate(self.candidates)}
+        position = {candidate: index for index, candidate in enumerate(self.candidates if ids else ())}
         places = [place for place in self.find(ids) if place not in self.forced]
         if barred := [place.id for place in places if place not in position]:
             raise InputError(f"{some(barred)}: forbidden, or not marked as a candidate")

@@ -150,6 +150,7 @@ def _environment() -> list[Any]:
     return [sys.implementation.cache_tag, numba.__version__, processor, settings, ours.hexdigest()]
 
 
+@cache
 def address_of(compiled: Any) -> int:
     """Where the machine code of a kernel is, for `call_at`."""
     compiled.build()

@@ -56,7 +56,7 @@ def restores_few(sim: Sim, top: int) -> bool:
     """Whether it finishes, as it can only without capacitors. If so, `Trial` has the answer, but for the arcs."""
     trial, depth, best, best_customers = sim.trial[0], 0, 0.0, 0.0
     _begin(sim, top)
-    for _ in range(_MOST_TRIES * group_of(sim, 0).inductive):
+    for _ in range(min(_MOST_TRIES, sim.settings[0].max_steps // _TRY_STEPS) * group_of(sim, 0).inductive):
         step = sim.steps[depth]
         sim.tally[0].steps += _TRY_STEPS
         if step.head >= 0 and beats(

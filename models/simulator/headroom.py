@@ -7,7 +7,7 @@ from switchopt.models.simulator.arrays import Grid, Node
 from switchopt.models.simulator.flow import OPTIMISTIC, run_sweeps
 from switchopt.models.simulator.trees import add_feeders, add_node
 
-_HALVINGS = 22
+_HALVINGS = 11
 
 
 @inner_kernel
@@ -36,7 +36,12 @@ def set_headroom(grid: Grid, level: int, nodes: Records[Node], node_of: Ints) ->
     for feeder in range(len(grid.feeders)):
         span = grid.feeders[feeder]
         for group in range(span.group_end - span.group_start):
-            count, shared = 0, -1  # the node through which all of the group's entries are fed
+            count, entries, kw, shared = (
+                0,
+                0,
+                np.inf,
+                -1,
+            )  # the last is the node through which all of the group's entries are fed
             for index in range(span.entry_start, span.entry_end):
                 entry = grid.entries[index]
                 if entry.group != group or not grid.groups[span.group_start + group].orderly:
@@ -48,11 +53,11 @@ def set_headroom(grid: Grid, level: int, nodes: Records[Node], node_of: Ints) ->
                 before = node_of[entry.bus]
                 add_node(grid, level, nodes, node_of, count, entry.bus, entry.tail, entry.branch)
                 nodes[count].kw, nodes[count].kvar, node_of[entry.bus] = 0.0, 0.0, before
-                grid.entry_rooms[level, index].max_kw = _most_kw(grid, feeder, nodes, count + 1, count)
-                tail = nodes[count].parent
+                grid.entry_rooms[level, index].max_kw = kw = _most_kw(grid, feeder, nodes, count + 1, count)
+                tail, entries = nodes[count].parent, entries + 1
                 shared = tail if shared < 0 else shared
                 while tail != shared:
                     tail, shared = (nodes[tail].parent, shared) if tail > shared else (tail, nodes[shared].parent)
                 shared = tail
-            if count:
-                grid.group_rooms[level, span.group_start + group].max_kw = _most_kw(grid, feeder, nodes, count, shared)
+            kw = _most_kw(grid, feeder, nodes, count, shared) if entries > 1 else kw
+            grid.group_rooms[level, span.group_start + group].max_kw = kw

@@ -86,6 +86,9 @@ class _Trip(NamedTuple):
     is_recloser: bool
 
 
+_FEEDER_BREAKER = _Trip(0, False)
+
+
 class Outages:
     """At one load level, at first the highest."""
 
@@ -139,7 +142,7 @@ class Outages:
         for offset, position in enumerate(topology.feeders[feeder]):
             index = topology.supply_line[position]
             line, bus = network.lines[index], network.buses[position]
-            trip = of_line = trip_at.get(topology.parent[position], _Trip(0, False))
+            trip = of_line = trip_at.get(topology.parent[position], _FEEDER_BREAKER)
             for place, kind in self._protection.get(index, ()):
                 if not (kind == "fuse" and saves_fuses and trip.is_recloser):
                     trip = _Trip(offset, kind == "recloser")
@@ -166,10 +169,12 @@ class Outages:
         standing = grid.stage_rows["standing"][timing["offset"] + start : timing["offset"] + end]
         places = (standing | sim.placed[timing["speed"], start:end] * (timing["speed"] >= 0)).tolist()
         sector_of, parents = stage.sector_of.tolist(), sectors["parent"].tolist()
+        within = [Isolation(own, own, -1) for own in range(len(parents))]
         for offset, fault in faults:
             if fault.repair_h > stage.start_h:
                 own = sector_of[offset]
-                isolation = _isolate(own, parents[own], places[offset] if fault.element == "line" else 0)
+                on_line = places[offset] if fault.element == "line" else 0
+                isolation = _isolate(own, parents[own], on_line) if on_line else within[own]
                 if isolation not in stage.arcs:
                     trial["level"], trial["black"] = self.level, max(isolation[1:])
                     self._restore(sim, isolation.top)
@@ -182,6 +187,6 @@ class Outages:
 
 
 def _isolate(own: int, above: int, places: int) -> Isolation:
-    if not places or places & UPSTREAM:
+    if places & UPSTREAM:
         return Isolation(own, -1 if places & DOWNSTREAM else own, -1)
     return Isolation(above, above, -1 if places & DOWNSTREAM else own)

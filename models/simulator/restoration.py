@@ -30,7 +30,7 @@ from switchopt.models.simulator.trees import build_tree, list_laterals
 _ARC_STEPS = 10  # the work of one step on the spine
 _QUICK_STEPS = 1500  # a search that is over by then lives on the caches; a longer one keeps its tangents
 _TESTING_STEPS = 20_000  # with prices, the same states come again and again, and their verdicts are cached
-_FEW_SECTORS = 8  # these are quicker to try one by one than to look up
+_FEW_SECTORS = 11  # these are quicker to try one by one than to look up
 
 
 @inner_kernel

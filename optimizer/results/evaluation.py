@@ -1,9 +1,12 @@
 """The reliability of a plan, and the story of any one fault."""
 
+import gc
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -117,7 +120,8 @@ def evaluate(
     22350.0875
     """
     check_choice("restoration", restoration, ("optimal", "greedy"))
-    return Scoring(*simulator_with(load_network(network), switches, study), restoration).evaluation
+    with _without_collection():
+        return Scoring(*simulator_with(load_network(network), switches, study), restoration).evaluation
 
 
 def problem_with(network: Network, switches: Sequence[str], study: Study) -> tuple[Problem, Plan]:
@@ -138,6 +142,18 @@ def fault_id(network: Network, fault: Fault) -> str:
     return (network.lines if fault.element == "line" else network.buses)[fault.position].id
 
 
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Records by the ten thousand, none of them garbage, make the collector take a third of the time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
 class Scoring:
     """One pass over all of a plan's faults, from which its value, its indices and its report are all taken.
 
@@ -145,6 +161,7 @@ class Scoring:
     at the highest load level.
     """
 
+    @_without_collection()
     def __init__(
         self, simulator: Simulator, plan: Plan, restoration: str = "optimal", max_steps: int | None = None
     ) -> None:
@@ -158,15 +175,12 @@ class Scoring:
             for feeder in outages.at_level(index):
                 self._add(feeder, level)
                 self.outages += [feeder] * (index == simulator.peak)
-        self.evaluation = found = self._evaluation(restoration, outages.cut_short)
-        by_objective = {
-            "eens": found.eens_kwh,
-            "saidi": found.saidi_h,
-            "saifi": found.saifi,
-            "cost": found.interruption_cost,
-        }
+        self._restoration, self.cut_short = restoration, outages.cut_short
+        kwh, cost, hours, interruptions, _ = self._by_bus
+        shares = demand.customers / max(demand.customers.sum(), 1)
+        by_objective = {"eens": kwh, "saidi": shares * hours, "saifi": shares * interruptions, "cost": cost}
         charges = problem.base_charge + math.fsum(problem.charges[index] for index in plan)
-        self.value = (by_objective[problem.study.objective] or 0.0) + charges
+        self.value = math.fsum(by_objective[problem.study.objective].tolist()) + charges
         self.least = max(self.value - float(self._doubt[1]), charges)
 
     def _add(self, feeder: FeederOutages, level: Level) -> None:
@@ -211,7 +225,10 @@ class Scoring:
         self._doubt[0] += level.share * level.failure_scale * level.load_scale * rate * hours * missed_kw
         self._doubt[1] += demand.weight(level) * rate * (missed + demand.per_interruption[off].sum())
 
-    def _evaluation(self, restoration: str, cut_short: bool) -> Evaluation:
+    @cached_property
+    @_without_collection()
+    def evaluation(self) -> Evaluation:
+        restoration, cut_short = self._restoration, self.cut_short
         problem, (kwh, cost, *per_customer) = self.simulator.problem, self._by_bus
         network, demand, has_values = problem.network, problem.demand, problem.demand.cost_per_h is not None
         sums = np.stack(
@@ -219,14 +236,15 @@ class Scoring:
         )
 
         def indices(name: str, row: list[float], own: Sequence[float] = ()) -> Indices:
-            kw, customers, eens_kwh, cost, *weighted = row
-            figures: Any = (
-                _per_customer(*(own or [each / customers for each in weighted])) if own or customers else [None] * 5
-            )
-            return Indices(name, kw, int(customers), eens_kwh, *[*figures, cost if has_values else None])
+            kw, customers, eens_kwh, cost = row[0], int(row[1]), row[2], row[3] if has_values else None
+            if not (own or customers):
+                return Indices(name, kw, customers, eens_kwh, None, None, None, None, None, cost)
+            saidi_h, saifi, maifi = own or [weighted / row[1] for weighted in row[4:]]
+            caidi_h, asai = saidi_h / saifi if saifi else None, 1 - saidi_h / HOURS_PER_YEAR
+            return Indices(name, kw, customers, eens_kwh, saifi, saidi_h, caidi_h, asai, maifi, cost)
 
         system, by_bus = (
-            indices("system", sums.sum(axis=0).tolist()),
+            indices("system", [math.fsum(column) for column in sums.T.tolist()]),
             zip(network.buses, sums.tolist(), self._by_bus[2:].T.tolist(), strict=True),
         )
         eens_range = (max(system.eens_kwh - float(self._doubt[0]), 0.0), system.eens_kwh) if cut_short else None
@@ -263,10 +281,6 @@ def cut_short_note(name: str, least: float, most: float) -> str:
         "the search for the best restoration met its work limit on some faults, "
         f"so the true {name} lies between {least:,.7g} and {most:,.7g}"
     )
-
-
-def _per_customer(saidi_h: float, saifi: float, maifi: float) -> tuple[float, float, float | None, float, float]:
-    return saifi, saidi_h, saidi_h / saifi if saifi else None, 1 - saidi_h / HOURS_PER_YEAR, maifi
 
 
 def explain(

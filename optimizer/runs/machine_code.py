@@ -11,7 +11,7 @@ _PACKAGES = ("switchopt.models.simulator", "switchopt.heuristics", "switchopt.ex
 # These are compiled when they are first called, since many runs never call them.
 _SELDOM = (
     "construct_semi_greedily construct_randomly improve_exhaustively improve_by_sample restore_greedily "
-    "count_interruptions find_responses add_up_wants share_out improve_prices"
+    "count_interruptions find_responses add_up_wants share_out improve_prices share_among_ties start_afresh"
 ).split()
 
 

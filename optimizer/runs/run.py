@@ -117,14 +117,14 @@ class Run:
             steps *= _MORE_STEPS
             next_end_s = self.clock.elapsed_s + _MORE_STEPS * (self.clock.elapsed_s - began_s)
             is_late = self.clock.interrupted or next_end_s > max(limit_s, _LEAST_SCORING_S)
-            if not scoring.evaluation.cut_short or is_late or steps >= _MORE_STEPS * engine.MAX_RESTORATION_STEPS:
+            if not scoring.cut_short or is_late or steps >= _MORE_STEPS * engine.MAX_RESTORATION_STEPS:
                 return scoring
 
     def result(self, method: str, plan: Plan | None = None, **milp_fields: Any) -> Result:
         problem, tracker = self.problem, self.tracker
         plan = tracker.incumbent.plan if plan is None else plan
         scoring = self._score(plan)
-        value, cut_short = scoring.value, scoring.evaluation.cut_short
+        value, cut_short = scoring.value, scoring.cut_short
         bound, source = tracker.lower_bound, tracker.bound_source
         if bound is not None and bound > value * (1 + OPTIMAL_GAP) + 1e-12 * self.simulator.typical_value:
             self.notes.append(f"the bound {bound:g} is above the plan's value and is withheld; please report this")
