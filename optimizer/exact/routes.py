@@ -16,6 +16,7 @@ TRIVIAL_BOUND = "no outage is negative; there was no time for a better argument"
 ONLY_PLAN = "the budget, which allows no other plan"
 
 _WARM_STARTS = 2  # the decomposition finds better plans by itself
+_WARM_SHARE = 0.12  # of the time, at most
 _MANY_CANDIDATES, _MANY_FEEDERS = 500, 5  # there it does so sooner than iscpr, and a rough plan is enough
 _MOST_SAMPLED = 2000  # candidates in a sample for that plan; a larger network gets no local search either
 _STEPS_PER_FEEDER_WORK = 2.0
@@ -25,7 +26,7 @@ _HEAD_START_STEPS = 20e6  # the split by feeder proves most networks of many fee
 
 def prove(run: Run, warm_start: WarmStart, route: str, decomposition: Decomposition | None = None) -> None:
     tracker = run.tracker
-    run.warm_up(warm_start, share=0.25, starts=_WARM_STARTS, default=_first_heuristic(run))
+    run.warm_up(warm_start, share=_WARM_SHARE, starts=_WARM_STARTS, default=_first_heuristic(run))
     tracker.prove(run.problem.base_charge, TRIVIAL_BOUND)
     if _has_one_plan(run.problem):
         tracker.prove(run.simulator.score(tracker.incumbent.plan).least, ONLY_PLAN)

@@ -11,6 +11,7 @@ from typing import Protocol
 
 _LEADER_SHARE = 8.0  # the more promising one gets this many times the work of the other
 _STUCK_SHARE = 0.15  # of one that is behind and makes no progress
+_FAR_BEHIND = 10.0  # with this many times the gap, after a fair try, one cannot lead
 _MEMORY = 0.3  # progress counts from where it had done this share of its work
 
 
@@ -74,7 +75,8 @@ def whose_turn(contenders: list[Contender], value: float, bound: float) -> Conte
     done = max((contender.work for contender in left), default=0.0)
     left = [contender for contender in left if contender.head_start <= done] or left
     wanted_gap = max((value - bound) / 10, 1e-300)
-    leader = min(left, key=lambda contender: contender.work_to_close(value, wanted_gap), default=None)
+    hopeful = [one for one in left if one.work < done / 4 or value - one.bound <= _FAR_BEHIND * (value - bound)]
+    leader = min(hopeful or left, key=lambda contender: contender.work_to_close(value, wanted_gap), default=None)
 
     def share(one: Contender) -> float:
         is_stuck = one.bound < bound and one.work_to_close(value, wanted_gap) == math.inf

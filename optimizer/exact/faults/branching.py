@@ -27,6 +27,7 @@ _CRITICAL = 0.1  # a batch's bounds differ by at most this share of the gap, so 
 _ROUNDS = 2  # on each
 _MOST_BYTES = 2_000_000_000  # of open nodes; beyond that the search goes depth first
 _WORTH_IMPROVING = 1.01  # a plan within this factor of the best
+_DIVE_SPACING, _MOST_DIVE_STEPS, _NEARLY_WHOLE = 1.5, 12, 0.9
 _PROBED = 4  # ways to branch
 _MOST_COUNTS = 100  # in one node. After that, each branch decides a candidate, so the search ends
 _LEAST_GAIN, _MOST_GAIN = 0.005, 0.5  # of the gap
@@ -52,7 +53,8 @@ class FaultSearch:
         self.problem: Problem = simulator.problem
         self.bounder = Bounder(simulator, clock.flag)
         self.counts = Counts(simulator.grid, simulator.site_count)
-        self.work = 0
+        self.work, self._branches, self._next_dive = 0, 0, 0.0
+        self._diver: Node | None = None
         self._closed = math.inf  # the least bound of the nodes that are done with
         self._scores: dict[Plan, Score] = {}
         self._numbers, self._local = count(), threading.local()
@@ -73,6 +75,7 @@ class FaultSearch:
 
     def advance(self) -> None:
         target, batch = self.tracker.target, self._take()
+        self._choose_diver(batch)
         if len(batch) == 1:
             outcomes = [self._work_on(batch[0], target, 1, self.each)]
         else:
@@ -105,10 +108,38 @@ class FaultSearch:
         heapq.heapify(self._open)
         return batch
 
+    def _choose_diver(self, batch: list[Node]) -> None:
+        """Ever more seldom, since the best plan is usually found early."""
+        self._diver = None
+        for node in batch:
+            self._branches += node.is_worked_out
+            if node.is_worked_out and self._branches >= self._next_dive:
+                self._diver, self._next_dive = node, _DIVE_SPACING * self._branches + 1
+
+    def _dive(self, node: Node, target: float) -> Plan:
+        """Take the candidates that the linear program holds the most of, and let it choose the others anew."""
+        trial = node
+        for _ in range(_MOST_DIVE_STEPS):
+            x = trial.x * (trial.choices == FREE)
+            in_doubt = x * (x < _NEARLY_WHOLE)
+            if in_doubt.max() < 1 - _NEARLY_WHOLE or self.clock.expired:
+                break
+            deeper = trial.child(taken := np.flatnonzero(x >= in_doubt.max()), -1, len(taken))
+            if self.bounder.probe(deeper, self.problem, 2 * target) == math.inf:
+                deeper = trial.child(np.array([in_doubt.argmax()]), 1, 0)
+                if self.bounder.probe(deeper, self.problem, 2 * target) == math.inf:
+                    break
+            trial, node.work = deeper, node.work + deeper.work
+        return self._rounded(trial)
+
     def _work_on(self, node: Node, target: float, rounds: int, each: Callable) -> _Outcome:
         node.work = 0
         if node.is_worked_out and node.bound < target:
-            return _Outcome(self._children(node, target, each))
+            children = self._children(node, target, each)
+            if node is not self._diver:
+                return _Outcome(children)
+            plan = self._dive(node, target)
+            return _Outcome(children, plan, self._scores.get(plan) or self._score(plan))
         for done in range(rounds + 1):
             if node.bound >= target or not self.bounder.rule_out(node, self.problem):
                 return _Outcome([])
