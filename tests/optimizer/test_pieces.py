@@ -9,6 +9,7 @@ from factories import random_network, random_study
 from switchopt import Study, load_network
 from switchopt.exact.faults.pieces.partition import share_among_ties, start_afresh
 from switchopt.exact.faults.pieces.space import pieces_for
+from switchopt.instances.network import Bus, Line, Network
 from switchopt.instances.question.problem import Problem
 from switchopt.models.simulator.engine import Simulator, place_switches
 from switchopt.models.simulator.restoration import restore_optimally
@@ -80,3 +81,17 @@ def test_ties_that_share_a_supply_are_checked_together(seeds):
             assert share_among_ties(pieces, 0) == pytest.approx(restore_optimally(sim, 0), abs=1e-5), seed
             compared += 1
     assert compared > 100
+
+
+def test_the_tables_are_tight_when_the_tie_ends_at_a_bus_without_load():
+    """There, rounding could let the first cuts take off any weight."""
+    buses = [Bus("S", 11, True), Bus("R", 11, True, capacity_kva=1000), Bus("hub", 11), Bus("top", 11, p_kw=1)]
+    lines = [Line("head", "S", "top", 0.1, 1), Line("trunk", "top", "hub", 0.1, 1)]
+    lines += [Line("tie", "R", "hub", normally_open=True)]
+    for n in range(40):
+        buses += [Bus(f"B{n}", 11, p_kw=90 + 1.37 * n)]
+        lines += [Line(f"L{n}", "hub", f"B{n}", 0.1, 1)]
+    pieces, _, _ = workspaces(Network(buses, lines), Study())
+    pieces.sim.prices[:], pieces.effort["stamp"], pieces.sim.trial["black"] = 0.0, 1, 0
+    share_among_ties(pieces, 0)
+    assert 900 < pieces.sim.trial["worth"][0] <= pieces.sim.trial["most"][0] < 1100

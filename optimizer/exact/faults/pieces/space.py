@@ -7,6 +7,7 @@ A *piece* is what one tie feeds: the subtree of a sector on the path up from the
 import numpy as np
 
 from switchopt.models.kernels import Bundle, Bytes, FloatCube, FloatGrid, IntGrid, Record, RecordGrid, Records
+from switchopt.models.simulator.arrays import Node
 from switchopt.models.simulator.scratch import Sim
 
 ROWS = 24  # tangents that a way keeps
@@ -56,7 +57,7 @@ class Slot(Record):
     row: int
     built: int  # tables
     per_weight: float  # cells
-    first: float  # the weight that may still be fed, in cells
+    first: float  # the most weight that can be fed, in cells
 
 
 class Frame(Record):
@@ -99,7 +100,8 @@ class Pieces(Bundle):
 def pieces_for(sim: Sim) -> Pieces:
     sectors, ways = min(len(sim.sectors), _MOST_SECTORS) + 1, min(len(sim.usable), _MOST_WAYS)
     return Pieces(
-        sim=sim,
+        # Pieces that are checked together each bring the whole subtree of their top.
+        sim=sim.replaced(nodes=Node.zeros(len(sim.nodes) + ways * len(sim.sectors))),
         effort=Effort.zeros(1),
         ways=Way.zeros(ways),
         subtrees=Subtree.zeros(sectors),

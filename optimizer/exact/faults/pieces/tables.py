@@ -73,6 +73,9 @@ def extend_tables(pieces: Pieces, way: int, number: int) -> None:
         cells = math.ceil(weight_of(pieces, way, cut.sector, slot.row) * slot.per_weight)
         if cells > 0:
             _lower_shifted(tables[new], tables[cut.before], offsets[new] - cells - offsets[cut.before], cut.loss)
+        # Rounding must not let the cuts take off more than there is, since the last cell stands for all beyond it.
+        most = math.ceil((so_far + pieces.credits[way, slot.row]) * slot.per_weight + 1e-6) - offsets[new]
+        tables[new][max(most + 1, 1) :] = np.inf
         slot.built, pieces.effort[0].steps_left = new, pieces.effort[0].steps_left - CELLS // 128
 
 
