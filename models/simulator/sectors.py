@@ -90,11 +90,11 @@ def _line_h(sim: Sim, span: Feeder, stage: Stage, bus: int) -> float:
 
 
 @inline_kernel
-def _add_run(sim: Sim, span: Feeder, stage_index: int, own: int, first: int, line_h: float) -> int:
+def _add_run(sim: Sim, span: Feeder, stage_index: int, own: int, position: int, line_h: float) -> int:
     """Add to a sector this bus, and those that follow it there. Returns the next bus. The sums stay in registers."""
     sector, stage, measure = sim.sectors[own], sim.grid.stages[stage_index], sim.settings[0].measure
     kw, kvar, kva, worth, customers = sector.kw, sector.kvar, sector.kva, sector.worth, sector.customers
-    key, inside_h, index, top, end = sector.key, sector.inside_h, np.uint64(first), sector.top, np.uint64(span.end)
+    key, inside_h, index, top, end = sector.key, sector.inside_h, np.uint64(position), sector.top, np.uint64(span.end)
     while True:
         bus, sim.sector_of[index] = sim.grid.buses[index], own
         kw, kvar, kva, key = kw + bus.kw, kvar + bus.kvar, kva + bus.kva, key + bus.key
@@ -106,14 +106,14 @@ def _add_run(sim: Sim, span: Feeder, stage_index: int, own: int, first: int, lin
             else sim.grid.faults[index].per_interruption
         )
         customers += bus.customers
-        inside_h += line_h + sim.grid.stage_rows[np.uint64(stage.offset + np.int64(index))].bus_h
-        index += np.uint64(1)
-        if index == end or sim.grid.buses[index].parent < top or places_on(sim, stage_index, np.int64(index)):
+        inside_h += line_h + sim.grid.stage_rows[np.uint64(stage.offset + position)].bus_h
+        position, index = position + 1, index + np.uint64(1)
+        if index == end or sim.grid.buses[index].parent < top or places_on(sim, stage_index, position):
             break
-        line_h = _line_h(sim, span, stage, np.int64(index))
+        line_h = _line_h(sim, span, stage, position)
     sector.kw, sector.kvar, sector.kva, sector.worth, sector.customers = kw, kvar, kva, worth, customers
     sector.key, sector.inside_h = key, inside_h
-    return np.int64(index)
+    return position
 
 
 @kernel

@@ -137,8 +137,8 @@ class Bounder:
         return linear
 
     def probe(self, node: Node, problem: Problem, target: float) -> float:
-        """A quick guess at the bound of a new child, from the responses that it has."""
-        if not self.rule_out(node, problem):
+        """A quick guess at the bound of a new child, from the responses that it has. Infinite once time is up."""
+        if self.stop[0] or not self.rule_out(node, problem):
             return math.inf
         self.searcher.search(node, self.searcher.given(node))
         node.is_changed = False

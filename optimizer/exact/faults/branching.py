@@ -4,7 +4,7 @@ import heapq
 import math
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import count
 
@@ -13,7 +13,8 @@ import numpy as np
 from switchopt.exact.faults.bounder import FIRST_STEPS, Bounder
 from switchopt.exact.faults.counts import Counts
 from switchopt.exact.faults.nodes import Node
-from switchopt.exact.faults.pool import FREE, IN, size_bytes
+from switchopt.exact.faults.pool import FREE, size_bytes
+from switchopt.exact.faults.rounding import Rounder
 from switchopt.heuristics.clock import Clock
 from switchopt.heuristics.multistart import Tracker
 from switchopt.heuristics.search import Scored
@@ -27,8 +28,8 @@ _CRITICAL = 0.1  # a batch's bounds differ by at most this share of the gap, so 
 _ROUNDS = 2  # on each
 _MOST_BYTES = 2_000_000_000  # of open nodes; beyond that the search goes depth first
 _WORTH_IMPROVING = 1.01  # a plan within this factor of the best
-_DIVE_SPACING, _MOST_DIVE_STEPS, _NEARLY_WHOLE = 1.5, 12, 0.9
-_PROBED = 4  # ways to branch
+_SAMPLES, _DIVE_SPACING = 12, 1.5
+_PROBED, _PROBED_TWICE = 12, 3  # ways to branch
 _MOST_COUNTS = 100  # in one node. After that, each branch decides a candidate, so the search ends
 _LEAST_GAIN, _MOST_GAIN = 0.005, 0.5  # of the gap
 
@@ -38,8 +39,7 @@ class _Outcome:
     """Of a turn at a node."""
 
     open: list[Node]
-    plan: Plan = ()
-    score: Score | None = None
+    scores: dict[Plan, Score] = field(default_factory=dict)
     least: float = math.inf  # a bound on the plans that it has closed, other than for reaching the target
 
 
@@ -52,6 +52,7 @@ class FaultSearch:
         self.simulator, self.tracker, self.finish, self.each, self.clock = simulator, tracker, finish, each, clock
         self.problem: Problem = simulator.problem
         self.bounder = Bounder(simulator, clock.flag)
+        self.rounder = Rounder(self.bounder, self.problem)
         self.counts = Counts(simulator.grid, simulator.site_count)
         self.work, self._branches, self._next_dive = 0, 0, 0.0
         self._diver: Node | None = None
@@ -81,7 +82,7 @@ class FaultSearch:
         else:
             outcomes = list(self.each(partial(self._work_on, target=target, rounds=_ROUNDS, each=map), batch))
         fresh = {
-            outcome.plan: outcome.score for outcome in outcomes if outcome.score and outcome.plan not in self._scores
+            plan: score for outcome in outcomes for plan, score in outcome.scores.items() if plan not in self._scores
         }
         for plan, score in fresh.items():
             self._offer(plan, score)
@@ -116,30 +117,14 @@ class FaultSearch:
             if node.is_worked_out and self._branches >= self._next_dive:
                 self._diver, self._next_dive = node, _DIVE_SPACING * self._branches + 1
 
-    def _dive(self, node: Node, target: float) -> Plan:
-        """Take the candidates that the linear program holds the most of, and let it choose the others anew."""
-        trial = node
-        for _ in range(_MOST_DIVE_STEPS):
-            x = trial.x * (trial.choices == FREE)
-            in_doubt = x * (x < _NEARLY_WHOLE)
-            if in_doubt.max() < 1 - _NEARLY_WHOLE or self.clock.expired:
-                break
-            deeper = trial.child(taken := np.flatnonzero(x >= in_doubt.max()), -1, len(taken))
-            if self.bounder.probe(deeper, self.problem, 2 * target) == math.inf:
-                deeper = trial.child(np.array([in_doubt.argmax()]), 1, 0)
-                if self.bounder.probe(deeper, self.problem, 2 * target) == math.inf:
-                    break
-            trial, node.work = deeper, node.work + deeper.work
-        return self._rounded(trial)
-
     def _work_on(self, node: Node, target: float, rounds: int, each: Callable) -> _Outcome:
         node.work = 0
         if node.is_worked_out and node.bound < target:
             children = self._children(node, target, each)
-            if node is not self._diver:
-                return _Outcome(children)
-            plan = self._dive(node, target)
-            return _Outcome(children, plan, self._scores.get(plan) or self._score(plan))
+            plans = list(self.rounder.samples(node, _SAMPLES))
+            return _Outcome(
+                children, self._scored([*plans, self.rounder.dive(node, target)] if node is self._diver else plans)
+            )
         for done in range(rounds + 1):
             if node.bound >= target or not self.bounder.rule_out(node, self.problem):
                 return _Outcome([])
@@ -147,9 +132,18 @@ class FaultSearch:
             if done == rounds or node.is_worked_out or self.clock.expired or is_leaf:
                 break
             self.bounder.tighten(node, self.problem, target, each)
-        plan = self._rounded(node)
-        score = self._scores.get(plan) or self._score(plan)
-        return _Outcome([], plan, score, max(score.least, node.bound)) if is_leaf else _Outcome([node], plan, score)
+        scores = self._scored([self.rounder.nearest(node, node.x)])
+        if is_leaf:
+            return _Outcome([], scores, max(node.bound, *(score.least for score in scores.values())))
+        return _Outcome([node], scores)
+
+    def _scored(self, plans: list[Plan]) -> dict[Plan, Score]:
+        """Only the first once the time is up."""
+        return {
+            plan: self._scores.get(plan) or self._score(plan)
+            for plan in dict.fromkeys(plans)
+            if plan == plans[0] or not self.clock.expired
+        }
 
     def _score(self, plan: Plan) -> Score:
         if not hasattr(self._local, "sim"):
@@ -161,38 +155,24 @@ class FaultSearch:
         if not self.problem.exact_count or len(plan) == self.problem.allowance:
             self.tracker.offer(Scored(score.value, plan), evaluations=1)
 
-    def _rounded(self, node: Node) -> Plan:
-        """The candidates that the linear program holds the most of, as far as they fit."""
-        problem, trial = self.problem, replace(node, choices=node.choices.copy(), limits=self.bounder.limits)
-        order = np.lexsort((node.slack, -node.x.round(3))) if len(node.slack) else np.arange(len(node.x))
-        wanted = order[(node.choices[order] == FREE) & (problem.exact_count | (node.x[order] > 0.2))]
-        left = problem.allowance - problem.spent(np.flatnonzero(node.choices == IN))
-        for index in wanted.tolist():
-            if trial.choices[index] == FREE and problem.weights[index] <= left:
-                trial.choices[index], left = IN, left - problem.weights[index]
-                if problem.exclusions:
-                    self.bounder.rule_out(trial, problem)
-            elif problem.exact_count and left < 1:
-                break
-        return tuple(np.flatnonzero(trial.choices == IN).tolist())
-
     def _children(self, node: Node, target: float, each: Callable) -> list[Node]:
         """By the count that raises both estimates the most."""
         has_room = len(node.limits.most) < len(self.bounder.limits.most) + _MOST_COUNTS
         sets = self.counts.most_in_doubt(node.choices, node.x, _PROBED) if has_room else []
-        pairs = [
-            [node.child(members, 1, whole), node.child(members, -1, whole + 1)]
-            for members in sets or [self._least_sure(node)]
-            for whole in [min(int(node.x[members].sum()), len(members) - 1)]
-        ]
+        pairs = [_nearer_first(node, members) for members in sets or [self._least_sure(node)]]
         if len(pairs) == 1:
             return pairs[0]
-        children = [child for pair in pairs for child in pair]
-        estimates = list(each(partial(self.bounder.probe, problem=self.problem, target=target), children))
-        node.work += sum(child.work for child in children)
-        gap = max(target - node.estimate, 1e-300)
-        gains = np.clip((np.array(estimates) - node.estimate) / gap, _LEAST_GAIN, _MOST_GAIN).reshape(-1, 2)
-        return pairs[int((gains.min(axis=1) ** 2 * gains.max(axis=1)).argmax())]
+
+        def gains(children: list[Node]) -> np.ndarray:
+            estimates = np.array(list(each(partial(self.bounder.probe, problem=self.problem, target=target), children)))
+            node.work += sum(child.work for child in children)
+            return np.clip((estimates - node.estimate) / max(target - node.estimate, 1e-300), _LEAST_GAIN, _MOST_GAIN)
+
+        # The child that gains less decides, so few of the others need a probe. The last set may owe all to its other.
+        nearer = gains([pair[0] for pair in pairs])
+        hopeful = sorted({*np.argsort(-nearer, kind="stable")[:_PROBED_TWICE].tolist(), len(pairs) - 1})
+        both = np.stack([nearer[hopeful], gains([pairs[index][1] for index in hopeful])])
+        return pairs[hopeful[int((both.min(axis=0) ** 2 * both.max(axis=0)).argmax())]]
 
     def _least_sure(self, node: Node) -> np.ndarray:
         """One candidate. If none is in doubt, the responses are too hopeful about this very plan."""
@@ -200,3 +180,11 @@ class FaultSearch:
         x = node.x[free]
         doubt = np.minimum(x, 1 - x)
         return free[[doubt.argmax() if doubt.max() > 0.01 else np.lexsort((node.slack[free], -x.round(1)))[0]]]
+
+
+def _nearer_first(node: Node, members: np.ndarray) -> list[Node]:
+    """The two children by the count of these. Ruling candidates out tends to gain more than asking for one."""
+    count = float(node.x[members].sum())
+    whole = min(int(count), len(members) - 1)
+    children = [node.child(members, 1, whole), node.child(members, -1, whole + 1)]
+    return children if count - whole < 0.4 else children[::-1]

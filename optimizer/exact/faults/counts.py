@@ -15,7 +15,7 @@ from switchopt.models.simulator.arrays import BLOCKS, CLEARS, Grid
 _LEAST_DOUBT, _LEAST_SHARE = 0.1, 0.02
 _LINE, _REGION, _TIE = 0.6, 1.0, 2.0  # how much a branch promises
 _SEVERAL = 0.4  # the same, if neither child rules anything out
-_MOST_ALIKE, _NEARLY = 0.5, 0.8
+_MOST_ALIKE, _NEARLY = 0.6, 0.8
 
 
 @dataclass(frozen=True)
