@@ -41,7 +41,8 @@ def test_the_split_by_fault_holds_when_its_searches_are_cut_short(monkeypatch, s
 @pytest.mark.parametrize("route", ["any", "faults"])
 def test_the_plan_is_the_same_for_any_number_of_jobs(route, monkeypatch):
     monkeypatch.setattr(routes, "_HEAD_START_STEPS", 0)
-    for network in ("b4", *(random_network(seed, size=12, ties=4, capacitors=True) for seed in range(3))):
+    networks = [random_network(seed, size=12, ties=4, capacitors=True) for seed in range(3)]
+    for network in ("b4", *networks, random_network(0, size=40, reserves=True)):
         one, three = (solve(network, 6, route=route, method="exact", warm_start="none", jobs=jobs) for jobs in (1, 3))
         assert (one.switches, one.lower_bound, one.status) == (three.switches, three.lower_bound, "optimal")
 

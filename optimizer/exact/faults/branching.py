@@ -1,4 +1,4 @@
-"""Branch and bound over the candidates, with the split by fault at each node."""
+"""Branch and bound over the candidates and their counts, with the split by fault at each node."""
 
 import heapq
 import math
@@ -15,6 +15,7 @@ from switchopt.exact.faults.counts import Counts
 from switchopt.exact.faults.nodes import Node
 from switchopt.exact.faults.pool import FREE, size_bytes
 from switchopt.exact.faults.rounding import Rounder
+from switchopt.exact.faults.searcher import HARD_STEPS
 from switchopt.heuristics.clock import Clock
 from switchopt.heuristics.multistart import Tracker
 from switchopt.heuristics.search import Scored
@@ -28,8 +29,10 @@ _CRITICAL = 0.1  # a batch's bounds differ by at most this share of the gap, so 
 _ROUNDS = 2  # on each
 _MOST_BYTES = 2_000_000_000  # of open nodes; beyond that the search goes depth first
 _WORTH_IMPROVING = 1.01  # a plan within this factor of the best
-_SAMPLES, _DIVE_SPACING = 12, 1.5
+_SAMPLES = 12  # plans from a node that branches, unless they are hard to score
+_DIVE_SPACING = 1.5
 _PROBED, _PROBED_TWICE = 12, 3  # ways to branch
+_PROBED_BYTES = 200_000_000  # of their pools
 _MOST_COUNTS = 100  # in one node. After that, each branch decides a candidate, so the search ends
 _LEAST_GAIN, _MOST_GAIN = 0.005, 0.5  # of the gap
 
@@ -121,7 +124,7 @@ class FaultSearch:
         node.work = 0
         if node.is_worked_out and node.bound < target:
             children = self._children(node, target, each)
-            plans = list(self.rounder.samples(node, _SAMPLES))
+            plans = list(self.rounder.samples(node, 1 if node.steps > HARD_STEPS else _SAMPLES))
             return _Outcome(
                 children, self._scored([*plans, self.rounder.dive(node, target)] if node is self._diver else plans)
             )
@@ -158,7 +161,8 @@ class FaultSearch:
     def _children(self, node: Node, target: float, each: Callable) -> list[Node]:
         """By the count that raises both estimates the most."""
         has_room = len(node.limits.most) < len(self.bounder.limits.most) + _MOST_COUNTS
-        sets = self.counts.most_in_doubt(node.choices, node.x, _PROBED) if has_room else []
+        probed = max(min(_PROBED, _PROBED_BYTES // (size_bytes(node.pool) + 1)), 2)
+        sets = self.counts.most_in_doubt(node.choices, node.x, probed) if has_room else []
         pairs = [_nearer_first(node, members) for members in sets or [self._least_sure(node)]]
         if len(pairs) == 1:
             return pairs[0]

@@ -107,7 +107,11 @@ def best_piece(pieces: Pieces, way: int, top: int, ceiling: float) -> tuple[floa
             depth -= 1
             continue
         frame.tried += 1
-        if max(bound, root_bound) < ceiling - effort.tolerance - SAME_WORTH and effort.steps_left > last_step:
+        if (
+            max(bound, root_bound) < ceiling - effort.tolerance - SAME_WORTH
+            and effort.steps_left > last_step
+            and not pieces.sim.stop[0]
+        ):
             _descend(pieces, way, depth, slots)
             depth += 1
         else:
