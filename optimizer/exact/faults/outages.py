@@ -13,7 +13,7 @@ from switchopt.models.kernels import call_at, inner_kernel
 from switchopt.models.simulator.sectors import restore
 
 MOST_SEARCHED = 38  # responses
-_MOST_REPEATS = 10
+_MOST_REPEATS, _REPEAT_STEPS = 10, 10_000  # these searches prove nothing
 
 
 @inner_kernel
@@ -139,11 +139,13 @@ def search_outages(inquiry: Inquiry, scenario: Scenario, before: float, best: fl
     also finds the responses that would come next.
     """
     cursor, first = inquiry.cursor[0], (best, 0.0)
-    cursor.room = MOST_SEARCHED
+    cursor.room, steps = MOST_SEARCHED, cursor.steps
     for turn in range(_MOST_REPEATS + 1):
         found = _search_once(inquiry, scenario, best)
         first = first if turn else found
         if before - found[0] < cursor.notable * (turn + 1) or not cursor.room:
             break
         best = before = add_surcharges(inquiry, before)
+        cursor.steps = min(steps, _REPEAT_STEPS)
+    cursor.steps = steps
     return first
