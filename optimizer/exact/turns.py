@@ -12,6 +12,7 @@ from typing import Protocol
 _LEADER_SHARE = 8.0  # the more promising one gets this many times the work of the other
 _STUCK_SHARE = 0.15  # of one that is behind and makes no progress
 _FAR_BEHIND = 10.0  # with this many times the gap, after a fair try, one cannot lead
+_FIRST_TURNS = 12  # may bring no bound at all
 _MEMORY = 0.3  # progress counts from where it had done this share of its work
 
 
@@ -43,6 +44,10 @@ class Contender:
     @property
     def work(self) -> float:
         return self._works[-1] if self._works else 0.0
+
+    @property
+    def turns(self) -> int:
+        return len(self._works)
 
     @property
     def bound(self) -> float:
@@ -79,7 +84,7 @@ def whose_turn(contenders: list[Contender], value: float, bound: float) -> Conte
     leader = min(hopeful or left, key=lambda contender: contender.work_to_close(value, wanted_gap), default=None)
 
     def share(one: Contender) -> float:
-        is_stuck = one.bound < bound and one.work_to_close(value, wanted_gap) == math.inf
+        is_stuck = one.turns > _FIRST_TURNS and one.bound < bound and one.work_to_close(value, wanted_gap) == math.inf
         return _LEADER_SHARE if one is leader else _STUCK_SHARE if is_stuck else 1.0
 
     return min(left, key=lambda one: one.work / share(one), default=None)

@@ -1,11 +1,13 @@
 from itertools import combinations
+from types import SimpleNamespace
 
 import pytest
 from factories import brute_force, check_proof, random_network, random_study
 
 from switchopt import Study, assess, curve, evaluate, load_network, solve
-from switchopt.exact.feeders import decomposition, pricing
+from switchopt.exact.feeders import decomposition, master, pricing
 from switchopt.exact.feeders.pricing import FeederLayout, Pricer
+from switchopt.exact.turns import Contender, whose_turn
 from switchopt.heuristics.clock import Clock
 from switchopt.instances.question.problem import Problem
 from switchopt.models.plain import PlainSimulator
@@ -172,3 +174,30 @@ def test_assess_keeps_the_plan_and_bounds_the_best(b4):
     result = assess(b4, greedy.switches)
     assert (result.switches, result.status) == (greedy.switches, "feasible")
     assert (result.value, result.lower_bound) == pytest.approx((evaluate(b4, greedy.switches).eens_kwh, 12285.8125))
+
+
+def test_a_plan_from_few_columns_leaves_the_proof_intact(monkeypatch):
+    monkeypatch.setattr(master, "_MANY_FEEDERS", 0)
+    monkeypatch.setattr(master, "_NEXT_BEST", 2)
+    result = solve("b4", 15, route="feeders", method="exact", warm_start="none")
+    assert (result.status, result.value) == ("optimal", pytest.approx(12285.8125))
+
+
+def contender_with(bounds, work_per_turn):
+    """After as many turns as there are bounds."""
+    argument = SimpleNamespace(work=0, bound=0.0, finished=False, advance=lambda: None)
+    contender = Contender("", lambda: argument, 1.0)
+    for bound in bounds:
+        argument.work, argument.bound = argument.work + work_per_turn, bound
+        contender.advance()
+    return contender
+
+
+def test_a_split_is_not_given_up_in_its_first_turns():
+    ahead, starting = contender_with([80, 85, 90], 100), contender_with([0, 0, 0], 10)
+    assert whose_turn([ahead, starting], 100, 90) is starting
+
+
+def test_a_split_that_is_far_behind_does_not_lead():
+    resting, behind = contender_with([99.9] * 20, 10), contender_with(range(40, 60), 10)
+    assert whose_turn([behind, resting], 100, 99.9) is resting

@@ -23,6 +23,8 @@ from switchopt.models.kernels import Records
 from switchopt.models.simulator.arrays import GridCandidate
 
 _BUDGET_ROW = 0
+# With more feeders, HiGHS can take minutes over all the columns without a look at its time limit.
+_MANY_FEEDERS, _NEXT_BEST = 200, 400
 
 
 @dataclass(frozen=True)
@@ -141,10 +143,22 @@ class Master:
         unpaid = float(np.minimum(self._tie_margins(duals), 0).sum())
         return math.fsum(floors) + unpaid + unspent - duals.budget * self.allowance
 
+    def _least_promising(self, first: int) -> np.ndarray:
+        """The variables of all columns but those of the linear program's solution and the next best."""
+        self._lp.run()
+        solution = self._lp.getSolution()
+        unused = first + np.flatnonzero(np.array(solution.col_value)[first:] < 1e-9)
+        return np.sort(unused[np.argsort(np.array(solution.col_dual)[unused], kind="stable")[_NEXT_BEST:]]).astype(
+            np.int32
+        )
+
     def solve_integer(
         self, clock: Clock, start: Sequence[Column], max_nodes: int | None, gap: float
     ) -> tuple[Plan | None, float]:
-        """The best plan among the columns, to within `gap`, and a lower bound on the best among them."""
+        """The best plan among the columns, to within `gap`, and a lower bound on the best among them.
+
+        With `max_nodes`, only the plan is of use.
+        """
         mip, count, first = highspy.Highs(), self._lp.getNumCol(), 1 + len(self._ties)
         mip.silent()
         mip.passModel(self._lp.getLp())
@@ -157,7 +171,11 @@ class Master:
         used = {switch for column in start for switch in column.switches}
         wanted = {self._positions[column.feeder][column.switches] for column in start}
         guess = [*(tie in used for tie in self._ties), *(position in wanted for position in range(len(self.columns)))]
-        mip.setSolution(count - 1, integers, np.array(guess, float))
+        if max_nodes and len(self.layouts) > _MANY_FEEDERS:
+            left_out = self._least_promising(first)
+            mip.changeColsBounds(len(left_out), left_out, np.zeros(len(left_out)), np.zeros(len(left_out)))
+        else:
+            mip.setSolution(count - 1, integers, np.array(guess, float))
         mip.cbMipInterrupt.subscribe(lambda event: event.interrupt(clock.expired))
         mip.run()
 
