@@ -12,6 +12,7 @@ from typing import Protocol
 _LEADER_SHARE = 8.0  # the more promising one gets this many times the work of the other
 _STUCK_SHARE = 0.15  # of one that is behind and makes no progress
 _FAR_BEHIND = 10.0  # with this many times the gap, after a fair try, one cannot lead
+_BEHIND, _LONG_TRY = 2.5, 200e6  # nor with this many, after that much work
 _FIRST_TURNS = 12  # may bring no bound at all
 _MEMORY = 0.3  # progress counts from where it had done this share of its work
 
@@ -80,7 +81,12 @@ def whose_turn(contenders: list[Contender], value: float, bound: float) -> Conte
     done = max((contender.work for contender in left), default=0.0)
     left = [contender for contender in left if contender.head_start <= done] or left
     wanted_gap = max((value - bound) / 10, 1e-300)
-    hopeful = [one for one in left if one.work < done / 4 or value - one.bound <= _FAR_BEHIND * (value - bound)]
+
+    def may_lead(one: Contender) -> bool:
+        factor = _FAR_BEHIND if one.work < _LONG_TRY else _BEHIND
+        return one.work < min(done / 4, _LONG_TRY) or value - one.bound <= factor * (value - bound)
+
+    hopeful = list(filter(may_lead, left))
     leader = min(hopeful or left, key=lambda contender: contender.work_to_close(value, wanted_gap), default=None)
 
     def share(one: Contender) -> float:
