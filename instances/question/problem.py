@@ -47,7 +47,7 @@ class Problem:
         given: bool = False,
     ) -> None:
         self.network, self.study, self.k, self.budget = network, study, k, budget
-        self.catalogue, self.demand, self._given = (
+        self.catalogue, self.demand, self.given = (
             study.catalogue or network.catalogue,
             Demand.of(network, study),
             given,
@@ -86,7 +86,7 @@ class Problem:
     def _set_objective(self) -> None:
         """The objective is `base_charge`, the `charges` of the plan, and what the `demand` loses."""
         self.base_charge, self.charges = 0.0, [0.0] * len(self.candidates)
-        if self.study.objective == "cost" and not self._given:
+        if self.study.objective == "cost" and not self.given:
             self.charges = [self.study.annuity * cost for cost in self._costs(self.candidates)]
             self.base_charge = self.study.annuity * sum(self._costs(self.forced))
 

@@ -22,7 +22,7 @@ from switchopt.models.simulator.arrays import (
     GridCandidate,
     Node,
 )
-from switchopt.models.simulator.headroom import set_headroom
+from switchopt.models.simulator.headroom import FEW_HALVINGS, HALVINGS, set_headroom
 from switchopt.models.simulator.normal_state import LevelState
 from switchopt.models.simulator.safe_loads import set_safe_loads
 
@@ -66,7 +66,7 @@ class GridBuilder:
         for index, level in enumerate(self.levels):
             self._fill_level(grid, index, level)
             if len(entries):
-                set_headroom(grid, index, nodes, node_of)
+                set_headroom(grid, index, nodes, node_of, FEW_HALVINGS if self.problem.given else HALVINGS)
                 set_safe_loads(grid, index, np.hypot(self.kw, self.kvar)[self.sources], self.problem.study.v_min_pu)
         unlimited = grid.branches[levels - 1]
         unlimited["max_current2"], unlimited["least_ratio2"], unlimited["most_ratio2"] = math.inf, 1, 1

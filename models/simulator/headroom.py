@@ -7,17 +7,17 @@ from switchopt.models.simulator.arrays import Grid, Node
 from switchopt.models.simulator.flow import OPTIMISTIC, run_sweeps
 from switchopt.models.simulator.trees import add_feeders, add_node
 
-_HALVINGS = 11
+HALVINGS, FEW_HALVINGS = 22, 11  # bounds gain from the last digits, and scoring a plan does not
 
 
 @inner_kernel
-def _most_kw(grid: Grid, feeder: int, nodes: Records[Node], count: int, probe: int) -> float:
+def _most_kw(grid: Grid, feeder: int, nodes: Records[Node], count: int, probe: int, halvings: int) -> float:
     """The least load at the node `probe` that the optimistic flow rejects; infinite if the whole feeder fits."""
     span, node = grid.feeders[feeder], nodes[probe]
     own_kw, own_kvar, low, high = node.kw, node.kvar, 0.0, 0.0
     for bus in grid.buses[span.start : span.end]:
         high += bus.kw
-    for number in range(_HALVINGS):
+    for number in range(halvings):
         kw = (low + high) / 2 if number else high
         node.kw, node.kvar = own_kw + kw, own_kvar + span.kvar_per_kw * kw
         if not run_sweeps(nodes, count, OPTIMISTIC, span.credit_kvar):
@@ -32,7 +32,7 @@ def _most_kw(grid: Grid, feeder: int, nodes: Records[Node], count: int, probe: i
 
 
 @kernel
-def set_headroom(grid: Grid, level: int, nodes: Records[Node], node_of: Ints) -> None:
+def set_headroom(grid: Grid, level: int, nodes: Records[Node], node_of: Ints, halvings: int) -> None:
     for feeder in range(len(grid.feeders)):
         span = grid.feeders[feeder]
         for group in range(span.group_end - span.group_start):
@@ -53,11 +53,11 @@ def set_headroom(grid: Grid, level: int, nodes: Records[Node], node_of: Ints) ->
                 before = node_of[entry.bus]
                 add_node(grid, level, nodes, node_of, count, entry.bus, entry.tail, entry.branch)
                 nodes[count].kw, nodes[count].kvar, node_of[entry.bus] = 0.0, 0.0, before
-                grid.entry_rooms[level, index].max_kw = kw = _most_kw(grid, feeder, nodes, count + 1, count)
+                grid.entry_rooms[level, index].max_kw = kw = _most_kw(grid, feeder, nodes, count + 1, count, halvings)
                 tail, entries = nodes[count].parent, entries + 1
                 shared = tail if shared < 0 else shared
                 while tail != shared:
                     tail, shared = (nodes[tail].parent, shared) if tail > shared else (tail, nodes[shared].parent)
                 shared = tail
-            kw = _most_kw(grid, feeder, nodes, count, shared) if entries > 1 else kw
+            kw = _most_kw(grid, feeder, nodes, count, shared, halvings) if entries > 1 else kw
             grid.group_rooms[level, span.group_start + group].max_kw = kw
