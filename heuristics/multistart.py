@@ -9,7 +9,7 @@ from switchopt.heuristics.clock import Clock
 from switchopt.heuristics.methods import Heuristic, run_start
 from switchopt.heuristics.search import Scored
 from switchopt.heuristics.workers import Workers
-from switchopt.instances.question.problem import Plan
+from switchopt.instances.question.problem import Plan, Problem
 
 
 @dataclass(frozen=True)
@@ -26,10 +26,14 @@ class Progress:
 
 
 class Tracker:
-    """The best plan and bound of a run so far. It tells a watcher of each, and asks the stopping rule."""
+    """The best plan and bound of a run so far. It tells a watcher of each, and asks the stopping rule.
+
+    `offer` is the one gate through which a plan becomes the incumbent, and it lets only legal plans pass.
+    """
 
     def __init__(
         self,
+        problem: Problem,
         clock: Clock,
         watch: Callable[[Progress], object] | None = None,
         stop: Callable[[Progress], bool] | None = None,
@@ -39,7 +43,7 @@ class Tracker:
         self.lower_bound: float | None = None
         self.bound_source: str | None = None
         self.starts = self.evaluations = 0
-        self._clock, self._watch, self._stop = clock, watch, stop
+        self._problem, self._clock, self._watch, self._stop = problem, clock, watch, stop
         self._phase, self._improved_at, self._gap = "search", 0, max(gap, 1e-7)
 
     def enter(self, phase: str) -> None:
@@ -49,7 +53,7 @@ class Tracker:
     def offer(self, found: Scored, evaluations: int = 0, starts: int = 0) -> None:
         self.starts += starts
         self.evaluations += evaluations
-        if found.beats(self.best):
+        if found.beats(self.best) and self._problem.is_legal(found.plan):
             self.best, self._improved_at = found, self.starts
         self._report()
 

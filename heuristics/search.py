@@ -83,6 +83,9 @@ class Search:
         return self._state.trace[: self._status["trace_length"]] + np.array([0, self._problem.base_charge])
 
     def _scored(self) -> Scored:
+        """Every plan leaves a search here. One that took a recloser too high up to reach k is mended first."""
+        if self._problem.exact_count and self._status["count"] < self._problem.allowance:
+            self._load(self._problem.filled(self._plan()))
         return Scored(self.value, self._plan())
 
     @cached_property

@@ -232,9 +232,19 @@ class Problem:
     def allows(self, plan: Iterable[int]) -> bool:
         """Whether it keeps the budget and the `exclusions`."""
         chosen = set(plan)
-        return self.spent(chosen) <= self.allowance and all(
-            len(chosen.intersection(row)) <= most for row, most in self.exclusions
-        )
+        held = Counter(row for index in chosen for row in self._exclusions_of[index]) if self.exclusions else {}
+        return self.spent(chosen) <= self.allowance and all(held[row] <= self.exclusions[row][1] for row in held)
+
+    def is_legal(self, plan: Plan) -> bool:
+        """Whether this plan answers the question: it is allowed, and it has all k devices where k is exact."""
+        return (not self.exact_count or len(plan) == self.allowance) and self.allows(plan)
+
+    def filled(self, plan: Plan) -> Plan:
+        """Bring a plan that the `exclusions` have left short of k up to k, giving up its highest reclosers."""
+        kept = sorted(plan, key=lambda index: len(self._exclusions_of[index]))
+        while len(fullest := self._fullest_with(kept)) < self.allowance:
+            kept.pop()
+        return tuple(sorted(fullest[: int(self.allowance)]))
 
     def _check_series(self) -> None:
         topology, most = self.network.topology, self.study.max_in_series
@@ -251,19 +261,27 @@ class Problem:
 
     @cached_property
     def most_devices(self) -> int:
-        """That a plan can hold, the forced ones included. Taking the lowest reclosers first fits the most."""
-        if not self.exclusions:
-            return len(self.candidates) + len(self.forced)
-        room, rows_of, count = [most for _, most in self.exclusions], defaultdict(list), 0
+        """The most devices that a plan can hold, the forced ones included."""
+        return len(self._fullest_with([]) if self.exclusions else self.candidates) + len(self.forced)
+
+    @cached_property
+    def _exclusions_of(self) -> list[list[int]]:
+        rows_of: list[list[int]] = [[] for _ in self.candidates]
         for row, (members, _) in enumerate(self.exclusions):
             for index in members:
                 rows_of[index].append(row)
-        for index in sorted(range(len(self.candidates)), key=lambda index: len(rows_of[index])):
+        return rows_of
+
+    def _fullest_with(self, first: list[int]) -> list[int]:
+        """These candidates, and then all others that there is room for. The lowest reclosers first fit the most."""
+        room, rows_of, taken = [most for _, most in self.exclusions], self._exclusions_of, []
+        others = sorted(set(range(len(self.candidates))) - set(first), key=lambda index: (len(rows_of[index]), index))
+        for index in (*first, *others):
             if all(room[row] for row in rows_of[index]):
-                count += 1
+                taken.append(index)
                 for row in rows_of[index]:
                     room[row] -= 1
-        return count + len(self.forced)
+        return taken
 
     @cached_property
     def inductive(self) -> bool:

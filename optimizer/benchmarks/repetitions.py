@@ -42,6 +42,6 @@ def repeat(search: Search, method: Heuristic | str, seed: int, numbers: Sequence
 
 def _run_iscpr(search: Search, seed: int) -> Start:
     workers = Workers.inside(search)
-    tracker = Tracker(workers.clock)
+    tracker = Tracker(workers.simulator.problem, workers.clock)
     iscpr(workers, tracker, 0.1, seed, default_starts(workers.simulator.problem))
     return Start(tracker.incumbent, tracker.evaluations, 0.0, 0)

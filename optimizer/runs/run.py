@@ -36,7 +36,7 @@ WarmStart = PathLike | Heuristic | Sequence[str] | None
 class Run:
     def __init__(self, simulator: Simulator, options: Options, clock: Clock) -> None:
         self.simulator, self.problem, self.options, self.clock = simulator, simulator.problem, options, clock
-        self.tracker = Tracker(clock, options.progress, options.stop, options.gap)
+        self.tracker = Tracker(self.problem, clock, options.progress, options.stop, options.gap)
         self.notes = list(simulator.notes)
 
     def search(self, heuristic: Heuristic | str, clock: Clock, starts: int | None, warm: Plan = ()) -> None:

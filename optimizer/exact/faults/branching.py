@@ -155,8 +155,7 @@ class FaultSearch:
 
     def _offer(self, plan: Plan, score: Score) -> None:
         self._scores[plan] = score
-        if not self.problem.exact_count or len(plan) == self.problem.allowance:
-            self.tracker.offer(Scored(score.value, plan), evaluations=1)
+        self.tracker.offer(Scored(score.value, plan), evaluations=1)
 
     def _children(self, node: Node, target: float, each: Callable) -> list[Node]:
         """By the count that raises both estimates the most."""
