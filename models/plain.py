@@ -203,11 +203,12 @@ class PlainSimulator:
         best = next(state for state in ranked if state == isolated or self.is_admissible(state))
         return set(self._reach(self.sources, best))
 
-    def _served(self, state: State) -> tuple[float, int]:
+    def _served(self, state: State) -> tuple[float, int, float]:
         live = [self.bus[bus] for bus in self._reach(self.sources, state)]
         by_value = self.study.objective == "cost" and any(map(self._value_per_kwh, self.network.buses))
         worth = math.fsum(self._average_kw(bus) * (self._value_per_kwh(bus) if by_value else 1) for bus in live)
-        return round(worth, 7), sum(bus.customers for bus in live)
+        preference = math.fsum(self._places.preferences[self.network.topology.bus_index[bus.id]] for bus in live)
+        return round(worth, 7), sum(bus.customers for bus in live), preference
 
     def is_admissible(self, state: State) -> bool:
         flow, normal = self.load_flow(state), self._normal_flow

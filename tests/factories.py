@@ -150,6 +150,33 @@ def with_planning_data(seed, network, *, catalogue=True):
     return replace(network, lines=lines, buses=buses, devices=devices, levels=levels, catalogue=items)
 
 
+def with_coincidences(seed, network):
+    """Equal loads, zero loads, loads without customers and parallel ties, in shuffled rows."""
+    rng = random.Random(f"coincidences {seed}")
+    unit_kw = 0.5 * max(bus.p_kw for bus in network.buses)
+    buses = [
+        replace(
+            bus,
+            p_kw=(p_kw := round(unit_kw) * rng.choice([0, 1, 1, 1, 2])),
+            average_kw=None,
+            q_kvar=bus.q_kvar if bus.q_kvar < 0 else 0.3 * p_kw,
+            customers=rng.choice([0, 0, 10, 10, 20]),
+            value_per_kw=rng.choice([0, 0, bus.value_per_kw]),
+        )
+        for bus in network.buses
+    ]
+    buses[-1] = replace(buses[-1], customers=10)
+    ties = [line for line in network.lines if line.normally_open]
+    lines = [*network.lines, *(replace(tie, id=f"{tie.id}p") for tie in ties[: rng.randint(0, 1)])]
+    return shuffled(seed, replace(network, buses=buses, lines=lines))
+
+
+def shuffled(seed, network):
+    rng = random.Random(f"shuffle {seed}")
+    tables = {name: getattr(network, name) for name in ("buses", "lines", "devices")}
+    return replace(network, **{name: rng.sample(rows, len(rows)) for name, rows in tables.items()})
+
+
 OBJECTIVES = ("eens", "saidi", "saifi", "cost")
 
 
@@ -174,6 +201,10 @@ def random_question(seed, *, planning):
             "max_in_series": rng.choice([None, 1]),
             "load_factor": rng.choice([1, 0.7]),
         }
+    if seed % 3 == 2:
+        network = with_coincidences(seed, network)
+    if catalogue and seed % 7 == 3:  # with nothing else to buy, the limit on reclosers in series binds
+        network, settings["max_in_series"] = replace(network, catalogue=[Item("auto", "recloser", 4, 0.05)]), 1
     study = random_study(seed, devices=devices, **settings)
     k = min(rng.randint(2, 3 if catalogue else 4), Problem(network, study).most_devices)
     return network, study, {"budget": 11} if rng.random() < 0.4 and catalogue == planning else {"k": k}

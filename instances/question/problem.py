@@ -13,6 +13,7 @@ from switchopt.instances.errors import InputError, some
 from switchopt.instances.network import PROTECTIVE_KINDS, DeviceKind, Network
 from switchopt.instances.question.demand import Demand
 from switchopt.instances.question.places import UPSTREAM, Candidate, find_places, place_of
+from switchopt.instances.question.preference import preferences
 from switchopt.instances.question.study import Study, as_ids, check_number
 
 Plan = tuple[int, ...]  # positions in `Problem.candidates`, ascending
@@ -282,6 +283,13 @@ class Problem:
                 for row in rows_of[index]:
                     room[row] -= 1
         return taken
+
+    @cached_property
+    def preferences(self) -> np.ndarray:
+        """By bus, the number that decides between restorations of equal worth and with equal customers."""
+        if not (self.study.use_ties and self.network.topology.ties):
+            return np.zeros(len(self.network.buses))
+        return preferences(self.network)
 
     @cached_property
     def inductive(self) -> bool:

@@ -20,6 +20,7 @@ class GridBus(Record):
     kva: float
     worth: float  # what restoration serves the most of
     customers: float
+    preference: float  # decides between restorations that are equal in those two
     parent: int  # -1 for the head of a feeder
     end: int  # one past its subtree
     line: int  # position in the file

@@ -132,7 +132,7 @@ class Simulator:
             demand.scale,
             counts,
         )
-        settings["momentary_h"] = self.momentary_h
+        settings["momentary_h"], settings["breaks_ties"] = self.momentary_h, counts
         settings["hurried_steps"] = LEAST_STEPS_PER_BUS * (most + 32)
         settings["max_steps"] = settings["hurried_steps"] + min(
             max_steps or MAX_RESTORATION_STEPS, MAX_RESTORATION_STEPS

@@ -12,7 +12,7 @@ def restore_greedily(sim: Sim, top: int) -> float:
     trial, stack = sim.trial[0], sim.steps[0]
     for index in range(top, sim.sectors[top].end):
         sim.sectors[index].state = BLACK if index <= trial.black < sim.sectors[index].end else GRAY
-    trial.worth = trial.customers = 0.0
+    trial.worth = trial.rank = 0.0
     trial.best_count = trial.gave_up = 0
     push_live_ties(sim, top, stack, 0)
     # Losing a capacitor can break a limit on the healthy part, and then only its own group can mend that.
@@ -37,5 +37,5 @@ def restore_greedily(sim: Sim, top: int) -> float:
         ):
             sector, is_sound = sim.sectors[arc.sector], True
             sector.state, sim.best_arcs[depth - 1], trial.best_count = FED, arc, depth
-            trial.worth, trial.customers = trial.worth + sector.worth, trial.customers + sector.customers
+            trial.worth, trial.rank = trial.worth + sector.worth, trial.rank + sector.rank
             push_neighbours(sim, top, stack, arc, True)

@@ -101,6 +101,7 @@ class GridBuilder:
             demand.customers[order],
             self._keys(len(order)),
         )
+        buses["preference"] = self.problem.preferences[order]
         return buses
 
     def _guard(self, kind: str) -> int:

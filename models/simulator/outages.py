@@ -101,7 +101,7 @@ class Outages:
             simulator.workspace(cache_mb=0, max_steps=max_steps),
             restore_greedily if greedy else restore_optimally,
         )
-        self._sim.trial["listing"] = 1
+        self._sim.trial["listing"] = self._sim.settings["breaks_ties"] = 1
         place_switches(self._sim, plan)
         new = (simulator.problem.candidates[index] for index in plan)
         tripping = simulator.problem.protection | {

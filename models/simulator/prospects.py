@@ -22,9 +22,9 @@ def _visit(sim: Sim, top: int, index: int, count: int, price: float) -> int:
 
 @inner_kernel
 def still_reachable(sim: Sim, top: int, head: int) -> tuple[float, float]:
-    """Upper bounds on the worth less prices, and on the customers."""
+    """Upper bounds on the worth less prices, and on the rank."""
     sim.tally[0].stamp += 1
-    count, worth, customers, due = 0, 0.0, 0.0, 0.0
+    count, worth, rank, due = 0, 0.0, 0.0, 0.0
     while head >= 0:
         arc = sim.arcs[head]
         count, head = _visit(sim, top, arc.sector, count, price_of(sim, arc) if arc.entry >= 0 else 0.0), arc.next
@@ -36,7 +36,7 @@ def still_reachable(sim: Sim, top: int, head: int) -> tuple[float, float]:
     while done < count:
         index, done = sim.pending[done], done + 1
         sector = sim.sectors[index]
-        worth, customers = worth + sector.whole_worth, customers + sector.whole_customers
+        worth, rank = worth + sector.whole_worth, rank + sector.whole_rank
         count, child = _visit(sim, top, sector.parent, count, np.inf), index + 1
         while child < sector.end:
             if sim.sectors[child].on_spine:
@@ -46,7 +46,7 @@ def still_reachable(sim: Sim, top: int, head: int) -> tuple[float, float]:
             entry = sim.grid.entries[usable]
             if leads_to_gray(sim, top, index, entry):
                 count = _visit(sim, top, sim.sector_of[entry.bus], count, sim.prices[entry.site])
-    return (_best_with_prices(sim, top, count) - due if sim.settings[0].priced else worth), customers
+    return (_best_with_prices(sim, top, count) - due if sim.settings[0].priced else worth), rank
 
 
 @inner_kernel

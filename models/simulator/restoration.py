@@ -66,7 +66,7 @@ def _settings_key(sim: Sim) -> Key:
 def _open_group(sim: Sim, step: Step, group: int) -> None:
     trial = sim.trial[0]
     step.group, step.key, step.whole_key, step.lateral_key = group, 0, 0, 0
-    step.kw = step.whole_kw = step.worth = step.whole_worth = step.customers = step.whole_customers = 0.0
+    step.kw = step.whole_kw = step.worth = step.whole_worth = step.rank = step.whole_rank = 0.0
     if group < _group_count(sim):
         step.usage = step.whole_usage = sim.grid.group_rooms[
             trial.level, sim.grid.feeders[trial.feeder].group_start + group
@@ -78,12 +78,12 @@ def _begin(sim: Sim, top: int, first_group: int) -> None:
     step = sim.steps[0]
     push_live_ties(sim, top, step, first_group)
     _open_group(sim, step, first_group)
-    step.settled = step.settled_most = step.settled_customers = step.paid = step.shareable = step.entry_kw = 0.0
-    step.worth_left = step.customers_left = step.credit_kvar = 0.0
+    step.settled = step.settled_most = step.settled_rank = step.paid = step.shareable = step.entry_kw = 0.0
+    step.worth_left = step.rank_left = step.credit_kvar = 0.0
     for index in sim.spine[: sim.tally[0].spine_count]:
         sector = sim.sectors[index]
         step.worth_left += sector.whole_worth
-        step.customers_left += sector.whole_customers
+        step.rank_left += sector.whole_rank
         if index == top or sim.sectors[sector.parent].state == BLACK:
             step.credit_kvar += sector.subtree_credit_kvar
 
@@ -126,16 +126,10 @@ def _feed(sim: Sim, top: int, depth: int, index: int) -> None:
     step.lateral_key += sector.lateral_key
     step.kw, step.whole_kw = step.kw + sector.kw, step.whole_kw + sector.whole_kw
     step.worth, step.whole_worth = step.worth + sector.worth, step.whole_worth + sector.whole_worth
-    step.customers, step.whole_customers = (
-        step.customers + sector.customers,
-        step.whole_customers + sector.whole_customers,
-    )
+    step.rank, step.whole_rank = (step.rank + sector.rank, step.whole_rank + sector.whole_rank)
     step.usage += sector.kva * usage if arc.first == arc.last else np.inf
     step.whole_usage += sector.whole_kva * usage if arc.first == arc.last else np.inf
-    step.worth_left, step.customers_left = (
-        step.worth_left - sector.whole_worth,
-        step.customers_left - sector.whole_customers,
-    )
+    step.worth_left, step.rank_left = (step.worth_left - sector.whole_worth, step.rank_left - sector.whole_rank)
     step.credit_kvar, sector.route = step.credit_kvar - sector.credit_kvar, arc.route
 
 
@@ -200,22 +194,22 @@ def _choose_laterals(sim: Sim, top: int, depth: int, need: float, keeps_tangents
     known, fresh = sim.cached_outcomes[key & np.uint64(len(sim.cached_outcomes) - 1)], sim.shedding.outcome[0]
     key, need = (key + mix(np.uint64(tally.calls)), need) if keeps_tangents else (key, -np.inf)
     is_stale = known.most > max(known.worth + trial.tolerance, need) + 2 * SAME_WORTH or (
-        known.worth == -np.inf and known.most >= need
+        known.worth == -np.inf and known.most >= need - SAME_WORTH
     )
     if known.key != key or (keeps_tangents and is_stale and known.steps <= sim.settings[0].max_steps // 4):
         _may_fit_whole(sim, depth)
         shed_laterals(sim, top, depth, need, trial.tolerance)
-        known.key, known.worth, known.customers, known.most = (
+        known.key, known.worth, known.rank, known.most = (
             key * np.uint64(sim.stop[0] == 0),
             fresh.worth,
-            fresh.customers,
+            fresh.rank,
             fresh.most,
         )
         known.steps, known.call, bounds.learnt = fresh.steps, 0, bounds.learnt * keeps_tangents
     # A hit costs the steps that it took, once in a restoration, so that no result depends on the cache.
     tally.steps, known.call = tally.steps + (known.steps if known.call != tally.calls else 0), tally.calls
     trial.gave_up |= known.most > max(known.worth + trial.tolerance, need) + 2 * SAME_WORTH
-    return known.worth, known.most, known.customers
+    return known.worth, known.most, known.rank
 
 
 @inner_kernel
@@ -224,20 +218,20 @@ def _settle(sim: Sim, top: int, depth: int, need: float) -> None:
     step = sim.steps[depth]
     # The feeder's own group counts even when it feeds nothing, if the fault has cut off a capacitor.
     is_idle = step.key == 0 and (step.group > 0 or group_of(sim, 0).inductive)
-    worth, most, customers, keeps_tangents = (
+    worth, most, rank, keeps_tangents = (
         step.whole_worth,
         step.whole_worth,
-        step.whole_customers,
+        step.whole_rank,
         _keeps_tangents(sim, step.group),
     )
     may_fit = is_idle or sim.group_bounds[step.group].learnt == 0 or _may_fit_whole(sim, depth)
     if not (is_idle or (may_fit and fits_whole(sim, top, depth))):
         worth = most = -np.inf
         if step.lateral_key or (keeps_tangents and sim.tally[0].steps > _TESTING_STEPS * sim.settings[0].priced):
-            worth, most, customers = _choose_laterals(sim, top, depth, need - step.worth, keeps_tangents)
-            worth, most, customers = step.worth + worth, step.worth + most, step.customers + customers
+            worth, most, rank = _choose_laterals(sim, top, depth, need - step.worth, keeps_tangents)
+            worth, most, rank = step.worth + worth, step.worth + most, step.rank + rank
     step.settled, step.settled_most = step.settled + worth, step.settled_most + most
-    step.settled_customers += customers
+    step.settled_rank += rank
     _open_group(sim, step, sim.arcs[step.head].group if step.head >= 0 else _group_count(sim))
 
 
@@ -248,7 +242,7 @@ def _search(sim: Sim, top: int, first_group: int, max_steps: int) -> float:
     Only a search over all groups keeps its best. Any other pays half for a cut that an earlier group may share.
     """
     trial, tally, steps, priced = sim.trial[0], sim.tally[0], sim.steps, sim.settings[0].priced
-    best, best_customers = (max(trial.worth, trial.need), trial.customers) if first_group == 0 else (0.0, np.inf)
+    best, best_rank = (max(trial.worth, trial.need), trial.rank) if first_group == 0 else (0.0, np.inf)
     rebate = 0.5 if first_group else 0.0
     _begin(sim, top, first_group)
     depth, most, look_ahead = 0, 0.0, priced != 0
@@ -257,17 +251,11 @@ def _search(sim: Sim, top: int, first_group: int, max_steps: int) -> float:
         tally.steps += _ARC_STEPS
         is_leaf = step.group == _group_count(sim)
         ends_group = not is_leaf and (step.head < 0 or sim.arcs[step.head].group != step.group)
-        so_far, customers = (
-            step.settled_most - step.paid + rebate * step.shareable,
-            step.settled_customers + step.whole_customers,
-        )
+        so_far, rank = (step.settled_most - step.paid + rebate * step.shareable, step.settled_rank + step.whole_rank)
         bound, later = so_far, 0.0
         if not is_leaf:
             bounds = sim.group_bounds[step.group]
-            later, more_customers = (
-                step.worth_left if step.head >= 0 else 0.0,
-                step.customers_left if step.head >= 0 else 0.0,
-            )
+            later, more_rank = (step.worth_left if step.head >= 0 else 0.0, step.rank_left if step.head >= 0 else 0.0)
             own, more_kw = min(step.whole_worth + (0.0 if ends_group else later), bounds.own), most_kw_more(sim, depth)
             if more_kw < np.inf:
                 own = (
@@ -278,18 +266,14 @@ def _search(sim: Sim, top: int, first_group: int, max_steps: int) -> float:
             bound = min(
                 so_far + step.whole_worth + later, so_far + own + bounds.later + (0.5 - rebate) * step.shareable
             )
-            may_win = beats(
-                bound, -1.0 if priced else customers + more_customers, best + trial.tolerance, best_customers
-            )
+            may_win = beats(bound, -1.0 if priced else rank + more_rank, best + trial.tolerance, best_rank)
             if look_ahead and step.head >= 0 and may_win and not (priced and rebate):
-                later, more_customers = still_reachable(sim, top, step.head)
+                later, more_rank = still_reachable(sim, top, step.head)
                 bound = min(bound, so_far + step.whole_worth + later)
                 tally.steps += tally.spine_count // 2
             later = min(later if step.head >= 0 else 0.0, bounds.later + (0.5 - rebate) * step.shareable)
-            customers += more_customers
-        goes_on = bound > -np.inf and beats(
-            bound, -1.0 if priced else customers, best + trial.tolerance, best_customers
-        )
+            rank += more_rank
+        goes_on = bound > -np.inf and beats(bound, -1.0 if priced else rank, best + trial.tolerance, best_rank)
         if (
             goes_on
             and not is_leaf
@@ -310,10 +294,10 @@ def _search(sim: Sim, top: int, first_group: int, max_steps: int) -> float:
                 look_ahead = True
             continue
         most, found = max(most, bound), step.settled - step.paid + rebate * step.shareable
-        if is_leaf and beats(found, -1.0 if priced else customers, best, best_customers):
+        if is_leaf and beats(found, -1.0 if priced else rank, best, best_rank):
             best = found
             if first_group == 0:
-                trial.worth, trial.customers, trial.best_count, best_customers = found, customers, depth, customers
+                trial.worth, trial.rank, trial.best_count, best_rank = found, rank, depth, rank
                 for level in range(depth):
                     sim.best_arcs[level] = sim.arcs[steps[level + 1].arc]
         depth, look_ahead = depth - 1, True
@@ -359,7 +343,7 @@ def _list_laterals(sim: Sim, top: int) -> None:
 def restore_optimally(sim: Sim, top: int) -> float:
     """The worth that is restored when sector `top` and all below it lose their normal supply; see `Trial`."""
     trial, tally, settings = sim.trial[0], sim.tally[0], sim.settings[0]
-    trial.worth = trial.customers = trial.most = 0.0
+    trial.worth = trial.rank = trial.most = 0.0
     trial.best_count = trial.gave_up = tally.steps = 0
     if not sim.sectors[top].on_spine:
         return 0.0
@@ -371,12 +355,7 @@ def restore_optimally(sim: Sim, top: int) -> float:
     key = _mark_sectors(sim, top)
     known = sim.cached_outcomes[key & np.uint64(len(sim.cached_outcomes) - 1)]
     if is_plain and known.key == key:
-        trial.worth, trial.customers, trial.most, trial.gave_up = (
-            known.worth,
-            known.customers,
-            known.most,
-            known.call < 0,
-        )
+        trial.worth, trial.rank, trial.most, trial.gave_up = (known.worth, known.rank, known.most, known.call < 0)
         tally.work += known.steps
         return trial.worth
     _begin(sim, top, 0)
@@ -407,7 +386,7 @@ def restore_optimally(sim: Sim, top: int) -> float:
             if not (trial.gave_up and several) or sim.stop[0]:
                 break
     if is_plain and not sim.stop[0]:
-        known.key, known.worth, known.customers, known.most = key, trial.worth, trial.customers, trial.most
+        known.key, known.worth, known.rank, known.most = key, trial.worth, trial.rank, trial.most
         known.steps, known.call = tally.steps, -trial.gave_up
     if trial.listing and trial.best_count:
         _list_laterals(sim, top)

@@ -2,6 +2,7 @@
 
 In a restoration, a gray sector is on the *spine* if a usable tie ends in it or below it. Any other is a
 *lateral*, which only its parent can feed. The *whole* of a spine sector is itself with its laterals.
+The *rank* of a set of buses is its customers, plus the fraction of one that breaks the remaining ties.
 """
 
 import numpy as np
@@ -24,7 +25,7 @@ from switchopt.models.simulator.arrays import Grid, Node
 
 GRAY, FED, BLACK = 0, 1, 2
 WORTH, CUSTOMERS, INTERRUPTIONS = 0, 1, 2  # what a restoration can be asked to serve the most of
-SAME_WORTH = 1e-7  # loads closer than this are equal, and the number of customers decides
+SAME_WORTH = 1e-7  # loads closer than this are equal, and their rank decides
 TANGENTS = 4  # kept at a time
 
 
@@ -34,6 +35,7 @@ class Settings(Record):
     by_customers: int
     counts_interruptions: int
     measure: int
+    breaks_ties: int  # whether ranks hold that fraction; hours of outage do not depend on it
     priced: int  # whether a restoration pays `Sim.prices` for the devices that it uses
     max_steps: int  # of one restoration
     hurried_steps: int  # the same, once the time is up
@@ -53,15 +55,15 @@ class Sector(Record):
     kvar: float
     kva: float
     worth: float
-    customers: float
+    rank: float
     whole_kw: float
     whole_kva: float
     whole_worth: float
-    whole_customers: float
+    whole_rank: float
     subtree_kw: float
     subtree_kva: float
     subtree_worth: float
-    subtree_customers: float
+    subtree_rank: float
     credit_kvar: float  # by which it draws less than `Feeder.kvar_per_kw` would have it
     subtree_credit_kvar: float
     densest: float  # the most worth per kW of any sector in its subtree
@@ -112,16 +114,16 @@ class Step(Record):
     whole_usage: float
     worth: float
     whole_worth: float
-    customers: float
-    whole_customers: float
+    rank: float
+    whole_rank: float
     entry_kw: float  # through the entry that is being followed
     settled: float  # the worth that the settled groups serve, less the prices of shedding
     settled_most: float  # more than that if a search for laterals was cut short
-    settled_customers: float
+    settled_rank: float
     paid: float  # for ties and for cuts in the spine
     shareable: float  # the part of that for cuts from which a later group may gain too
     worth_left: float  # of the whole of each gray spine sector
-    customers_left: float
+    rank_left: float
     credit_kvar: float  # of the sectors that are not fed
     arc: int
     head: int  # the top of the stack of undecided arcs
@@ -139,10 +141,10 @@ class GroupBound(Record):
 
 class Lateral(Record):
     worth: float
-    customers: float
+    rank: float
     price: float  # of shedding it
     worth_after: float  # of itself and all later ones
-    customers_after: float
+    rank_after: float
     sector: int
     end: int  # one past those below it
     fed: int
@@ -153,7 +155,7 @@ class Choice(Record):
     """A decision on one lateral, with what was gathered before it."""
 
     worth: float
-    customers: float
+    rank: float
     paid: float
     position: int
     tried: int
@@ -214,6 +216,7 @@ class Sensitivity(Record):
 class Visit(Record):
     key: Key
     paid: float
+    rank: float
 
 
 class Outcome(Record):
@@ -221,7 +224,7 @@ class Outcome(Record):
 
     key: Key
     worth: float  # less prices; minus infinity if nothing was found
-    customers: float
+    rank: float
     most: float  # no choice is better than this
     steps: int
     call: int  # the last restoration that has been charged those steps
@@ -233,7 +236,7 @@ class Trial(Record):
     need: float  # with prices, only more than this is of interest
     tolerance: float  # and only if it is better by this
     worth: float
-    customers: float
+    rank: float
     most: float
     feeder: int
     level: int
@@ -332,5 +335,5 @@ def mix(key: Key) -> Key:
 
 
 @inner_kernel
-def beats(worth: float, customers: float, best_worth: float, best_customers: float) -> bool:
-    return worth > best_worth + SAME_WORTH or (worth >= best_worth - SAME_WORTH and customers > best_customers)
+def beats(worth: float, rank: float, best_worth: float, best_rank: float) -> bool:
+    return worth > best_worth + SAME_WORTH or (worth >= best_worth - SAME_WORTH and rank > best_rank)

@@ -28,9 +28,9 @@ def places_on(sim: Sim, stage_index: int, bus: int) -> int:
 def _start_sector(sector: Sector, top: int, parent: int, end: int) -> None:
     sector.top, sector.parent, sector.end, sector.on_spine = top, parent, end, 0
     sector.key = sector.subtree_key = sector.whole_key = sector.lateral_key = sector.shape_key = 0
-    sector.kw = sector.kvar = sector.kva = sector.worth = sector.customers = 0.0
-    sector.whole_kw = sector.whole_kva = sector.whole_worth = sector.whole_customers = 0.0
-    sector.subtree_worth = sector.subtree_customers = sector.subtree_credit_kvar = sector.densest = (
+    sector.kw = sector.kvar = sector.kva = sector.worth = sector.rank = 0.0
+    sector.whole_kw = sector.whole_kva = sector.whole_worth = sector.whole_rank = 0.0
+    sector.subtree_worth = sector.subtree_rank = sector.subtree_credit_kvar = sector.densest = (
         sector.weightless_worth
     ) = 0.0
     sector.subtree_kw = sector.subtree_kva = sector.inside_h = sector.spanning_h = sector.isolated_h = 0.0
@@ -43,15 +43,12 @@ def _sum_subtrees(sim: Sim, count: int, kvar_per_kw: float, has_capacitors: bool
         own_key = mix(sim.grid.buses[sector.top].key)
         sector.whole_key, sector.shape_key = sector.whole_key + sector.key, sector.shape_key + own_key
         sector.whole_kw, sector.whole_kva = sector.whole_kw + sector.kw, sector.whole_kva + sector.kva
-        sector.whole_worth, sector.whole_customers = (
-            sector.whole_worth + sector.worth,
-            sector.whole_customers + sector.customers,
-        )
+        sector.whole_worth, sector.whole_rank = (sector.whole_worth + sector.worth, sector.whole_rank + sector.rank)
         sector.subtree_key += sector.key
         sector.subtree_kw += sector.kw
         sector.subtree_kva += sector.kva
         sector.subtree_worth += sector.worth
-        sector.subtree_customers += sector.customers
+        sector.subtree_rank += sector.rank
         sector.credit_kvar = max(kvar_per_kw * sector.kw - sector.kvar, 0.0) if has_capacitors else 0.0
         sector.subtree_credit_kvar += sector.credit_kvar
         if sector.kw > 0:
@@ -67,7 +64,7 @@ def _sum_subtrees(sim: Sim, count: int, kvar_per_kw: float, has_capacitors: bool
         parent.subtree_kw += sector.subtree_kw
         parent.subtree_kva += sector.subtree_kva
         parent.subtree_worth += sector.subtree_worth
-        parent.subtree_customers += sector.subtree_customers
+        parent.subtree_rank += sector.subtree_rank
         parent.subtree_credit_kvar += sector.subtree_credit_kvar
         parent.densest, parent.weightless_worth = (
             max(parent.densest, sector.densest),
@@ -80,7 +77,7 @@ def _sum_subtrees(sim: Sim, count: int, kvar_per_kw: float, has_capacitors: bool
             )
             parent.whole_kw, parent.whole_kva = parent.whole_kw + sector.whole_kw, parent.whole_kva + sector.whole_kva
             parent.whole_worth += sector.whole_worth
-            parent.whole_customers += sector.whole_customers
+            parent.whole_rank += sector.whole_rank
 
 
 @inline_kernel
@@ -93,7 +90,8 @@ def _line_h(sim: Sim, span: Feeder, stage: Stage, bus: int) -> float:
 def _add_run(sim: Sim, span: Feeder, stage_index: int, own: int, position: int, line_h: float) -> int:
     """Add to a sector this bus, and those that follow it there. Returns the next bus. The sums stay in registers."""
     sector, stage, measure = sim.sectors[own], sim.grid.stages[stage_index], sim.settings[0].measure
-    kw, kvar, kva, worth, customers = sector.kw, sector.kvar, sector.kva, sector.worth, sector.customers
+    kw, kvar, kva, worth, rank = sector.kw, sector.kvar, sector.kva, sector.worth, sector.rank
+    breaks_ties = sim.settings[0].breaks_ties
     key, inside_h, index, top, end = sector.key, sector.inside_h, np.uint64(position), sector.top, np.uint64(span.end)
     while True:
         bus, sim.sector_of[index] = sim.grid.buses[index], own
@@ -105,13 +103,13 @@ def _add_run(sim: Sim, span: Feeder, stage_index: int, own: int, position: int, 
             if measure == CUSTOMERS
             else sim.grid.faults[index].per_interruption
         )
-        customers += bus.customers
+        rank += bus.customers + breaks_ties * bus.preference
         inside_h += line_h + sim.grid.stage_rows[np.uint64(stage.offset + position)].bus_h
         position, index = position + 1, index + np.uint64(1)
         if index == end or sim.grid.buses[index].parent < top or places_on(sim, stage_index, position):
             break
         line_h = _line_h(sim, span, stage, position)
-    sector.kw, sector.kvar, sector.kva, sector.worth, sector.customers = kw, kvar, kva, worth, customers
+    sector.kw, sector.kvar, sector.kva, sector.worth, sector.rank = kw, kvar, kva, worth, rank
     sector.key, sector.inside_h = key, inside_h
     return position
 

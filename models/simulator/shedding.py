@@ -95,19 +95,19 @@ def _most_gain(sim: Sim, group: int, depth: int, tangents: int) -> float:
 
 @inner_kernel
 def _is_dominated(sim: Sim, depth: int, tangents: int) -> bool:
-    """Whether the search has been here with the same load, and no more weight or prices. Equal loads are common."""
+    """Whether the search has been here with the same load, no lower rank, and no more weight or prices."""
     shedding, choice = sim.shedding, sim.shedding.choices[depth]
     key = mix(np.uint64(sim.tally[0].stamp)) + mix(np.uint64(choice.position))
-    key = mix(mix(key + np.float64(choice.worth).view(np.uint64)) + np.float64(choice.customers).view(np.uint64))
+    key = mix(key + np.float64(choice.worth).view(np.uint64))
     # The slot leaves the stamp out, so that the search does not depend on what this worker did before.
-    spot = mix(mix(np.float64(choice.worth).view(np.uint64)) + np.uint64(choice.position + 4096 * choice.customers))
+    spot = mix(mix(np.float64(choice.worth).view(np.uint64)) + np.uint64(choice.position))
     spot &= np.uint64(len(shedding.visits) - 1)
     visit = shedding.visits[spot]
-    dominated = visit.key == key and visit.paid <= choice.paid
+    dominated = visit.key == key and visit.paid <= choice.paid and visit.rank >= choice.rank
     for slot in range(tangents):
         dominated &= shedding.visit_used[spot, slot] <= shedding.used[depth, slot]
     if not dominated:
-        visit.key, visit.paid = key, choice.paid
+        visit.key, visit.paid, visit.rank = key, choice.paid, choice.rank
         for slot in range(tangents):
             shedding.visit_used[spot, slot] = shedding.used[depth, slot]
     return dominated
@@ -147,10 +147,7 @@ def _choose(sim: Sim, depth: int, learnt: int) -> None:
         )
     choice.tried += 1
     after.position, after.tried = choice.position + 1 if choice.feeds else lateral.end, 0
-    after.worth, after.customers = (
-        choice.worth + choice.feeds * lateral.worth,
-        choice.customers + choice.feeds * lateral.customers,
-    )
+    after.worth, after.rank = (choice.worth + choice.feeds * lateral.worth, choice.rank + choice.feeds * lateral.rank)
     after.paid = choice.paid + (0.0 if choice.feeds else lateral.price)
     for slot in range(min(learnt, TANGENTS)):
         shedding.used[depth + 1, slot] = (
@@ -162,41 +159,43 @@ def _choose(sim: Sim, depth: int, learnt: int) -> None:
 def shed_laterals(sim: Sim, top: int, step: int, need: float, tolerance: float) -> None:
     """For the open group at this step, with its laterals listed and weighed.
 
-    Leaves the best choice above `need` in `outcome` and in `Lateral.best`.
+    Leaves the best choice that is worth `need` or more in `outcome` and in `Lateral.best`.
     """
     shedding, settings, group = sim.shedding, sim.settings[0], sim.steps[step].group
     count, bounds, outcome, laterals = 0, sim.group_bounds[group], shedding.outcome[0], shedding.laterals
     items = sim.tally[0].lateral_count
-    laterals[items].worth_after = laterals[items].customers_after = 0.0
+    laterals[items].worth_after = laterals[items].rank_after = 0.0
     for position in range(items - 1, -1, -1):
         laterals[position].worth_after = laterals[position].worth + laterals[position + 1].worth_after
-        laterals[position].customers_after = laterals[position].customers + laterals[position + 1].customers_after
+        laterals[position].rank_after = laterals[position].rank + laterals[position + 1].rank_after
     for slot in range(min(bounds.learnt, TANGENTS)):
         _set_multiplier(sim, group, slot)
     sim.tally[0].stamp += 1
 
-    outcome.worth, outcome.customers, outcome.most, outcome.steps = -np.inf, 0.0, -np.inf, items
+    outcome.worth, outcome.rank, outcome.most, outcome.steps = -np.inf, 0.0, -np.inf, items
     least_steps, first = 8 * _FLOW_STEPS + 8 * items, shedding.choices[0]
     first.position = first.tried = depth = 0
-    first.worth = first.customers = first.paid = 0.0
+    first.worth = first.rank = first.paid = 0.0
     while depth >= 0:
         choice = shedding.choices[depth]
         if choice.tried == 0:
             outcome.steps += 1
             bound = choice.worth - choice.paid + _most_gain(sim, group, depth, min(bounds.learnt, TANGENTS))
-            customers = -1.0 if settings.priced else choice.customers + laterals[choice.position].customers_after
+            rank = -1.0 if settings.priced else choice.rank + laterals[choice.position].rank_after
             is_late = outcome.steps > least_steps and (outcome.steps > settings.max_steps // 4 or sim.stop[0] != 0)
+            # A choice that only equals `need` may still win by its rank, to which the spine and other groups add.
+            is_needed = beats(bound, -1.0 if settings.priced else np.inf, need, 0.0)
             if (
                 is_late
                 or bound == -np.inf
-                or not beats(bound, customers, max(outcome.worth + tolerance, need), outcome.customers)
+                or not (is_needed and beats(bound, rank, outcome.worth + tolerance, outcome.rank))
             ):
                 outcome.most, choice.tried = max(outcome.most, bound), 2
             elif choice.position == items:
                 outcome.steps, choice.tried = outcome.steps + _FLOW_STEPS, 2
                 count = count or build_tree(sim, top, group, step, True)
                 if _passes_as_chosen(sim, count, group, depth):
-                    outcome.worth, outcome.customers = choice.worth - choice.paid, choice.customers
+                    outcome.worth, outcome.rank = choice.worth - choice.paid, choice.rank
                     for lateral in laterals[:items]:
                         lateral.best = lateral.fed
                 else:

@@ -24,7 +24,7 @@ def _group_for(sim: Sim, top: int, root: int, taken: int) -> int:
 @inner_kernel
 def restores_all(sim: Sim, top: int) -> bool:
     """If so, `Trial` has the answer, but for the arcs."""
-    trial, index, taken, worth, customers = sim.trial[0], top, 0, 0.0, 0.0
+    trial, index, taken, worth, rank = sim.trial[0], top, 0, 0.0, 0.0
     while index < sim.sectors[top].end:
         sector = sim.sectors[index]
         if index <= trial.black < sector.end:
@@ -34,13 +34,9 @@ def restores_all(sim: Sim, top: int) -> bool:
             group = _group_for(sim, top, index, taken)
             if group < 0:
                 return False
-            taken, worth, customers = (
-                taken | 1 << group,
-                worth + sector.subtree_worth,
-                customers + sector.subtree_customers,
-            )
+            taken, worth, rank = (taken | 1 << group, worth + sector.subtree_worth, rank + sector.subtree_rank)
         index = sector.end
     if taken and not taken & 1 and not rest_is_admissible(sim, top):
         return False
-    trial.worth, trial.most, trial.customers = worth, worth, customers
+    trial.worth, trial.most, trial.rank = worth, worth, rank
     return True

@@ -99,11 +99,7 @@ def list_laterals(sim: Sim, group: int, depth: int) -> None:
         for index in range(root, sectors[root].end):
             lateral, sector = laterals[listed + index - root], sectors[index]
             lateral.sector, lateral.end, lateral.price = index, listed + sector.end - root, sim.prices[sector.top]
-            lateral.worth, lateral.customers, sector.route = (
-                sector.worth,
-                sector.customers,
-                sectors[sector.parent].route,
-            )
+            lateral.worth, lateral.rank, sector.route = (sector.worth, sector.rank, sectors[sector.parent].route)
         listed += sectors[root].end - root
     sim.tally[0].lateral_count = listed
 

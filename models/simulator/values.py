@@ -14,11 +14,11 @@ def _loss(sim: Sim, hours: float, top: int, black: int) -> float:
     if hours <= 0:
         return 0.0
     for level in range(len(weights)):
-        unserved = sector.subtree_customers if by_customers else sector.subtree_worth
+        unserved = np.floor(sector.subtree_rank) if by_customers else sector.subtree_worth
         if sector.on_spine and (black < 0 or sector.end > top + 1):
             trial.level = level
             restore(sim, top, black)
-            unserved = max(unserved - (trial.customers if by_customers else trial.worth), 0.0)
+            unserved = max(unserved - (np.floor(trial.rank) if by_customers else trial.worth), 0.0)
             if trial.gave_up:
                 doubt = unserved if by_customers else min(trial.most - trial.worth, unserved)
                 tally.cut_short += 1
