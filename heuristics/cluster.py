@@ -11,14 +11,14 @@ from contextlib import suppress
 from itertools import islice
 from typing import Any, Self, TypeVar
 
-from switchopt.heuristics.clock import Clock
 from switchopt.instances.errors import InputError, import_extra
+from switchopt.models.clock import Clock
 
 T = TypeVar("T")
 
 _CONNECT_TIMEOUT_S = 10
 _WITHOUT_WORKERS_S = 20.0  # long enough for a nanny to restart one
-_GRACE_S = 2.0  # for the tasks that are running when our clock stops
+_GRACE_S = 0.6  # for the tasks that are running when our clock stops
 _TASKS_PER_THREAD = 4
 
 
@@ -105,7 +105,7 @@ class Cluster:
             if is_deserted or self._client.status != "running":
                 raise self._lost()
             with suppress(Exception):
-                self._distributed.wait([future], timeout=0.2)
+                future.exception(timeout=0.2)  # This waits on our own client, which is not the default one.
         if future.status == "error" and not isinstance(future.exception(), self._distributed.KilledWorker):
             return future.result()  # the task's own error
         try:

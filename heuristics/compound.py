@@ -25,6 +25,8 @@ def _best_flip(state: State, on: int, feeder: int, barred: int) -> int:
         candidate = state.order[position] if feeder == ANYWHERE else state.at_site[position // width, position % width]
         if candidate == NONE or candidate == barred or state.slots[candidate].on != on:  # noqa: SIM109
             continue
+        if not (on or state.slots[candidate].is_landmark):
+            continue
         if on or (fits(state, NONE, candidate) if feeder == ANYWHERE else is_free_for(state, NONE, candidate)):
             status.evaluations += 1
             score = per_weight(state, candidate, flip_change(state, candidate))

@@ -111,6 +111,14 @@ def run_start(search: Search, heuristic: Heuristic, seed: int, number: int, begi
     return Start(search._scored(), search.evaluations, *constructed)
 
 
+def polish(search: Search, number: int, plan: Plan, seed: int) -> Start:
+    """Improve a plan by compound moves, as the start with this number."""
+    search._restart(seed, number, plan)
+    value = search.value
+    improve_by_compound_moves(search._state)
+    return Start(search._scored(), search.evaluations, value, 0)
+
+
 def complete(search: Search, plan: Plan, seed: int, *, improve: bool) -> Scored:
     """Spend greedily what the plan leaves of the budget."""
     search._restart(seed, 0, plan)

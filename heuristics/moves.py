@@ -47,6 +47,7 @@ class Slot(Record):
 
     change: float  # of the objective, if it is flipped
     on: int
+    is_landmark: int  # whether compound moves try it from afar; they reach the others by sliding
     position: int  # in `State.order`
     version: int
 

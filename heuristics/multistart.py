@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import count
 
-from switchopt.heuristics.clock import Clock
 from switchopt.heuristics.methods import Heuristic, run_start
 from switchopt.heuristics.search import Scored
 from switchopt.heuristics.workers import Workers
 from switchopt.instances.question.problem import Plan, Problem
+from switchopt.models.clock import Clock
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,7 @@ class Tracker:
         self.lower_bound: float | None = None
         self.bound_source: str | None = None
         self.starts = self.evaluations = 0
+        self._bias = 0.0
         self._problem, self._clock, self._watch, self._stop = problem, clock, watch, stop
         self._phase, self._improved_at, self._gap = "search", 0, max(gap, 1e-7)
 
@@ -53,9 +54,15 @@ class Tracker:
     def offer(self, found: Scored, evaluations: int = 0, starts: int = 0) -> None:
         self.starts += starts
         self.evaluations += evaluations
+        found = Scored(found.value + self._bias, found.plan)
         if found.beats(self.best) and self._problem.is_legal(found.plan):
             self.best, self._improved_at = found, self.starts
         self._report()
+
+    def calibrate(self, value: float) -> None:
+        """Give the incumbent this simulated value for its estimate, and correct later estimates by as much."""
+        self._bias += value - self.incumbent.value
+        self.best = Scored(value, self.incumbent.plan)
 
     def prove(self, lower_bound: float, source: str) -> None:
         if self.lower_bound is None or lower_bound > self.lower_bound:

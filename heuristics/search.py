@@ -10,7 +10,12 @@ from switchopt.heuristics import moves
 from switchopt.heuristics.moves import NONE, State
 from switchopt.instances.errors import InputError
 from switchopt.instances.question.problem import Plan
-from switchopt.models.simulator.engine import SEARCH_STEPS, Simulator
+from switchopt.models.simulator.engine import Simulator, place_switches
+from switchopt.models.simulator.regions import regions_of
+from switchopt.models.simulator.values import feeder_value
+
+_FEW_BUSES = 250  # A feeder with more is cut into regions, and compound moves jump only to their tops.
+_REGIONS = 48
 
 
 @dataclass(frozen=True)
@@ -21,6 +26,24 @@ class Scored:
     def beats(self, other: "Scored | None") -> bool:
         """Better by more than rounding, so that the earlier of two equal plans stays."""
         return other is None or self.value < other.value - 1e-10 * abs(other.value)
+
+
+def _landmarks(simulator: Simulator) -> np.ndarray:
+    """By candidate, whether it is on a tie or at the top of a region. Regions share out a feeder's faults and load."""
+    grid, faults = simulator.grid, simulator.grid.faults
+    counts = grid.feeders["end"] - grid.feeders["start"]
+    if counts.max(initial=0) <= _FEW_BUSES:
+        return np.ones(len(grid.candidates), bool)
+    sizes = (counts <= _FEW_BUSES).repeat(counts).astype(float)
+    for part in (
+        faults["line_rate"] + faults["temporary_rate"] + faults["bus_rate"],
+        grid.buses["worth"],
+        grid.buses["customers"],
+    ):
+        sizes += _REGIONS / 2 * part / (np.add.reduceat(part, grid.feeders["start"]).repeat(counts) + 1e-300)
+    is_top = np.ones(simulator.site_count, bool)
+    is_top[: len(sizes)] = regions_of(grid.buses, sizes) == np.arange(len(sizes))
+    return is_top[grid.candidates["site"]]
 
 
 class Search:
@@ -37,10 +60,10 @@ class Search:
     ('S3', 'S5')
     """
 
-    def __init__(self, simulator: Simulator, stop_flag: np.ndarray) -> None:
+    def __init__(self, simulator: Simulator, stop_flag: np.ndarray, *, estimates: bool = True) -> None:
         self._simulator = simulator
         self._problem = problem = simulator.problem
-        sim, count = simulator.workspace(stop=stop_flag, max_steps=SEARCH_STEPS), len(problem.candidates)
+        sim, count = simulator.search_workspace(stop_flag, estimates=estimates), len(problem.candidates)
         exclusions = moves.Exclusion.zeros(len(problem.exclusions))
         exclusions["most"] = [most for _, most in problem.exclusions]
         pairs = sorted((index, row) for row, (members, _) in enumerate(problem.exclusions) for index in members)
@@ -61,6 +84,8 @@ class Search:
             journal=np.zeros(2 * count + 1000, np.int64),
             trace=np.zeros((1000, 2)),
         )
+        self._state.slots["is_landmark"] = _landmarks(simulator)
+        self._feeder_values: dict[tuple[int, Plan], float] = {}
         self._status = self._state.status[0]
         self._status["allowance"], self._status["exact_count"] = problem.allowance, problem.exact_count
         self._restart(0, 0)
@@ -75,6 +100,15 @@ class Search:
 
     def _load(self, plan: Iterable[int]) -> None:
         moves.load_plan(self._state, np.fromiter(plan, np.int64))
+
+    def _feeder_value(self, feeder: int, switches: Plan) -> float:
+        """A feeder's value with just these devices. The plan in hand must be loaded afresh after this."""
+        sim, key = self._state.sim, (feeder, switches)
+        if key not in self._feeder_values:
+            sim.placed[:] = sim.guards[:] = 0
+            place_switches(sim, switches)
+            self._feeder_values[key] = feeder_value(sim, feeder)
+        return self._feeder_values[key]
 
     def _plan(self) -> Plan:
         return tuple(sorted(self._state.order[: self._status["count"]].tolist()))

@@ -30,7 +30,8 @@ if TYPE_CHECKING:
     from switchopt.report.export import export_result
     from switchopt.report.page import write_report
     from switchopt.report.plots import plot_curve, plot_network
-    from switchopt.results.evaluation import Evaluation, evaluate, explain
+    from switchopt.results.evaluation import evaluate, explain
+    from switchopt.results.indices import Evaluation
     from switchopt.results.plan_files import load_plan
     from switchopt.results.result import Result
     from switchopt.results.sensitivity import Sensitivity
@@ -60,7 +61,8 @@ _HOMES = {
     "report.export": "export_result",
     "report.page": "write_report",
     "report.plots": "plot_curve plot_network",
-    "results.evaluation": "Evaluation evaluate explain",
+    "results.evaluation": "evaluate explain",
+    "results.indices": "Evaluation",
     "results.plan_files": "load_plan",
     "results.result": "Result",
     "results.sensitivity": "Sensitivity",

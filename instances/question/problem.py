@@ -233,8 +233,9 @@ class Problem:
     def allows(self, plan: Iterable[int]) -> bool:
         """Whether it keeps the budget and the `exclusions`."""
         chosen = set(plan)
-        held = Counter(row for index in chosen for row in self._exclusions_of[index]) if self.exclusions else {}
-        return self.spent(chosen) <= self.allowance and all(held[row] <= self.exclusions[row][1] for row in held)
+        return self.spent(chosen) <= self.allowance and (
+            not self.exclusions or len(self.with_room(chosen)) == len(chosen)
+        )
 
     def is_legal(self, plan: Plan) -> bool:
         """Whether this plan answers the question: it is allowed, and it has all k devices where k is exact."""
@@ -275,13 +276,17 @@ class Problem:
 
     def _fullest_with(self, first: list[int]) -> list[int]:
         """These candidates, and then all others that there is room for. The lowest reclosers first fit the most."""
-        room, rows_of, taken = [most for _, most in self.exclusions], self._exclusions_of, []
+        rows_of = self._exclusions_of
         others = sorted(set(range(len(self.candidates))) - set(first), key=lambda index: (len(rows_of[index]), index))
-        for index in (*first, *others):
-            if all(room[row] for row in rows_of[index]):
+        return self.with_room([*first, *others])
+
+    def with_room(self, candidates: Iterable[int]) -> list[int]:
+        """Those of these candidates that the `exclusions` have room for, when they are taken in this order."""
+        held, taken = Counter[int](), []
+        for index in candidates:
+            if all(held[row] < self.exclusions[row][1] for row in self._exclusions_of[index]):
                 taken.append(index)
-                for row in rows_of[index]:
-                    room[row] -= 1
+                held.update(self._exclusions_of[index])
         return taken
 
     @cached_property

@@ -8,12 +8,25 @@ from switchopt.models.kernels import Key, inner_kernel
 from switchopt.models.simulator.arrays import Group
 from switchopt.models.simulator.flow import INDUCTIVE_TEST, OPTIMISTIC, TEST, run_sweeps
 from switchopt.models.simulator.scratch import Sim, mix
-from switchopt.models.simulator.trees import add_live_buses, add_subtree, build_tree, list_laterals
+from switchopt.models.simulator.trees import (
+    EVERY_ENTRY,
+    add_live_buses,
+    add_subtree,
+    build_tree,
+    entries_in_use,
+    entry_bit,
+    list_laterals,
+)
 
 
 @inner_kernel
 def group_of(sim: Sim, group: int) -> Group:
     return sim.grid.groups[sim.grid.feeders[sim.trial[0].feeder].group_start + group]
+
+
+@inner_kernel
+def steps_of_flow(sim: Sim) -> int:
+    return sim.grid.feeders[sim.trial[0].feeder].flow_steps
 
 
 @inner_kernel
@@ -64,7 +77,8 @@ def _passes(sim: Sim, top: int, depth: int, key: Key, whole: bool, credit_kvar: 
         return verdict == 1
     if whole:
         list_laterals(sim, group, depth)
-    return keep_verdict(sim, key, passes_load_flow(sim, build_tree(sim, top, group, depth, whole), group, credit_kvar))
+    count = build_tree(sim, top, group, depth, whole, EVERY_ENTRY if credit_kvar >= 0 else entries_in_use(sim, depth))
+    return keep_verdict(sim, key, passes_load_flow(sim, count, group, credit_kvar))
 
 
 @inner_kernel
@@ -109,5 +123,5 @@ def fits_alone(sim: Sim, top: int, root: int, index: int) -> bool:
     verdict = known_verdict(sim, key)
     if verdict >= 0:
         return verdict == 1
-    count = add_subtree(sim, add_live_buses(sim, top, entry.group), entry, root)
+    count = add_subtree(sim, add_live_buses(sim, top, entry.group, entry_bit(sim, index)), entry, sector.top)
     return keep_verdict(sim, key, passes_load_flow(sim, count, entry.group, -1.0))

@@ -65,6 +65,9 @@ class Feeder(Record):
 
     kvar_per_kw: float  # any of its loads together draw at least this, less `credit_kvar`
     credit_kvar: float
+    worth: float
+    is_large: int  # whether its load flows are so dear that a restoration should use as few as it can
+    flow_steps: int  # the work of one, with its tangent
     start: int
     end: int
     source: int
@@ -84,6 +87,7 @@ class Stage(Record):
     end_h: float
     offset: int  # bus i has the stage row `offset + i`
     speed: int  # the row of `Sim.placed` with the new devices that are ready; -1 if none is
+    dense_sectors: int  # on the way to its ties, if existing switches make so many that a search estimates them; else 0
 
 
 class StageRow(Record):
@@ -91,6 +95,7 @@ class StageRow(Record):
     temporary_h: float  # the same for its temporary faults, if nothing clears them
     bus_h: float  # and for faults of the bus itself
     standing: int  # place bits of the existing devices that are ready
+    restorable: float  # in a dense stage: the most load that can come back in the bus's subtree
 
 
 class Entry(Record):

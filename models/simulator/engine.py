@@ -1,9 +1,11 @@
 """The compiled simulator for one problem."""
 
 import copy
-from collections.abc import Iterable
+import threading
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -16,16 +18,21 @@ from switchopt.models.simulator.greedy import restore_greedily
 from switchopt.models.simulator.grid import GridBuilder, most_nodes
 from switchopt.models.simulator.interruptions import count_interruptions
 from switchopt.models.simulator.normal_state import LevelState
+from switchopt.models.simulator.piece_loads import PieceLoad, bound_pieces
 from switchopt.models.simulator.restoration import restore_optimally
 from switchopt.models.simulator.scratch import TANGENTS, Sim
 from switchopt.models.simulator.sectors import find_cleared
+from switchopt.models.simulator.supplies import FeederSupply
 from switchopt.models.simulator.values import feeder_value, plan_value
 from switchopt.models.simulator.violations import Replay
+
+T = TypeVar("T")
 
 CACHE_MB = 128  # for each worker
 # Choosing sectors that fit a rating is a knapsack problem. A step takes some tens of nanoseconds.
 MAX_RESTORATION_STEPS = 100_000_000
 SEARCH_STEPS = 100_000  # for the many plans that a heuristic tries
+_SEARCH_TOLERANCE = 1e-3  # of a large feeder's worth
 LEAST_STEPS_PER_BUS = 60  # even when time is up, so that some restoration is found
 _SLOT_BYTES = 26  # a verdict and a value, and a little for the outcomes
 _MOST_OUTCOMES, _MOST_COUNTED = 2**18, 2**22
@@ -52,14 +59,18 @@ def place_switches(sim: Sim, switches: Iterable[int]) -> None:
 class Simulator:
     """Holds the grid. Each worker evaluates in a `workspace` of its own."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+    def __init__(self, problem: Problem, stop: np.ndarray | None = None) -> None:
+        """Once `stop` is raised, it leaves out the bounds on ties that only make later work quicker or tighter."""
+        self.problem, self.stop = problem, np.zeros(1, np.uint8) if stop is None else stop
         self.levels = [LevelState.of(problem, level.load_scale) for level in problem.demand.levels]
         self.peak = max(range(len(self.levels)), key=lambda level: self.levels[level].scale)
         self.notes = [note for level in self.levels for note in level.notes]
-        builder = GridBuilder(problem, self.levels)
+        builder = GridBuilder(problem, self.levels, self.stop)
         self.grid, self.order, self.index_of = builder.build(), builder.order, builder.index_of
         self.speeds = max(len(builder.speeds_h), 1)
+        self._shared: dict[Callable, Any] = {}
+        self._lock = threading.RLock()
+        self._most_buses = int((self.grid.feeders["end"] - self.grid.feeders["start"]).max(initial=0)) + 2
         self.site_count = len(self.grid.buses) + len(problem.network.topology.ties)
 
     def for_problem(self, problem: Problem) -> "Simulator":
@@ -67,6 +78,13 @@ class Simulator:
         other = copy.copy(self)
         other.problem = problem
         return other
+
+    def shared(self, build: Callable[["Simulator"], T]) -> T:
+        """What `build` makes of this simulator. It is made once for all threads, and for all budgets."""
+        with self._lock:
+            if build not in self._shared:
+                self._shared[build] = build(self)
+            return self._shared[build]
 
     @cached_property
     def replays(self) -> list[Replay]:
@@ -116,13 +134,14 @@ class Simulator:
         greedy: bool = False,
         stop: np.ndarray | None = None,
         max_steps: int | None = None,
+        tolerance: float = 0.0,
     ) -> Sim:
         """Once `stop` is raised, hard restorations are cut short, which may overstate values.
 
         With no `cache_mb`, no value is kept, and only the pieces of restorations are.
         """
         grid, demand = self.grid, self.problem.demand
-        most = int((grid.feeders["end"] - grid.feeders["start"]).max(initial=0)) + 2
+        most = self._most_buses
         most_entries = int((grid.feeders["entry_end"] - grid.feeders["entry_start"]).max(initial=0)) + 2
         tangents = TANGENTS * int((grid.feeders["group_end"] - grid.feeders["group_start"]).max(initial=0))
         counts, nodes = bool(demand.per_interruption.any()), most_nodes(grid)
@@ -133,10 +152,8 @@ class Simulator:
             counts,
         )
         settings["momentary_h"], settings["breaks_ties"] = self.momentary_h, counts
-        settings["hurried_steps"] = LEAST_STEPS_PER_BUS * (most + 32)
-        settings["max_steps"] = settings["hurried_steps"] + min(
-            max_steps or MAX_RESTORATION_STEPS, MAX_RESTORATION_STEPS
-        )
+        settings["tolerance"] = tolerance
+        settings["hurried_steps"], settings["max_steps"] = self.steps_for(0), self.steps_for(max_steps)
         settings["restore_address"] = address_of(restore_greedily if greedy else restore_optimally)
         settings["feeder_value_address"] = address_of(feeder_value)
         settings["interruptions_address"] = address_of(count_interruptions) if counts else 0
@@ -194,6 +211,43 @@ class Simulator:
             cached_values=scratch.CachedValue.zeros(slots),
             stop=np.zeros(1, np.uint8) if stop is None else stop,
         )
+
+    def steps_for(self, steps: int | None) -> int:
+        """The limit of a restoration that gets these steps beyond the least that it needs, or else the most."""
+        least = LEAST_STEPS_PER_BUS * (self._most_buses + 32)
+        return least + (MAX_RESTORATION_STEPS if steps is None else min(steps, MAX_RESTORATION_STEPS))
+
+    def search_workspace(self, stop: np.ndarray, *, estimates: bool) -> Sim:
+        """A workspace for the many plans that a search tries. It is rough where a feeder is large, and with
+        `estimates` it does not simulate the dense stages at all."""
+        is_large = self.grid.feeders["is_large"].any()
+        sim = self.workspace(stop=stop, max_steps=SEARCH_STEPS, tolerance=_SEARCH_TOLERANCE if is_large else 0.0)
+        if estimates and self.has_dense_stages:
+            sim.settings["estimates"] = 1
+            self.shared(Simulator._fill_estimates)
+        return sim
+
+    @cached_property
+    def has_dense_stages(self) -> bool:
+        return bool(self.grid.stages["dense_sectors"].any())
+
+    @property
+    def supplies(self) -> list[FeederSupply]:
+        """By feeder, the most that its ties can restore."""
+        return self.shared(Simulator._find_supplies)
+
+    def _find_supplies(self) -> list[FeederSupply]:
+        piece_kw, sim = self.grid.entry_rooms["max_kw"].copy(), self.workspace(cache_mb=0, stop=self.stop)
+        bound_pieces(sim, piece_kw, PieceLoad.zeros(len(sim.nodes)))
+        return [FeederSupply(self.grid, feeder, piece_kw) for feeder in range(len(self.grid.feeders))]
+
+    def _fill_estimates(self) -> None:
+        loads = self.grid.buses["customers" if self.problem.demand.by_customers else "worth"]
+        for span, supply in zip(self.grid.feeders, self.supplies, strict=True):
+            for stage in self.grid.stages[span["stage_start"] : span["stage_end"]]:
+                if stage["dense_sectors"]:
+                    rows = self.grid.stage_rows["restorable"][stage["offset"] + span["start"] :]
+                    rows[: span["end"] - span["start"]] = supply.of_all(loads)
 
     @cached_property
     def typical_value(self) -> float:

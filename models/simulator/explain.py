@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.normal_state import Feed
-from switchopt.models.simulator.outages import FeederOutages, Isolation, Stage
+from switchopt.models.simulator.outages import FeederOutages, Stage
+from switchopt.models.simulator.restorations import Isolation
 from switchopt.models.simulator.violations import Violation
 
 

@@ -26,13 +26,19 @@ from switchopt.models.simulator.headroom import FEW_HALVINGS, HALVINGS, set_head
 from switchopt.models.simulator.normal_state import LevelState
 from switchopt.models.simulator.safe_loads import set_safe_loads
 
+# Below this many buses in a group, cached verdicts on partial restorations save more than their load flows cost.
+_LARGE_GROUP = 600
+_SMALL_FLOW_STEPS, _FLOW_STEPS_PER_BUS = 100, 3
+# In a large feeder with this many existing sectors on the way to its ties, a stage takes 0.1 s or more to score.
+_DENSE_SECTORS = 8
+
 
 class GridBuilder:
     """`order` lists the file positions of the grid's buses, and `index_of` is its inverse (-1 for sources).
     `speeds_h` has the distinct times from which new devices are ready."""
 
-    def __init__(self, problem: Problem, levels: Sequence[LevelState]) -> None:
-        self.problem, self.levels = problem, levels
+    def __init__(self, problem: Problem, levels: Sequence[LevelState], stop: np.ndarray) -> None:
+        self.problem, self.levels, self.stop = problem, levels, stop
         self.network, self.topology = problem.network, problem.network.topology
         self.order = np.array([bus for feeder in self.topology.feeders for bus in feeder], int)
         self.index_of = np.full(len(self.network.buses), -1)
@@ -51,6 +57,8 @@ class GridBuilder:
         faults, feeders = self._faults(buses), self._feeders(buses)
         entries, groups = self._entries(buses, feeders)
         stages, stage_rows = self._stages(faults, feeders, entries, candidates)
+        _set_sizes(feeders, entries)
+        _find_dense_stages(buses, feeders, entries, stages, stage_rows)
         grid = Grid(
             buses, faults, feeders, stages, stage_rows, entries, groups, candidates,
             level_weights=np.array([self.problem.demand.weight(level) for level in self.problem.demand.levels], float),
@@ -66,7 +74,7 @@ class GridBuilder:
         for index, level in enumerate(self.levels):
             self._fill_level(grid, index, level)
             if len(entries):
-                set_headroom(grid, index, nodes, node_of, FEW_HALVINGS if self.problem.given else HALVINGS)
+                set_headroom(grid, index, nodes, node_of, FEW_HALVINGS if self.problem.given else HALVINGS, self.stop)
                 set_safe_loads(grid, index, np.hypot(self.kw, self.kvar)[self.sources], self.problem.study.v_min_pu)
         unlimited = grid.branches[levels - 1]
         unlimited["max_current2"], unlimited["least_ratio2"], unlimited["most_ratio2"] = math.inf, 1, 1
@@ -127,7 +135,7 @@ class GridBuilder:
         feeders["start"], feeders["end"] = starts, buses["end"][starts]
         feeders["source"] = [self.source_index[self.topology.source_of[bus]] for bus in self.order[starts]]
         if len(starts):
-            kw, kvar = buses["kw"], buses["kvar"]
+            kw, kvar, feeders["worth"] = buses["kw"], buses["kvar"], np.add.reduceat(buses["worth"], starts)
             ratios = np.minimum.reduceat(
                 np.where((kw > 0) & (kvar >= 0), kvar / np.where(kw > 0, kw, 1), np.inf), starts
             )
@@ -238,7 +246,7 @@ class GridBuilder:
             for start_h, end_h in pairwise(sorted({*times, math.inf})):
                 hours = rates[start:end] * np.maximum(np.minimum(repairs_h[start:end], end_h) - start_h, 0)
                 if hours.any():
-                    stages.append((start_h, end_h, row_count - start, bisect_right(self.speeds_h, start_h) - 1))
+                    stages.append((start_h, end_h, row_count - start, bisect_right(self.speeds_h, start_h) - 1, 0))
                     standing.append((ready_h[start:end] <= start_h) @ (UPSTREAM, MIDDLE, DOWNSTREAM))
                     fault_h.append(hours)
                     row_count += end - start
@@ -262,6 +270,33 @@ class GridBuilder:
         candidates["weight"], candidates["charge"] = self.problem.weights, self.problem.charges
         candidates["key"] = self._keys(len(lines))
         return candidates
+
+
+def _set_sizes(feeders: Records[Feeder], entries: Records[Entry]) -> None:
+    """A load flow holds the faulted feeder, and usually one neighbour."""
+    sizes = feeders["end"] - feeders["start"]
+    owners = np.repeat(np.arange(len(feeders)), feeders["entry_end"] - feeders["entry_start"])
+    is_neighbour = (entries["tail_feeder"] >= 0) & (entries["internal"] == 0)
+    neighbours = np.zeros(len(feeders), int)
+    np.maximum.at(neighbours, owners[is_neighbour], sizes[entries["tail_feeder"][is_neighbour]])
+    feeders["is_large"] = sizes + neighbours > _LARGE_GROUP
+    feeders["flow_steps"] = np.where(feeders["is_large"], _FLOW_STEPS_PER_BUS * (sizes + neighbours), _SMALL_FLOW_STEPS)
+
+
+def _find_dense_stages(
+    buses: Records[GridBus],
+    feeders: Records[Feeder],
+    entries: Records[Entry],
+    stages: Records[arrays.Stage],
+    rows: Records[arrays.StageRow],
+) -> None:
+    for span in feeders[feeders["is_large"] > 0]:
+        own, ties = np.arange(span["start"], span["end"]), entries[span["entry_start"] : span["entry_end"]]
+        for stage in stages[span["stage_start"] : span["stage_end"]]:
+            ends = np.sort(ties["bus"][ties["standing_h"] <= stage["start_h"]])
+            on_spine = np.searchsorted(ends, own) < np.searchsorted(ends, buses["end"][own])
+            sectors = np.count_nonzero(rows["standing"][stage["offset"] + own[on_spine]])
+            stage["dense_sectors"] = sectors if sectors >= _DENSE_SECTORS else 0
 
 
 def most_nodes(grid: Grid) -> int:

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from switchopt.models.kernels import Ints, Records, inner_kernel, kernel
-from switchopt.models.simulator.arrays import Grid, Node
+from switchopt.models.kernels import Bytes, Ints, Records, inner_kernel, kernel
+from switchopt.models.simulator.arrays import Entry, Grid, Node
 from switchopt.models.simulator.flow import OPTIMISTIC, run_sweeps
-from switchopt.models.simulator.trees import add_feeders, add_node
+from switchopt.models.simulator.trees import EVERY_ENTRY, add_feeders, add_node
 
-HALVINGS, FEW_HALVINGS = 22, 11  # bounds gain from the last digits, and scoring a plan does not
+HALVINGS, FEW_HALVINGS = 22, 11  # Only the proofs of small networks gain from the last digits.
 
 
 @inner_kernel
@@ -31,33 +31,67 @@ def _most_kw(grid: Grid, feeder: int, nodes: Records[Node], count: int, probe: i
     return high
 
 
+@inner_kernel
+def highest_dark_bus(grid: Grid, entry: Entry) -> int:
+    """The highest bus at which an outage that holds the entry's bus can start while its tail stays live, or -1."""
+    bus, highest = entry.bus, -1
+    while bus >= 0 and not (entry.internal and bus <= entry.tail < grid.buses[bus].end):
+        bus, highest = grid.buses[bus].parent, bus
+    return highest
+
+
+@inner_kernel
+def _switch_off(grid: Grid, level: int, feeder: int, nodes: Records[Node], top: int) -> None:
+    """In the feeder's own group, leave out the loads and limits of the subtree of `top`, any of which may be off."""
+    span = grid.feeders[feeder]
+    for bus in range(span.start, span.end):
+        node, is_live = nodes[1 + bus - span.start], not top <= bus < grid.buses[top].end
+        node.kw, node.kvar = is_live * grid.buses[bus].kw, is_live * grid.buses[bus].kvar
+        node.min_v2 = is_live * grid.min_v2[level, bus]
+
+
+@inner_kernel
+def _common_ancestor(nodes: Records[Node], one: int, other: int) -> int:
+    while one != other:
+        one, other = (nodes[one].parent, other) if one > other else (one, nodes[other].parent)
+    return one
+
+
+@inner_kernel
+def _set_group(
+    grid: Grid, level: int, nodes: Records[Node], node_of: Ints, feeder: int, group: int, halvings: int
+) -> None:
+    span, count, live_entries, kw = grid.feeders[feeder], 0, 0, np.inf
+    shared = -1  # the node through which all of the group's entries are fed
+    for index in range(span.entry_start, span.entry_end):
+        entry, room = grid.entries[index], grid.entry_rooms[level, index]
+        if entry.group != group:
+            continue
+        top = highest_dark_bus(grid, entry)
+        if top < 0:
+            room.max_kw = 0.0
+            continue
+        count = count or add_feeders(grid, level, nodes, node_of, feeder, group, -1, EVERY_ENTRY)
+        if group == 0:
+            _switch_off(grid, level, feeder, nodes, top)
+        before = node_of[entry.bus]
+        add_node(grid, level, nodes, node_of, count, entry.bus, entry.tail, entry.branch)
+        nodes[count].kw, nodes[count].kvar, node_of[entry.bus] = 0.0, 0.0, before
+        room.max_kw = kw = _most_kw(grid, feeder, nodes, count + 1, count, halvings)
+        tail, live_entries = nodes[count].parent, live_entries + 1
+        shared = tail if shared < 0 else _common_ancestor(nodes, tail, shared)
+    if live_entries > 1:
+        if group == 0:
+            _switch_off(grid, level, feeder, nodes, span.start)
+        kw = _most_kw(grid, feeder, nodes, count, shared, halvings)
+    grid.group_rooms[level, span.group_start + group].max_kw = kw
+
+
 @kernel
-def set_headroom(grid: Grid, level: int, nodes: Records[Node], node_of: Ints, halvings: int) -> None:
+def set_headroom(grid: Grid, level: int, nodes: Records[Node], node_of: Ints, halvings: int, stop: Bytes) -> None:
+    """Find the headroom of every entry and group. Those that are left when the time is up stay infinite."""
     for feeder in range(len(grid.feeders)):
         span = grid.feeders[feeder]
         for group in range(span.group_end - span.group_start):
-            count, entries, kw, shared = (
-                0,
-                0,
-                np.inf,
-                -1,
-            )  # the last is the node through which all of the group's entries are fed
-            for index in range(span.entry_start, span.entry_end):
-                entry = grid.entries[index]
-                if entry.group != group or not grid.groups[span.group_start + group].orderly:
-                    continue
-                if count == 0:
-                    count = add_feeders(grid, level, nodes, node_of, feeder, group, -1)
-                    for node in nodes[1 : 1 + span.end - span.start if group == 0 else 1]:  # any of it may be off
-                        node.kw = node.kvar = node.min_v2 = 0.0
-                before = node_of[entry.bus]
-                add_node(grid, level, nodes, node_of, count, entry.bus, entry.tail, entry.branch)
-                nodes[count].kw, nodes[count].kvar, node_of[entry.bus] = 0.0, 0.0, before
-                grid.entry_rooms[level, index].max_kw = kw = _most_kw(grid, feeder, nodes, count + 1, count, halvings)
-                tail, entries = nodes[count].parent, entries + 1
-                shared = tail if shared < 0 else shared
-                while tail != shared:
-                    tail, shared = (nodes[tail].parent, shared) if tail > shared else (tail, nodes[shared].parent)
-                shared = tail
-            kw = _most_kw(grid, feeder, nodes, count, shared, halvings) if entries > 1 else kw
-            grid.group_rooms[level, span.group_start + group].max_kw = kw
+            if grid.groups[span.group_start + group].orderly and not stop[0]:
+                _set_group(grid, level, nodes, node_of, feeder, group, FEW_HALVINGS if span.is_large else halvings)

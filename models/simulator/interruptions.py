@@ -3,6 +3,7 @@
 from switchopt.models.kernels import inner_kernel, kernel
 from switchopt.models.simulator.scratch import Sim
 from switchopt.models.simulator.sectors import isolate, places_on, restore, split_into_sectors
+from switchopt.models.simulator.values import is_estimated
 
 
 @inner_kernel
@@ -53,9 +54,17 @@ def count_interruptions(sim: Sim, feeder: int) -> float:
     those are used up, it has the negative of the time at which that happened: a longer repair is an interruption.
     """
     span, counting, grid = sim.grid.feeders[feeder], sim.counting, sim.grid
-    if span.stage_start == span.stage_end:
+    stage_end = span.stage_end
+    # Hardly anyone is first cut off in a late stage, so an estimate leaves the dense ones out.
+    while (
+        stage_end > span.stage_start
+        and is_estimated(sim, stage_end - 1)
+        and grid.stages[stage_end - 1].start_h > sim.settings[0].momentary_h
+    ):
+        stage_end -= 1
+    if span.stage_start == stage_end:
         return 0.0
-    size, total = split_into_sectors(sim, feeder, span.stage_end - 1), 0.0
+    size, total = split_into_sectors(sim, feeder, stage_end - 1), 0.0
     for sector in range(size):
         counting.tops[sector], counting.weights[sector] = sim.sectors[sector].top, 0.0
     for bus in range(span.start, span.end):
@@ -72,7 +81,7 @@ def count_interruptions(sim: Sim, feeder: int) -> float:
             end = min(first + batch, 2 * size)
             for at in range((end - first) * size):
                 counting.times[at] = sim.settings[0].momentary_h
-            for stage in range(span.stage_start, span.stage_end):
+            for stage in range(span.stage_start, stage_end):
                 split_into_sectors(sim, feeder, stage)
                 _add_stage(sim, stage, size, first, end)
             for bus in range(span.start, span.end):

@@ -1,7 +1,7 @@
 """A plan's outages in detail: who is off, for which fault, and for how long."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -9,11 +9,9 @@ import numpy as np
 
 from switchopt.instances.question.places import DOWNSTREAM, UPSTREAM
 from switchopt.models.kernels import Records
-from switchopt.models.simulator.engine import Simulator, place_switches
-from switchopt.models.simulator.greedy import restore_greedily
-from switchopt.models.simulator.restoration import restore_optimally
+from switchopt.models.simulator.restorations import Case, Isolation, Restorations
 from switchopt.models.simulator.scratch import Arc, Sector
-from switchopt.models.simulator.sectors import split_into_sectors
+from switchopt.models.simulator.trips import find_trips
 
 
 class Fault(NamedTuple):
@@ -22,14 +20,6 @@ class Fault(NamedTuple):
     rate: float
     repair_h: float
     temporary: bool = False
-
-
-class Isolation(NamedTuple):
-    """The sector that loses its normal supply, with all below it, and up to two that are black."""
-
-    top: int
-    black: int
-    also_black: int
 
 
 @dataclass(frozen=True)
@@ -42,7 +32,6 @@ class Stage:
     sectors: Records[Sector]
     usable_ties: list[int]
     arcs: dict[Isolation, Records[Arc]] = field(default_factory=dict)  # the restoration of each isolation
-    doubts: dict[Isolation, float] = field(default_factory=dict)  # if it was cut short: the most worth that it missed
 
     def hours(self, repair_h: float) -> float:
         return max(min(repair_h, self.end_h) - self.start_h, 0.0)
@@ -81,35 +70,13 @@ class FeederOutages:
         return total
 
 
-class _Trip(NamedTuple):
-    offset: int  # of the bus that the device's line feeds
-    is_recloser: bool
-
-
-_FEEDER_BREAKER = _Trip(0, False)
-
-
 class Outages:
-    """At one load level, at first the highest."""
+    """A view of a plan's restorations by fault, at one load level, which is at first the highest."""
 
-    def __init__(
-        self, simulator: Simulator, plan: Sequence[int], *, greedy: bool = False, max_steps: int | None = None
-    ) -> None:
-        self.simulator, self.level = simulator, simulator.peak
-        self.cut_short = False  # in the feeders seen so far
-        self._sim, self._restore = (
-            simulator.workspace(cache_mb=0, max_steps=max_steps),
-            restore_greedily if greedy else restore_optimally,
-        )
-        self._sim.trial["listing"] = self._sim.settings["breaks_ties"] = 1
-        place_switches(self._sim, plan)
-        new = (simulator.problem.candidates[index] for index in plan)
-        tripping = simulator.problem.protection | {
-            (device.line, device.place): device.kind for device in new if device.trips
-        }
-        self._protection: dict[int, list[tuple[int, str]]] = defaultdict(list)
-        for (line, place), kind in sorted(tripping.items()):
-            self._protection[line].append((place, kind))
+    def __init__(self, restorations: Restorations) -> None:
+        self.restorations, self.simulator = restorations, restorations.simulator
+        self.level = self.simulator.peak
+        self._line_trips, self._bus_trips = (trips.tolist() for trips in find_trips(self.simulator, restorations.plan))
 
     def at_level(self, level: int) -> "Outages":
         self.level = level
@@ -119,69 +86,49 @@ class Outages:
         return map(self.of_feeder, range(len(self.simulator.grid.feeders)))
 
     def of_feeder(self, feeder: int) -> FeederOutages:
-        network, span = self.simulator.problem.network, self.simulator.grid.feeders[feeder]
-        buses, faults = network.topology.feeders[feeder], list(self._faults(feeder))
-        lasting = [(offset, fault) for offset, fault, trip in faults if not (fault.temporary and trip.is_recloser)]
+        grid = self.simulator.grid
+        start, end, first, last = grid.feeders[["start", "end", "stage_start", "stage_end"]][feeder].tolist()
+        faults, is_cleared = list(self._faults(feeder, start)), self.restorations.is_cleared[start:end]
+        lasting = [(offset, fault) for offset, fault, _ in faults if not (fault.temporary and is_cleared[offset])]
         isolations: dict[Fault, list[Isolation]] = defaultdict(list)
-        stages = [
-            self._stage(feeder, index, lasting, isolations) for index in range(span["stage_start"], span["stage_end"])
-        ]
+        stages = [self._stage(index, lasting, isolations) for index in range(first, last)]
         alike = defaultdict(list)
-        for _, fault, trip in faults:
-            alike[tuple(isolations.get(fault, ())), trip.offset, fault.repair_h].append(fault)
+        for _, fault, tripped in faults:
+            alike[tuple(isolations.get(fault, ())), tripped, fault.repair_h].append(fault)
         groups = [
-            FaultGroup(found, sequence, slice(offset, offset + network.topology.subtree_size[buses[offset]]))
-            for (sequence, offset, _), found in alike.items()
+            FaultGroup(found, sequence, slice(tripped - start, grid.buses["end"][tripped] - start))
+            for (sequence, tripped, _), found in alike.items()
         ]
-        return FeederOutages(feeder, len(buses), stages, groups)
+        return FeederOutages(feeder, end - start, stages, groups)
 
-    def _faults(self, feeder: int) -> Iterator[tuple[int, Fault, _Trip]]:
-        """Each with the offset of its bus, or of the bus that its line feeds, and the device that it trips."""
-        network, saves_fuses = self.simulator.problem.network, self.simulator.problem.study.fuse_saving
-        topology, trip_at = network.topology, dict[int, _Trip]()
-        for offset, position in enumerate(topology.feeders[feeder]):
-            index = topology.supply_line[position]
-            line, bus = network.lines[index], network.buses[position]
-            trip = of_line = trip_at.get(topology.parent[position], _FEEDER_BREAKER)
-            for place, kind in self._protection.get(index, ()):
-                if not (kind == "fuse" and saves_fuses and trip.is_recloser):
-                    trip = _Trip(offset, kind == "recloser")
-                of_line = trip if place == UPSTREAM else of_line
-            trip_at[position] = trip
+    def _faults(self, feeder: int, start: int) -> Iterator[tuple[int, Fault, int]]:
+        """Each fault with the offset of its bus, or of the bus that its line feeds, and the bus below what it trips."""
+        network = self.simulator.problem.network
+        for offset, position in enumerate(network.topology.feeders[feeder]):
+            index = network.topology.supply_line[position]
+            line, bus, tripped = network.lines[index], network.buses[position], self._line_trips[start + offset]
             if line.failure_rate:
-                yield offset, Fault("line", index, line.failure_rate, line.repair_h), of_line
+                yield offset, Fault("line", index, line.failure_rate, line.repair_h), tripped
             if line.temporary_rate:
-                yield offset, Fault("line", index, line.temporary_rate, line.temporary_h, True), of_line
+                yield offset, Fault("line", index, line.temporary_rate, line.temporary_h, True), tripped
             if bus.failure_rate:
-                yield offset, Fault("bus", position, bus.failure_rate, bus.repair_h), trip
+                yield offset, Fault("bus", position, bus.failure_rate, bus.repair_h), self._bus_trips[start + offset]
 
-    def _stage(
-        self, feeder: int, index: int, faults: list[tuple[int, Fault]], isolations: dict[Fault, list[Isolation]]
-    ) -> Stage:
-        """Solve a stage, and add to the isolations of each fault that lasts into it."""
-        sim, grid, trial = self._sim, self.simulator.grid, self._sim.trial[0]
-        start, end, timing = grid.feeders["start"][feeder], grid.feeders["end"][feeder], grid.stages[index]
-        sectors = sim.sectors[: split_into_sectors(sim, feeder, index)].copy()
-        usable = grid.entries["line"][sim.usable[: sim.tally["usable_count"][0]]].tolist()
-        stage = Stage(
-            float(timing["start_h"]), float(timing["end_h"]), sim.sector_of[start:end].copy(), sectors, usable
+    def _stage(self, index: int, faults: list[tuple[int, Fault]], isolations: dict[Fault, list[Isolation]]) -> Stage:
+        """Describe a stage, and add to the isolations of each fault that lasts into it."""
+        partition, timing = self.restorations.partitions[index], self.simulator.grid.stages[index]
+        start_h, end_h = float(timing["start_h"]), float(timing["end_h"])
+        stage = Stage(start_h, end_h, partition.sector_of, partition.sectors, partition.usable_ties)
+        places, sector_of, parents = (
+            own.tolist() for own in (partition.places, stage.sector_of, stage.sectors["parent"])
         )
-        standing = grid.stage_rows["standing"][timing["offset"] + start : timing["offset"] + end]
-        places = (standing | sim.placed[timing["speed"], start:end] * (timing["speed"] >= 0)).tolist()
-        sector_of, parents = stage.sector_of.tolist(), sectors["parent"].tolist()
-        within = [Isolation(own, own, -1) for own in range(len(parents))]
         for offset, fault in faults:
             if fault.repair_h > stage.start_h:
                 own = sector_of[offset]
                 on_line = places[offset] if fault.element == "line" else 0
-                isolation = _isolate(own, parents[own], on_line) if on_line else within[own]
+                isolation = _isolate(own, parents[own], on_line) if on_line else Isolation(own, own, -1)
                 if isolation not in stage.arcs:
-                    trial["level"], trial["black"] = self.level, max(isolation[1:])
-                    self._restore(sim, isolation.top)
-                    arcs = stage.arcs[isolation] = sim.best_arcs[: trial["best_count"]].copy()
-                    if trial["gave_up"]:
-                        self.cut_short = True
-                        stage.doubts[isolation] = max(trial["most"] - sectors["worth"][arcs["sector"]].sum(), 0.0)
+                    stage.arcs[isolation] = self.restorations.of(Case(index, self.level, isolation)).arcs
                 isolations[fault].append(isolation)
         return stage
 

@@ -17,6 +17,7 @@ from switchopt.models.simulator.admissibility import (
     is_hopeless,
     passes_load_flow,
     room_kw,
+    steps_of_flow,
 )
 from switchopt.models.simulator.arcs import price_of, price_of_isolating, push_live_ties, push_neighbours
 from switchopt.models.simulator.few_sectors import restores_few
@@ -25,7 +26,7 @@ from switchopt.models.simulator.scratch import BLACK, FED, GRAY, SAME_WORTH, TAN
 from switchopt.models.simulator.shedding import shed_laterals, weigh_laterals
 from switchopt.models.simulator.shortcut import restores_all
 from switchopt.models.simulator.tangents import learn, most_kw_more, weigh_step
-from switchopt.models.simulator.trees import build_tree, list_laterals
+from switchopt.models.simulator.trees import EVERY_ENTRY, build_tree, list_laterals
 
 _ARC_STEPS = 10  # the work of one step on the spine
 _QUICK_STEPS = 1500  # a search that is over by then lives on the caches; a longer one keeps its tangents
@@ -37,6 +38,12 @@ _FEW_SECTORS = 11  # these are quicker to try one by one than to look up
 def _group_count(sim: Sim) -> int:
     span = sim.grid.feeders[sim.trial[0].feeder]
     return span.group_end - span.group_start
+
+
+@inner_kernel
+def _saves_flows(sim: Sim) -> bool:
+    """In a large feeder, the search runs a load flow only on a group that is complete, and prunes by tangents."""
+    return sim.grid.feeders[sim.trial[0].feeder].is_large != 0 and not sim.settings[0].priced
 
 
 @inner_kernel
@@ -58,8 +65,11 @@ def _mark_sectors(sim: Sim, top: int) -> Key:
 
 @inner_kernel
 def _settings_key(sim: Sim) -> Key:
-    """The work limit is part of it, so that a hit gives only what this search would have found itself."""
-    return mix(np.uint64(4 * sim.settings[0].max_steps + sim.settings[0].measure + 1))
+    """It holds the work limit and the tolerance, so that a hit gives only what this search would have found."""
+    settings = sim.settings[0]
+    return mix(
+        np.uint64(4 * settings.max_steps + settings.measure + 1) + np.float64(settings.tolerance).view(np.uint64)
+    )
 
 
 @inner_kernel
@@ -148,12 +158,12 @@ def _try_feeding(sim: Sim, top: int, depth: int, index: int) -> bool:
     learnt = sim.group_bounds[step.group].learnt
     for slot in range(min(learnt, TANGENTS)):
         weigh_step(sim, depth, slot)
-    trusts_tangents = learnt > 0 and sim.tally[0].steps > _TESTING_STEPS * sim.settings[0].priced
+    trusts_tangents = _saves_flows(sim) or (learnt > 0 and sim.tally[0].steps > _TESTING_STEPS * sim.settings[0].priced)
     if most_kw_more(sim, depth) < 0:
         return False
     if not trusts_tangents and is_hopeless(sim, top, depth):
         if learnt == 0 and _keeps_tangents(sim, step.group):
-            count = build_tree(sim, top, step.group, depth, False)
+            count = build_tree(sim, top, step.group, depth, False, EVERY_ENTRY)
             passes_load_flow(sim, count, step.group, -1.0)
             learn(sim, top, depth, count)
         return False
@@ -173,7 +183,7 @@ def _skip(sim: Sim, step: Step, arc: Arc) -> None:
 def _keeps_tangents(sim: Sim, group: int) -> bool:
     """If not, its laterals are chosen from scratch, and that choice serves other faults and plans too."""
     is_simple = group > 0 and sim.group_bounds[group].live_ties == 1
-    return sim.settings[0].priced != 0 or (sim.tally[0].steps > _QUICK_STEPS and not is_simple)
+    return sim.settings[0].priced != 0 or _saves_flows(sim) or (sim.tally[0].steps > _QUICK_STEPS and not is_simple)
 
 
 @inner_kernel
@@ -225,6 +235,7 @@ def _settle(sim: Sim, top: int, depth: int, need: float) -> None:
         _keeps_tangents(sim, step.group),
     )
     may_fit = is_idle or sim.group_bounds[step.group].learnt == 0 or _may_fit_whole(sim, depth)
+    sim.tally[0].steps += steps_of_flow(sim) if may_fit and not is_idle and _saves_flows(sim) else 0
     if not (is_idle or (may_fit and fits_whole(sim, top, depth))):
         worth = most = -np.inf
         if step.lateral_key or (keeps_tangents and sim.tally[0].steps > _TESTING_STEPS * sim.settings[0].priced):
@@ -274,6 +285,8 @@ def _search(sim: Sim, top: int, first_group: int, max_steps: int) -> float:
             later = min(later if step.head >= 0 else 0.0, bounds.later + (0.5 - rebate) * step.shareable)
             rank += more_rank
         goes_on = bound > -np.inf and beats(bound, -1.0 if priced else rank, best + trial.tolerance, best_rank)
+        if not (goes_on or is_leaf or first_group) and beats(bound, rank, best, best_rank):
+            trial.tolerated = max(trial.tolerated, bound)
         if (
             goes_on
             and not is_leaf
@@ -320,11 +333,12 @@ def _list_laterals(sim: Sim, top: int) -> None:
         if level == first:
             _open_group(sim, sim.steps[level], group)
         _feed(sim, top, level + 1, level)
+        sim.group_bounds[group].learnt *= _saves_flows(sim)
+        for slot in range(min(sim.group_bounds[group].learnt, TANGENTS)):
+            weigh_step(sim, level + 1, slot)
         if level + 1 < spine and sim.arcs[level + 1].group == group:
             continue
-        whole = fits_whole(sim, top, level + 1)
-        sim.group_bounds[group].learnt = 0
-        list_laterals(sim, group, level + 1)
+        whole = _may_fit_whole(sim, level + 1) and fits_whole(sim, top, level + 1)
         if not whole:
             shed_laterals(sim, top, level + 1, -np.inf, trial.tolerance)
         if whole or sim.shedding.outcome[0].worth > -np.inf:
@@ -347,8 +361,15 @@ def restore_optimally(sim: Sim, top: int) -> float:
     trial.best_count = trial.gave_up = tally.steps = 0
     if not sim.sectors[top].on_spine:
         return 0.0
+    if not settings.priced:
+        trial.tolerance, trial.tolerated = settings.tolerance * sim.grid.feeders[trial.feeder].worth, -np.inf
+    if sim.stop[0] and sim.grid.feeders[trial.feeder].is_large:
+        trial.most, trial.gave_up = sim.sectors[top].subtree_worth, 1
+        return 0.0
     is_plain, sectors = not (settings.priced or trial.listing), sim.sectors[top].end - top
-    if is_plain and (restores_all(sim, top) or (sectors <= _FEW_SECTORS and restores_few(sim, top))):
+    if is_plain and (
+        restores_all(sim, top) or (sectors <= _FEW_SECTORS and not _saves_flows(sim) and restores_few(sim, top))
+    ):
         tally.work += tally.steps
         return trial.worth
     tally.calls += 1
@@ -385,6 +406,8 @@ def restore_optimally(sim: Sim, top: int) -> float:
             trial.most = max(most if turn == 0 else min(most, trial.most), trial.worth)
             if not (trial.gave_up and several) or sim.stop[0]:
                 break
+    if not settings.priced:
+        trial.gave_up |= trial.tolerated >= trial.worth - SAME_WORTH or trial.most > trial.worth + 2 * SAME_WORTH
     if is_plain and not sim.stop[0]:
         known.key, known.worth, known.rank, known.most = key, trial.worth, trial.rank, trial.most
         known.steps, known.call = tally.steps, -trial.gave_up

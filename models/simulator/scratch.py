@@ -32,6 +32,8 @@ TANGENTS = 4  # kept at a time
 class Settings(Record):
     scale: float  # from unserved load and hours to the objective
     momentary_h: float
+    tolerance: float  # without prices, a restoration may miss the best by this share of its feeder's worth
+    estimates: int  # whether the restorations of dense stages are estimated
     by_customers: int
     counts_interruptions: int
     measure: int
@@ -238,6 +240,7 @@ class Trial(Record):
     worth: float
     rank: float
     most: float
+    tolerated: float  # the highest bound of what the search has passed over for the tolerance alone
     feeder: int
     level: int
     black: int  # the lowest black sector, or -1; all above it are black too

@@ -7,12 +7,10 @@ choices that keep those and would be the best so far, and each that fails gives 
 import numpy as np
 
 from switchopt.models.kernels import inner_kernel
-from switchopt.models.simulator.admissibility import passes_load_flow
+from switchopt.models.simulator.admissibility import passes_load_flow, steps_of_flow
 from switchopt.models.simulator.scratch import SAME_WORTH, TANGENTS, Sim, beats, mix
 from switchopt.models.simulator.tangents import learn, spare_of, weigh_sector
-from switchopt.models.simulator.trees import build_tree
-
-_FLOW_STEPS = 100  # the work of a load flow and its tangent
+from switchopt.models.simulator.trees import EVERY_ENTRY, build_tree
 
 
 @inner_kernel
@@ -173,7 +171,7 @@ def shed_laterals(sim: Sim, top: int, step: int, need: float, tolerance: float) 
     sim.tally[0].stamp += 1
 
     outcome.worth, outcome.rank, outcome.most, outcome.steps = -np.inf, 0.0, -np.inf, items
-    least_steps, first = 8 * _FLOW_STEPS + 8 * items, shedding.choices[0]
+    least_steps, first = 8 * steps_of_flow(sim) + 8 * items, shedding.choices[0]
     first.position = first.tried = depth = 0
     first.worth = first.rank = first.paid = 0.0
     while depth >= 0:
@@ -185,15 +183,14 @@ def shed_laterals(sim: Sim, top: int, step: int, need: float, tolerance: float) 
             is_late = outcome.steps > least_steps and (outcome.steps > settings.max_steps // 4 or sim.stop[0] != 0)
             # A choice that only equals `need` may still win by its rank, to which the spine and other groups add.
             is_needed = beats(bound, -1.0 if settings.priced else np.inf, need, 0.0)
-            if (
-                is_late
-                or bound == -np.inf
-                or not (is_needed and beats(bound, rank, outcome.worth + tolerance, outcome.rank))
-            ):
-                outcome.most, choice.tried = max(outcome.most, bound), 2
+            is_wanted = is_needed and beats(bound, rank, outcome.worth + tolerance, outcome.rank)
+            if is_late or bound == -np.inf or not is_wanted:
+                # What might still win by its rank alone must show as a doubt too.
+                may_win = not settings.priced and is_needed and beats(bound, rank, outcome.worth, outcome.rank)
+                outcome.most, choice.tried = max(outcome.most, bound + may_win * 4 * SAME_WORTH), 2
             elif choice.position == items:
-                outcome.steps, choice.tried = outcome.steps + _FLOW_STEPS, 2
-                count = count or build_tree(sim, top, group, step, True)
+                outcome.steps, choice.tried = outcome.steps + steps_of_flow(sim), 2
+                count = count or build_tree(sim, top, group, step, True, EVERY_ENTRY)
                 if _passes_as_chosen(sim, count, group, depth):
                     outcome.worth, outcome.rank = choice.worth - choice.paid, choice.rank
                     for lateral in laterals[:items]:

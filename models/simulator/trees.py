@@ -4,6 +4,14 @@ from switchopt.models.kernels import Ints, Records, inner_kernel
 from switchopt.models.simulator.arrays import Entry, Grid, Node
 from switchopt.models.simulator.scratch import Arc, Sim
 
+EVERY_ENTRY = -1  # as a set of a feeder's entries, with one bit for each
+
+
+@inner_kernel
+def entry_bit(sim: Sim, entry: int) -> int:
+    """Entries beyond the bits of a word share them, which only adds a feeder to a load flow now and then."""
+    return 1 << ((entry - sim.grid.feeders[sim.trial[0].feeder].entry_start) & 63)
+
 
 @inner_kernel
 def add_node(
@@ -20,10 +28,10 @@ def add_node(
 
 @inner_kernel
 def add_feeders(
-    grid: Grid, level: int, nodes: Records[Node], node_of: Ints, feeder: int, group: int, cut_bus: int
+    grid: Grid, level: int, nodes: Records[Node], node_of: Ints, feeder: int, group: int, cut_bus: int, entries: int
 ) -> int:
-    """The source, and the feeders that the group draws on, without the subtree of `cut_bus`. The faulted one
-    comes first. The source's other feeders stay a constant load on it."""
+    """The source, and the feeders that these entries of the group draw on, without the subtree of `cut_bus`. The
+    faulted one comes first. The source's other feeders stay a constant load on it."""
     span, root = grid.feeders[feeder], nodes[0]
     source = grid.sources[level, grid.groups[span.group_start + group].source]
     root.kw, root.kvar, root.v2, root.lateral = source.kw, source.kvar, source.v2, -1
@@ -32,6 +40,8 @@ def add_feeders(
     for index in range(span.entry_start - (group == 0), span.entry_end):
         other = feeder if index < span.entry_start else grid.entries[index].tail_feeder
         if index >= span.entry_start and (grid.entries[index].group != group or other < 0 or other in (feeder, added)):
+            continue
+        if index >= span.entry_start and not entries >> ((index - span.entry_start) & 63) & 1:
             continue
         added = other
         root.kw -= grid.feeder_loads[level, other].kw
@@ -54,10 +64,10 @@ def _add(sim: Sim, count: int, bus: int, tail: int, branch: int) -> int:
 
 
 @inner_kernel
-def add_live_buses(sim: Sim, top: int, group: int) -> int:
+def add_live_buses(sim: Sim, top: int, group: int, entries: int) -> int:
     trial, tally = sim.trial[0], sim.tally[0]
     tally.live_count = add_feeders(
-        sim.grid, trial.level, sim.nodes, sim.node_of, trial.feeder, group, sim.sectors[top].top
+        sim.grid, trial.level, sim.nodes, sim.node_of, trial.feeder, group, sim.sectors[top].top, entries
     )
     return tally.live_count
 
@@ -105,9 +115,20 @@ def list_laterals(sim: Sim, group: int, depth: int) -> None:
 
 
 @inner_kernel
-def build_tree(sim: Sim, top: int, group: int, depth: int, with_laterals: bool) -> int:
-    """With what the first `depth` steps give the group to feed, and perhaps the laterals as they are listed."""
-    buses, position, count = sim.grid.buses, 0, add_live_buses(sim, top, group)
+def entries_in_use(sim: Sim, depth: int) -> int:
+    entries = 0
+    for step in range(1, depth + 1):
+        entries |= entry_bit(sim, sim.arcs[sim.steps[step].arc].first)
+    return entries
+
+
+@inner_kernel
+def build_tree(sim: Sim, top: int, group: int, depth: int, with_laterals: bool, entries: int) -> int:
+    """With what the first `depth` steps give the group to feed, and perhaps the laterals as they are listed.
+
+    A verdict needs only the `entries` in use. A tangent needs them all, since it has a weight for each.
+    """
+    buses, position, count = sim.grid.buses, 0, add_live_buses(sim, top, group, entries)
     for step in range(1, depth + 1):
         if sim.arcs[sim.steps[step].arc].group == group:
             count = _add_sector(sim, sim.arcs[sim.steps[step].arc], count)
@@ -121,9 +142,9 @@ def build_tree(sim: Sim, top: int, group: int, depth: int, with_laterals: bool) 
 
 
 @inner_kernel
-def add_subtree(sim: Sim, count: int, entry: Entry, root: int) -> int:
-    """Feed over one tie the sector `root` and all below it."""
-    buses, top, bus = sim.grid.buses, sim.sectors[root].top, entry.bus
+def add_subtree(sim: Sim, count: int, entry: Entry, top: int) -> int:
+    """Feed over one tie the bus `top` and all below it."""
+    buses, bus = sim.grid.buses, entry.bus
     count = _add(sim, count, entry.bus, entry.tail, entry.branch)
     while bus != top:
         count, bus = _add(sim, count, buses[bus].parent, bus, 2 * buses[bus].line + 1), buses[bus].parent

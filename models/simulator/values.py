@@ -3,16 +3,16 @@
 import numpy as np
 
 from switchopt.models.kernels import Ints, Key, call_at, inner_kernel, kernel
+from switchopt.models.simulator.estimate import estimated_loss
 from switchopt.models.simulator.scratch import Sim, mix
 from switchopt.models.simulator.sectors import find_cleared, restore, split_into_sectors
 
 
 @inner_kernel
-def _loss(sim: Sim, hours: float, top: int, black: int) -> float:
+def _simulated_loss(sim: Sim, hours: float, top: int, black: int) -> float:
+    """The load that stays off, summed over the levels with their weights."""
     sector, trial, tally, weights = sim.sectors[top], sim.trial[0], sim.tally[0], sim.grid.level_weights
     by_customers, total = sim.settings[0].by_customers, 0.0
-    if hours <= 0:
-        return 0.0
     for level in range(len(weights)):
         unserved = np.floor(sector.subtree_rank) if by_customers else sector.subtree_worth
         if sector.on_spine and (black < 0 or sector.end > top + 1):
@@ -24,7 +24,21 @@ def _loss(sim: Sim, hours: float, top: int, black: int) -> float:
                 tally.cut_short += 1
                 tally.overstated += sim.settings[0].scale * weights[level] * hours * doubt
         total += weights[level] * unserved
-    return hours * total
+    return total
+
+
+@inner_kernel
+def is_estimated(sim: Sim, stage: int) -> bool:
+    return sim.settings[0].estimates != 0 and sim.grid.stages[stage].dense_sectors != 0
+
+
+@inner_kernel
+def _loss(sim: Sim, stage: int, hours: float, top: int, black: int) -> float:
+    if hours <= 0:
+        return 0.0
+    return hours * (
+        estimated_loss(sim, stage, top, black) if is_estimated(sim, stage) else _simulated_loss(sim, hours, top, black)
+    )
 
 
 @kernel
@@ -32,9 +46,9 @@ def stage_value(sim: Sim, feeder: int, stage: int) -> float:
     total = 0.0
     for index in range(split_into_sectors(sim, feeder, stage)):
         sector = sim.sectors[index]
-        total += _loss(sim, sector.inside_h, index, index) + _loss(sim, sector.isolated_h, index, -1)
+        total += _loss(sim, stage, sector.inside_h, index, index) + _loss(sim, stage, sector.isolated_h, index, -1)
         if index:
-            total += _loss(sim, sector.spanning_h, sector.parent, index)
+            total += _loss(sim, stage, sector.spanning_h, sector.parent, index)
     return total * sim.settings[0].scale
 
 
@@ -71,7 +85,8 @@ def feeder_value(sim: Sim, feeder: int) -> float:
         key = _stage_key(sim, feeder, stage) if span.stage_end > span.stage_start + 1 and len(cache) else np.uint64(0)
         slot, cut_short = key & np.uint64(len(cache) - 1), tally.cut_short
         value = cache[slot].value if key and cache[slot].key == key else stage_value(sim, feeder, stage)
-        if key and tally.cut_short == cut_short:
+        # A search asks for no range, and so may keep what was cut short before the time was up.
+        if key and (tally.cut_short == cut_short or (settings.estimates and not sim.stop[0])):
             cache[slot].key, cache[slot].value = key, value
         total += value
     if settings.counts_interruptions:

@@ -7,12 +7,12 @@ from typing import Any
 
 from switchopt.exact.feeders.decomposition import Decomposition
 from switchopt.exact.routes import prove
-from switchopt.heuristics.clock import Clock
 from switchopt.heuristics.multistart import Progress
 from switchopt.instances.errors import InputError
 from switchopt.instances.loading import NetworkLike, load_network
 from switchopt.instances.question.problem import Problem
 from switchopt.instances.question.study import Study, check_number
+from switchopt.models.clock import Clock
 from switchopt.models.simulator.engine import Simulator
 from switchopt.results.display import OBJECTIVE_WORDS, Table, Tabular
 from switchopt.results.result import Result
@@ -110,7 +110,7 @@ def curve(
     problems = _problems_up_to(problem, step)
     compile_kernels()
     with clock_for(time_limit_s, len(network.buses)) as clock:
-        points = clock.run(lambda: _trace(Simulator(problem), problems, options, clock))
+        points = clock.run(lambda: _trace(Simulator(problem, clock.flag), problems, options, clock))
         return Curve(network.name, study.objective, tuple(points), clock.elapsed_s)
 
 

@@ -12,7 +12,6 @@ from typing import Any
 
 from switchopt.api.solve import problem_of_plan, solve
 from switchopt.exact.routes import prove
-from switchopt.heuristics.clock import Clock
 from switchopt.heuristics.cluster import Cluster, ClusterLostError, in_order
 from switchopt.instances.errors import InputError
 from switchopt.instances.loading import NetworkLike, load_network
@@ -21,6 +20,7 @@ from switchopt.instances.notices import gathering
 from switchopt.instances.question.problem import Problem
 from switchopt.instances.question.sampling import Uncertainty
 from switchopt.instances.question.study import Study, check_number
+from switchopt.models.clock import Clock
 from switchopt.models.simulator.engine import Simulator
 from switchopt.results.sensitivity import Rival, Sample, Sensitivity
 from switchopt.runs.machine_code import compile_kernels
@@ -137,6 +137,8 @@ def _solve_sample(number: int, question: _Question, clock: Clock) -> Sample | tu
         run.tracker.offer(run.complete(given.plan, improve=True))
         prove(run, question.switches, "any")
     best, bound = run.tracker.incumbent, run.tracker.lower_bound or 0.0
+    if run.simulator.has_dense_stages:  # The search has only estimated its plans.
+        best = min(given, run.scored(best.plan), key=lambda scored: scored.value)
     switches = tuple(place.id for place in run.problem.switches_of(best.plan))
     return None if clock.expired else Sample(number, given.value, best.value, min(bound, best.value), switches)
 

@@ -22,6 +22,7 @@ from switchopt.models.milp.scenarios import Case, Scenario, Scenarios
 from switchopt.models.milp.solvers import solve_model
 from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.outages import Fault, FaultGroup, FeederOutages, Outages
+from switchopt.models.simulator.restorations import Restorations
 from switchopt.results.display import Table, Tabular
 from switchopt.results.evaluation import fault_id, problem_with
 
@@ -114,7 +115,7 @@ class _Comparison:
 
     def __init__(self, problem: Problem, plan: Plan) -> None:
         self.problem, self.simulator, self.scenarios = problem, Simulator(problem), Scenarios(problem)
-        self.outages, self.ratings = Outages(self.simulator, plan), ratings_of(self.simulator)
+        self.outages, self.ratings = Outages(Restorations(self.simulator, plan).solve()), ratings_of(self.simulator)
         self.chosen = {switch.id for switch in problem.switches_of(plan)}
 
     def __iter__(self) -> Iterator[Difference]:
@@ -183,7 +184,7 @@ class _Comparison:
         state = (transfer.scenario.feeder, transfer.dark, transfer.feeds)
         broken = self.simulator.replays[transfer.scenario.level].violations(*state)
         if not broken or not transfer.feeds:
-            if self.outages.cut_short:
+            if self.outages.restorations.in_doubt():
                 return True, "the simulator's search for the best restoration met its work limit"
             return (
                 False,

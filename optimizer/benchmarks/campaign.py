@@ -10,7 +10,6 @@ from switchopt.benchmarks.statistics import Case, summarise
 from switchopt.benchmarks.store import Record, Store
 from switchopt.benchmarks.summary import Summary
 from switchopt.exact.routes import prove
-from switchopt.heuristics.clock import Clock
 from switchopt.heuristics.methods import PAPER_METHODS, Heuristic, is_deterministic
 from switchopt.heuristics.workers import open_workers
 from switchopt.instances.errors import InputError, log
@@ -18,6 +17,7 @@ from switchopt.instances.files import PathLike
 from switchopt.instances.loading import NetworkLike, load_network
 from switchopt.instances.question.problem import Problem
 from switchopt.instances.question.study import Study, check_number
+from switchopt.models.clock import Clock
 from switchopt.models.simulator.engine import Simulator
 from switchopt.results.plan_files import settings_of
 from switchopt.runs.options import Options

@@ -12,7 +12,6 @@ from switchopt.api.solve import solve
 from switchopt.benchmarks.campaign import Report
 from switchopt.benchmarks.pandapower_yardstick import PandapowerSimulator
 from switchopt.benchmarks.summary import Summary
-from switchopt.heuristics.clock import Clock
 from switchopt.heuristics.constructions import construct_by_sample, construct_randomly
 from switchopt.heuristics.local_search import improve_exhaustively
 from switchopt.heuristics.moves import State, flip, random_below
@@ -21,6 +20,7 @@ from switchopt.instances.examples.generator import generate_network
 from switchopt.instances.loading import load_network
 from switchopt.instances.network import Network
 from switchopt.instances.question.problem import Problem
+from switchopt.models.clock import Clock
 from switchopt.models.kernels import kernel
 from switchopt.models.plain import PlainSimulator
 from switchopt.models.simulator.engine import Simulator

@@ -21,13 +21,16 @@ VALIDATION_FAILED = 1
 @click.option("--by", type=click.Choice(["feeders", "load-points", "faults"]), default="feeders", help="[feeders]")
 @click.option("--explain", "line", metavar="LINE", help="Tell what happens when this line fails.")
 @click.option("--explain-bus", "bus", metavar="BUS", help="The same for a bus.")
+@options.time_limit("Return the indices and their range after this long [a second or two for hard restorations].")
 @options.as_json
 @options.together(options.model, options.reading)
 def evaluate(restoration: Any, by: str, line: str | None, bus: str | None, as_json: bool, **given: Any) -> None:
     """The indices of a network, as it is or with new switches."""
     inputs = options.take_inputs(given)
     plan = (inputs.network, inputs.switches or ())
-    evaluation = switchopt.evaluate(*plan, study=inputs.study, restoration=restoration)
+    evaluation = switchopt.evaluate(
+        *plan, study=inputs.study, restoration=restoration, time_limit_s=given["time_limit_s"]
+    )
     stages = []
     if line is not None or bus is not None:
         stages = switchopt.explain(*plan, line=line, bus=bus, study=inputs.study, restoration=restoration)

@@ -15,8 +15,9 @@ from switchopt.models.milp.model import Formulation, OutOfTimeError
 from switchopt.models.milp.outcome import Controls, Outcome
 from switchopt.models.milp.scenarios import Case, Scenarios
 from switchopt.models.milp.solvers import solve_model
-from switchopt.models.simulator.engine import SEARCH_STEPS, Simulator
+from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.outages import Fault, Outages
+from switchopt.models.simulator.restorations import Restorations
 from switchopt.results.result import Result
 from switchopt.runs.run import Run, WarmStart
 
@@ -87,7 +88,7 @@ def refine(run: Run, formulation: Formulation, plan: Plan) -> bool:
     If none is, the solution is also one of the model with all limits, whose loss lies between the two.
     """
     simulator, demand, errors = run.simulator, run.problem.demand, {}
-    outages = Outages(simulator, plan, max_steps=SEARCH_STEPS)
+    outages = Outages(Restorations(simulator, plan).solve(run.clock.flag, 0, run.options.threads))
     hourly = demand.scale * (demand.customers if demand.by_customers else demand.worth)
     for index, level in enumerate(demand.levels if formulation.relaxed else ()):
         for feeder in outages.at_level(index):

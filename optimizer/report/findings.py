@@ -4,12 +4,13 @@ from collections import defaultdict
 from dataclasses import replace
 from typing import Any
 
-from switchopt.heuristics.clock import Clock
 from switchopt.heuristics.search import Search
 from switchopt.instances.question.problem import Problem
+from switchopt.models.clock import Clock
 from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.explain import Restoration, explain_stage
-from switchopt.models.simulator.outages import FeederOutages, Isolation
+from switchopt.models.simulator.outages import FeederOutages, Outages
+from switchopt.models.simulator.restorations import Isolation
 from switchopt.results.display import Table
 from switchopt.results.evaluation import fault_id
 from switchopt.results.result import Result
@@ -32,7 +33,7 @@ class Stories:
         self.faults: dict[str, dict[int, Any]] = {"line": {}, "bus": {}, "temporary": {}}
         self._blocked_kwh: dict[tuple[str, str], float] = defaultdict(float)
         self._blocked_faults: dict[tuple[str, str], set] = defaultdict(set)
-        for feeder in result._scoring.outages:
+        for feeder in Outages(result._scoring.restorations):
             self._add_feeder(feeder)
 
     def _add_feeder(self, feeder: FeederOutages) -> None:
@@ -94,6 +95,6 @@ def worth_of_switches(result: Result) -> dict[str, float]:
     objective: Any = "eens" if result.study.objective == "cost" else result.study.objective
     study = replace(result.study, objective=objective, force=(), forbid=(), max_in_series=None)
     problem = Problem(result.network, study, also=result.switches, given=True)
-    search = Search(Simulator(problem), Clock().flag)
+    search = Search(Simulator(problem), Clock().flag, estimates=False)
     search._load(problem.plan_of(result.switches))
     return {switch: round(search.change(remove=switch), 9) + 0.0 for switch in result.switches}

@@ -9,9 +9,13 @@ from switchopt.instances.files import PathLike
 from switchopt.instances.network import Network
 from switchopt.instances.question.places import Candidate
 from switchopt.instances.question.study import Study
+from switchopt.models.clock import Clock
+from switchopt.models.simulator.restorations import Restorations
 from switchopt.results.display import OBJECTIVE_WORDS, Table, Tabular
-from switchopt.results.evaluation import Evaluation, Scoring, simulator_with
+from switchopt.results.evaluation import simulator_with
+from switchopt.results.indices import Evaluation
 from switchopt.results.plan_files import save_plan
+from switchopt.results.scoring import Scoring
 from switchopt.results.wording import placeholders
 
 OPTIMAL_GAP = 1e-6
@@ -93,14 +97,15 @@ class Result(Tabular):
     @cached_property
     def _scoring(self) -> Scoring:
         """A solve fills this in with the scoring that gave its value."""
-        return Scoring(*simulator_with(self.network, self.switches, self.study))
+        return Scoring(Restorations(*simulator_with(self.network, self.switches, self.study)).solve())
 
     @cached_property
     def before(self) -> Evaluation:
         simulator = self._scoring.simulator
         if simulator.problem.forced:
             simulator, _ = simulator_with(self.network, (), self.study)
-        return Scoring(simulator, (), max_steps=self._scoring.max_steps).evaluation
+        with Clock(vars(self).get("_before_limit_s")) as clock:  # A solve with a time limit leaves this much of it.
+            return Scoring(Restorations(simulator, ()).solve(clock.flag)).evaluation
 
     @cached_property
     def after(self) -> Evaluation:

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from switchopt.heuristics.clock import Clock
 from switchopt.heuristics.methods import Heuristic, heuristic_named
 from switchopt.heuristics.multistart import Progress
 from switchopt.instances.question.study import check_number
+from switchopt.models.clock import Clock
 from switchopt.models.kernels.ahead import available_cores
 
 MAX_JOBS = 1024

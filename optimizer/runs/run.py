@@ -2,42 +2,57 @@
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from switchopt.heuristics.clock import Clock
+import numpy as np
+
 from switchopt.heuristics.cluster import ClusterLostError
 from switchopt.heuristics.iscpr import default_starts, iscpr
 from switchopt.heuristics.methods import Heuristic, complete, is_deterministic
 from switchopt.heuristics.multistart import Tracker, multistart
 from switchopt.heuristics.search import Scored, Search
-from switchopt.heuristics.workers import open_workers
+from switchopt.heuristics.workers import Workers, open_workers
 from switchopt.instances.errors import InputError
 from switchopt.instances.files import PathLike
 from switchopt.instances.question.problem import Plan
-from switchopt.models.simulator import engine
+from switchopt.models.clock import Clock
 from switchopt.models.simulator.engine import SEARCH_STEPS, Simulator
+from switchopt.models.simulator.restorations import USUAL_STEPS, Restorations
 from switchopt.models.simulator.scratch import Sim
 from switchopt.results.display import OBJECTIVE_WORDS
-from switchopt.results.evaluation import Scoring, cut_short_note
 from switchopt.results.plan_files import load_plan
 from switchopt.results.result import OPTIMAL_GAP, Result
+from switchopt.results.scoring import Scoring, adding_up_s, cut_short_note
 from switchopt.runs.options import Options
 
 DEFAULT_STARTS = 20
-_MORE_STEPS = 6
-_LEAST_SCORING_S = 0.5
+_S_PER_FLOW_STEP = 4e-7  # A dense sector takes about ten load flows, on two cores.
+_MOST_SCORING_SHARE, _CALIBRATING = 0.3, 8.0  # of the time limit; and of that time, what must be left to score twice
+_LEAST_SCORING_S = 0.3
+_BEFORE_SHARE = 0.06  # Scoring the network as it is, when that is asked for, may add this share to a time limit.
 
 WarmStart = PathLike | Heuristic | Sequence[str] | None
+
+
+def _scoring_s(simulator: Simulator) -> float:
+    """Roughly how long the restorations of the dense stages take to score once."""
+    grid = simulator.grid
+    flow_steps = np.repeat(grid.feeders["flow_steps"], grid.feeders["stage_end"] - grid.feeders["stage_start"])
+    return _S_PER_FLOW_STEP * len(grid.level_weights) * float(flow_steps @ grid.stages["dense_sectors"])
 
 
 class Run:
     def __init__(self, simulator: Simulator, options: Options, clock: Clock) -> None:
         self.simulator, self.problem, self.options, self.clock = simulator, simulator.problem, options, clock
         self.tracker = Tracker(self.problem, clock, options.progress, options.stop, options.gap)
-        self.notes = list(simulator.notes)
+        self.notes, self._scheduler = list(simulator.notes), options.scheduler
+        self._scoring_s = _scoring_s(simulator)
+        if options.time_limit_s is not None:
+            clock.limit_s -= min(self._scoring_s, _MOST_SCORING_SHARE * options.time_limit_s)
 
     def search(self, heuristic: Heuristic | str, clock: Clock, starts: int | None, warm: Plan = ()) -> None:
         """With `starts` None, go on until the clock or the stopping rule says so."""
@@ -46,18 +61,32 @@ class Run:
             self._run_starts(heuristic, clock, starts, warm)
         except ClusterLostError as error:
             self.notes.append(f"{error}, so the heuristic ended with the best plan so far")
+            self._scheduler = None
             if self.tracker.best is None:
                 self.tracker.offer(self.complete(warm))
 
     def _run_starts(self, heuristic: Heuristic | str, clock: Clock, starts: int | None, warm: Plan) -> None:
         options = self.options
-        with open_workers(self.simulator, clock, options.threads, options.scheduler) as workers:
+        with open_workers(self.simulator, clock, options.threads, self._scheduler) as workers:
             if isinstance(heuristic, Heuristic):
                 multistart(
                     workers, self.tracker, heuristic, options.seed, 1 if is_deterministic(heuristic) else starts, warm
                 )
             else:
                 iscpr(workers, self.tracker, float(options.beta), options.seed, starts, warm)
+
+    @contextmanager
+    def workers(self, clock: Clock) -> Iterator[Workers]:
+        """Workers for a proof, which goes on in this process if the cluster is lost."""
+        with open_workers(self.simulator, clock, self.options.threads, self._scheduler) as workers:
+            yield workers
+        if workers.lost and not clock.expired:
+            self.notes.append(f"{workers.lost}, so the proof went on without it")
+            self._scheduler = None
+
+    @property
+    def is_over(self) -> bool:
+        return self.tracker.is_closed or self.clock.expired
 
     def usual_starts(self, heuristic: Heuristic | str) -> int:
         return DEFAULT_STARTS if isinstance(heuristic, Heuristic) else default_starts(self.problem)
@@ -101,6 +130,24 @@ class Run:
         self.tracker.evaluations += self._search.evaluations
         return found
 
+    def as_it_is(self, plan: Plan) -> Scored:
+        """The plan as a search values it, with no devices added but those that an exact k asks for."""
+        self._search._load(plan)
+        return self._search._scored()
+
+    def least_value(self, plan: Plan) -> float:
+        """A lower bound on the plan's value, which is that value if its restorations end in time."""
+        steps = math.inf if self.options.time_limit_s is None else USUAL_STEPS
+        return Scoring(Restorations(self.simulator, plan).solve(self.clock.flag, steps, self.options.threads)).least
+
+    def calibrate(self) -> None:
+        """Where searches estimate, simulate the best plan once, so that the gap on show is about the true one."""
+        if self.simulator.has_dense_stages and self.clock.remaining_s > _CALIBRATING * self._scoring_s:
+            restorations = Restorations(self.simulator, self.tracker.incumbent.plan)
+            value = Scoring(restorations.solve(self.clock.flag, 0, self.options.threads)).value
+            if not self.clock.expired:
+                self.tracker.calibrate(value)
+
     def scored(self, plan: Plan) -> Scored:
         """As it is, and with no more work on a restoration than a search spends."""
         return Scored(self.simulator.score(plan, self._hurried).value, plan)
@@ -110,15 +157,12 @@ class Run:
         return self.simulator.workspace(cache_mb=0, max_steps=SEARCH_STEPS)
 
     def _score(self, plan: Plan) -> Scoring:
-        """With ever more work on hard restorations, for as long as the time limit leaves room for another pass."""
-        steps, limit_s = SEARCH_STEPS, math.inf if self.options.time_limit_s is None else self.options.time_limit_s
-        while True:
-            began_s, scoring = self.clock.elapsed_s, Scoring(self.simulator, plan, max_steps=steps)
-            steps *= _MORE_STEPS
-            next_end_s = self.clock.elapsed_s + _MORE_STEPS * (self.clock.elapsed_s - began_s)
-            is_late = self.clock.interrupted or next_end_s > max(limit_s, _LEAST_SCORING_S)
-            if not scoring.cut_short or is_late or steps >= _MORE_STEPS * engine.MAX_RESTORATION_STEPS:
-                return scoring
+        """Score the plan in what is left of the time limit. A proof without one gets all the work that it takes."""
+        limit_s, network = self.options.time_limit_s, self.problem.network
+        left_s = None if limit_s is None else max(limit_s - self.clock.elapsed_s, _LEAST_SCORING_S)
+        with self.clock.overtime(left_s and max(left_s - adding_up_s(network), left_s / 2)) as clock:
+            steps = USUAL_STEPS if self.tracker.lower_bound is None and limit_s is None else math.inf
+            return Scoring(Restorations(self.simulator, plan).solve(clock.flag, steps, self.options.threads))
 
     def result(self, method: str, plan: Plan | None = None, **milp_fields: Any) -> Result:
         problem, tracker = self.problem, self.tracker
@@ -151,4 +195,6 @@ class Run:
             **milp_fields,
         )
         vars(result)["_scoring"] = scoring
+        if self.options.time_limit_s is not None:
+            vars(result)["_before_limit_s"] = max(_BEFORE_SHARE * self.options.time_limit_s, _LEAST_SCORING_S)
         return result

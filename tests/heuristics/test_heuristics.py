@@ -6,10 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from switchopt import Heuristic, InputError, Study, benchmark, evaluate, solve
-from switchopt.heuristics.clock import Clock
 from switchopt.heuristics.methods import PAPER_METHODS
 from switchopt.heuristics.search import Search
 from switchopt.instances.question.problem import Problem
+from switchopt.models.clock import Clock
 from switchopt.models.plain import PlainSimulator
 from switchopt.models.simulator.engine import Simulator
 

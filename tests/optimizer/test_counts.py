@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from factories import random_question
 
+from switchopt.exact.counts import Counts
 from switchopt.exact.faults.bounder import Bounder
-from switchopt.exact.faults.counts import Counts
-from switchopt.exact.faults.pool import FREE, IN, OUT
+from switchopt.exact.limits import FREE, IN, OUT
 from switchopt.instances.question.problem import Problem
 from switchopt.models.simulator.engine import Simulator
 

@@ -8,8 +8,8 @@ from switchopt import Study, assess, curve, evaluate, load_network, solve
 from switchopt.exact.feeders import decomposition, master, pricing
 from switchopt.exact.feeders.pricing import FeederLayout, Pricer
 from switchopt.exact.turns import Contender, whose_turn
-from switchopt.heuristics.clock import Clock
 from switchopt.instances.question.problem import Problem
+from switchopt.models.clock import Clock
 from switchopt.models.plain import PlainSimulator
 from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.values import feeder_value

@@ -3,10 +3,10 @@
 import pytest
 
 from switchopt import Bus, Item, Line, Network, Study, curve, solve
-from switchopt.heuristics.clock import Clock
 from switchopt.heuristics.multistart import Tracker
 from switchopt.heuristics.search import Scored
 from switchopt.instances.question.problem import Problem
+from switchopt.models.clock import Clock
 
 ONE_IN_SERIES = Study(max_in_series=1)
 

@@ -7,8 +7,8 @@ import pytest
 
 from switchopt import Bus, Line, Network, Study
 from switchopt.exact.feeders.pricing import FeederLayout, Pricer
-from switchopt.heuristics.clock import Clock
 from switchopt.instances.question.problem import Problem
+from switchopt.models.clock import Clock
 from switchopt.models.plain import PlainSimulator
 from switchopt.models.simulator.engine import Simulator
 

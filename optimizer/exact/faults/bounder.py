@@ -7,15 +7,15 @@ from dataclasses import replace
 import numpy as np
 
 from switchopt.exact.faults import program
-from switchopt.exact.faults.limits import Limits
 from switchopt.exact.faults.nodes import Node
-from switchopt.exact.faults.pool import FREE, IN, OUT, Extent, empty_pool
+from switchopt.exact.faults.pool import Extent, empty_pool
 from switchopt.exact.faults.prices import improve_prices
 from switchopt.exact.faults.program import Program
 from switchopt.exact.faults.scenarios import build_split
 from switchopt.exact.faults.searcher import HARD_STEPS, Searcher
 from switchopt.exact.faults.shares import space_for
 from switchopt.exact.faults.wants import add_up_wants, share_out
+from switchopt.exact.limits import FREE, IN, OUT, Limits
 from switchopt.instances.question.problem import Plan, Problem
 from switchopt.models.kernels import Records
 from switchopt.models.simulator.engine import Simulator
@@ -41,7 +41,7 @@ class Bounder:
         self.split, constant_stages = build_split(simulator)
         grid, scenarios = simulator.grid, self.split.scenarios
         self.searcher = Searcher(simulator, self.split, stop)
-        self.limits = Limits.of(simulator.problem)
+        self.limits = Limits.of_rows(simulator.problem.exclusions)
         loads = np.stack([grid.buses["worth"], grid.buses["customers"], grid.faults["per_interruption"]])
         totals = np.add.reduceat(loads, grid.feeders["start"], axis=1) if len(grid.feeders) else loads
         self._stakes = scenarios["weight"] * totals[scenarios["measure"], scenarios["feeder"]]
@@ -93,7 +93,7 @@ class Bounder:
         totals["allowance"] = problem.allowance - candidates["weight"][node.choices == IN].sum()
         totals["budget_price"], totals["limit_scale"] = node.budget_price, scale
         variables["x"], variables["slack"] = node.x * is_free, np.inf
-        limits, members, kept = node.limits.for_program(node.choices, node.x, node.limit_prices)
+        limits, members, kept = program.limits_for_program(node.limits, node.choices, node.x, node.limit_prices)
         resources = len(self.split.provider_start) - 1
         lists = (np.flatnonzero(is_free), variables, np.zeros(resources, np.int64), program.Supply.zeros(resources))
         return Program(self.simulator.grid, self.split, node.pool, totals, *lists, limits, members), kept

@@ -10,16 +10,17 @@ from itertools import count
 
 import numpy as np
 
+from switchopt.exact.counts import Counts
 from switchopt.exact.faults.bounder import FIRST_STEPS, Bounder
-from switchopt.exact.faults.counts import Counts
 from switchopt.exact.faults.nodes import Node
-from switchopt.exact.faults.pool import FREE, size_bytes
+from switchopt.exact.faults.pool import size_bytes
 from switchopt.exact.faults.rounding import Rounder
 from switchopt.exact.faults.searcher import HARD_STEPS
-from switchopt.heuristics.clock import Clock
+from switchopt.exact.limits import FREE
 from switchopt.heuristics.multistart import Tracker
 from switchopt.heuristics.search import Scored
 from switchopt.instances.question.problem import Plan, Problem
+from switchopt.models.clock import Clock
 from switchopt.models.simulator.engine import Score, Simulator
 
 BY_FAULT = "branch and bound over the switches, with each fault's cheapest response under the AC simulator"
@@ -27,7 +28,7 @@ BY_FAULT = "branch and bound over the switches, with each fault's cheapest respo
 _LEAST_BATCH, _BATCH = 2, 8  # nodes at a time, whatever the number of workers
 _CRITICAL = 0.1  # a batch's bounds differ by at most this share of the gap, so that time goes where the bound is held
 _ROUNDS = 2  # on each
-_MOST_BYTES = 2_000_000_000  # of open nodes; beyond that the search goes depth first
+_MOST_BYTES = 700_000_000  # of open nodes; beyond that the search goes depth first
 _WORTH_IMPROVING = 1.01  # a plan within this factor of the best
 _SAMPLES = 12  # plans from a node that branches, unless they are hard to score
 _DIVE_SPACING = 1.5

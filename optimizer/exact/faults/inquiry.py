@@ -3,8 +3,9 @@
 import numpy as np
 
 from switchopt.exact.faults.pieces.space import Pieces
-from switchopt.exact.faults.pool import FREE, IN, OUT, Pool
+from switchopt.exact.faults.pool import Pool
 from switchopt.exact.faults.scenarios import DEVICE, LOWER_DEVICE, UPPER_DEVICE, Scenario, Split, resource_of
+from switchopt.exact.limits import FREE, IN, OUT
 from switchopt.instances.question.places import ANYWHERE, DOWNSTREAM, UPSTREAM
 from switchopt.models.kernels import Bundle, Bytes, Floats, Ints, Key, Keys, Record, Records, inner_kernel
 from switchopt.models.simulator.scratch import Sim

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from switchopt.exact.faults.limits import Limits
-from switchopt.exact.faults.pool import IN, OUT, Pool
+from switchopt.exact.faults.pool import Pool
+from switchopt.exact.limits import Limits
 
 
 @dataclass
@@ -30,14 +30,7 @@ class Node:
 
     def child(self, members: np.ndarray, sign: int, count: int) -> "Node":
         """With a further row of its limits."""
-        child = replace(self, choices=self.choices.copy(), idle_rounds=0, is_worked_out=False, is_changed=True, work=0)
-        if sign * count == -len(members):
-            child.choices[members] = IN
-        elif count == 0:
-            child.choices[members] = OUT
-        else:
-            child.limits, child.limit_prices = (
-                self.limits.with_row(members, sign, count),
-                np.append(self.limit_prices, 0),
-            )
-        return child
+        choices, limits = self.limits.branched(self.choices, members, sign, count)
+        prices = np.append(self.limit_prices, np.zeros(len(limits.most) - len(self.limit_prices)))
+        fresh = replace(self, idle_rounds=0, is_worked_out=False, is_changed=True, work=0)
+        return replace(fresh, choices=choices, limits=limits, limit_prices=prices)

@@ -6,9 +6,6 @@ import numpy as np
 
 from switchopt.models.kernels import Bundle, Ints, Key, Record, Records
 
-# What a node has decided about a candidate, and what follows for a resource.
-OUT, FREE, IN = 0, 1, 2
-
 
 class Response(Record):
     """A column: one way to meet a scenario."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from switchopt.exact.faults.pool import Pool
 from switchopt.exact.faults.scenarios import KINDS, NO_FUSE, Split
+from switchopt.exact.limits import FREE, Limits
 from switchopt.models.kernels import Bundle, Ints, Record, Records, inner_kernel
 from switchopt.models.simulator.arrays import Grid
 
@@ -184,3 +185,19 @@ def plan_part(program: Program) -> float:
     for limit in program.limits:
         part -= limit.price * limit.room
     return part - low * totals.allowance
+
+
+def limits_for_program(
+    rows: Limits, choices: np.ndarray, x: np.ndarray, prices: np.ndarray
+) -> tuple[Records[Limit], np.ndarray, np.ndarray]:
+    """The limits, their members and their rows. Two items in one place seldom pay, so only the rows that bind or
+    have a price are taken."""
+    is_free, room = choices == FREE, rows.room(choices)
+    sizes, held = rows.count(is_free), rows.signs * rows.count(is_free * x)
+    is_kept = (sizes > 0) & ((held > room + 1e-3) | (prices > 0))
+    kept = np.flatnonzero(is_kept)
+    limits = Limit.zeros(len(kept))
+    limits["sign"], limits["room"], limits["price"] = rows.signs[kept], room[kept], prices[kept]
+    limits["end"] = sizes[kept].cumsum()
+    limits["start"] = limits["end"] - sizes[kept]
+    return limits, rows.members[is_free[rows.members] & is_kept[rows.row_of]], kept

@@ -3,10 +3,10 @@
 from switchopt.exact.faults.inquiry import Inquiry, device_at, first_top, list_resource, mark_rows, price_of
 from switchopt.exact.faults.outages import MOST_SEARCHED, search_outages
 from switchopt.exact.faults.pieces.partition import start_afresh
-from switchopt.exact.faults.pool import FREE, IN, OUT
 from switchopt.exact.faults.scenarios import NO_FUSE, RECLOSER, Scenario, resource_of
 from switchopt.exact.faults.wants import GRANT, WITHDRAW, weigh_wants
 from switchopt.exact.faults.writing import MOST_BORROWED, MOST_KEPT, borrow, carry_over, is_alike, write_response
+from switchopt.exact.limits import FREE, IN, OUT
 from switchopt.instances.question.places import ANYWHERE
 from switchopt.models.kernels import inner_kernel, kernel
 from switchopt.models.simulator.arrays import CLEARS

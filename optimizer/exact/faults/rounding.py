@@ -8,7 +8,7 @@ import numpy as np
 
 from switchopt.exact.faults.bounder import Bounder
 from switchopt.exact.faults.nodes import Node
-from switchopt.exact.faults.pool import FREE, IN
+from switchopt.exact.limits import FREE, IN
 from switchopt.instances.question.problem import Plan, Problem
 
 _LEAST_SHARE, _NEARLY_WHOLE = 0.02, 0.9

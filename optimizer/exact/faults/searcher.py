@@ -13,9 +13,10 @@ from switchopt.exact.faults.inquiry import Cursor, Inquiry, Mark, Starts
 from switchopt.exact.faults.nodes import Node
 from switchopt.exact.faults.pieces.partition import share_among_ties
 from switchopt.exact.faults.pieces.space import pieces_for
-from switchopt.exact.faults.pool import FREE, IN, OUT, Pool, empty_pool, joined, reserved
+from switchopt.exact.faults.pool import Pool, empty_pool, joined, reserved
 from switchopt.exact.faults.responses import BLOCK, MOST_NEW, find_responses
 from switchopt.exact.faults.scenarios import KINDS, NO_FUSE, Split
+from switchopt.exact.limits import FREE, IN, OUT
 from switchopt.models.kernels import address_of
 from switchopt.models.simulator.engine import Simulator, place_switches
 

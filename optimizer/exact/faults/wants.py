@@ -8,9 +8,9 @@ at which a response with that one resource stops being their cheapest. The rest 
 import numpy as np
 
 from switchopt.exact.faults.inquiry import Inquiry, device_at, first_top, list_old_response, mark_rows
-from switchopt.exact.faults.pool import FREE, IN, OUT
 from switchopt.exact.faults.program import Program
 from switchopt.exact.faults.scenarios import DEVICE, NO_FUSE, RECLOSER, Scenario, resource_of
+from switchopt.exact.limits import FREE, IN, OUT
 from switchopt.instances.question.places import ANYWHERE
 from switchopt.models.kernels import Bytes, Floats, inner_kernel, kernel
 from switchopt.models.simulator.sectors import split_into_sectors

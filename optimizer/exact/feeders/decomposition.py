@@ -16,10 +16,10 @@ import numpy as np
 
 from switchopt.exact.feeders.master import Duals, Master
 from switchopt.exact.feeders.pricing import Column, FeederLayout, Pricer, Pricing
-from switchopt.heuristics.clock import Clock
 from switchopt.heuristics.multistart import Tracker
 from switchopt.heuristics.search import Scored
 from switchopt.instances.question.problem import Plan, Problem
+from switchopt.models.clock import Clock
 from switchopt.models.simulator.engine import Simulator
 
 RELAXED = "Lagrangian bound over the feeders, with divisible restoration"

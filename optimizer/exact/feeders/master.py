@@ -17,8 +17,8 @@ import highspy
 import numpy as np
 
 from switchopt.exact.feeders.pricing import Column, FeederLayout
-from switchopt.heuristics.clock import Clock
 from switchopt.instances.question.problem import Plan, Problem
+from switchopt.models.clock import Clock
 from switchopt.models.kernels import Records
 from switchopt.models.simulator.arrays import GridCandidate
 

@@ -4,13 +4,12 @@ import numpy as np
 
 from switchopt.exact.faults.pieces.space import ROWS, SLOTS, Pieces
 from switchopt.models.kernels import Ints, inner_kernel
-from switchopt.models.simulator.admissibility import keep_verdict, known_verdict, passes_load_flow
+from switchopt.models.simulator.admissibility import keep_verdict, known_verdict, passes_load_flow, steps_of_flow
 from switchopt.models.simulator.scratch import mix
 from switchopt.models.simulator.tangents import derive_tangent
-from switchopt.models.simulator.trees import add_live_buses, add_subtree
+from switchopt.models.simulator.trees import EVERY_ENTRY, add_live_buses, add_subtree
 
 ADMISSIBLE, REJECTED = -1, -2  # the latter without a row that shows it
-_FLOW_STEPS = 100
 
 
 @inner_kernel
@@ -43,7 +42,7 @@ def _most_broken_row(pieces: Pieces, way: int, top: int, cuts: Ints) -> int:
 def _add_piece(pieces: Pieces, count: int, way: int, root: int) -> int:
     """The buses in the subtree of `root` that `labels` does not give to this way are thought of as fed without load."""
     sim = pieces.sim
-    end = add_subtree(sim, count, sim.grid.entries[pieces.ways[way].entry], root)
+    end = add_subtree(sim, count, sim.grid.entries[pieces.ways[way].entry], sim.sectors[root].top)
     for node in sim.nodes[count:end]:
         if pieces.labels[sim.sector_of[node.bus]] != way + 1:
             node.kw = node.kvar = node.min_v2 = 0.0
@@ -58,7 +57,7 @@ def _run_load_flow(pieces: Pieces, way: int, top: int, cuts: Ints) -> tuple[bool
     labels[top : sim.sectors[top].end] = way + 1
     for sector in cuts:
         labels[sector : sim.sectors[sector].end] = 0
-    count = _add_piece(pieces, add_live_buses(sim, 0, group), way, 0)
+    count = _add_piece(pieces, add_live_buses(sim, 0, group, EVERY_ENTRY), way, 0)
     return passes_load_flow(sim, count, group, -1.0), count
 
 
@@ -104,13 +103,13 @@ def judge(pieces: Pieces, way: int, top: int, cuts: Ints) -> int:
     for sector in cuts:
         key -= sim.sectors[sector].subtree_key
     key = mix(mix(key * sim.grid.entries[pieces.ways[way].entry].key) + np.uint64(sim.trial[0].level))
-    pieces.effort[0].steps_left -= _FLOW_STEPS // 4  # for a hit too, so that no result depends on the cache
+    pieces.effort[0].steps_left -= steps_of_flow(sim) // 4  # for a hit too, so that no result depends on the cache
     if known_verdict(sim, key) == 1:
         return ADMISSIBLE
     passes, count = _run_load_flow(pieces, way, top, cuts)
     if keep_verdict(sim, key, passes):
         return ADMISSIBLE
-    pieces.effort[0].steps_left -= 3 * _FLOW_STEPS
+    pieces.effort[0].steps_left -= 3 * steps_of_flow(sim)
     row = _learn(pieces, way, count)
     return row if row >= 0 and _excess(pieces, way, top, cuts, row) > 0 else REJECTED
 
@@ -136,8 +135,8 @@ def fit_together(pieces: Pieces, top: int) -> bool:
             used, end = used + (pieces.labels[ways[end].sector] == end + 1), end + 1
         if used > (group > 0):
             count, pieces.effort[0].steps_left = (
-                add_live_buses(sim, top, group),
-                pieces.effort[0].steps_left - _FLOW_STEPS,
+                add_live_buses(sim, top, group, EVERY_ENTRY),
+                pieces.effort[0].steps_left - steps_of_flow(sim),
             )
             for way in range(first, end):
                 if pieces.labels[ways[way].sector] == way + 1:

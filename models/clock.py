@@ -13,6 +13,9 @@ from switchopt.models.kernels.stopwatch import working_seconds
 
 T = TypeVar("T")
 
+_LOOK_EVERY_S = 0.05  # The limit may be brought forward while the clock runs.
+_AFTER_INTERRUPT_S = 0.8  # Ctrl-C leaves this long to score the plan in hand.
+
 
 class Clock:
     """Within a ``with`` block, `flag` is raised once the limit has passed. Compilation does not count."""
@@ -23,6 +26,7 @@ class Clock:
         self.interrupted = False
         self._started = working_seconds()
         self._portions: list[Clock] = []
+        self._overtimes: list[Clock] = []
         self._ended = threading.Event()
 
     def __enter__(self) -> Self:
@@ -36,7 +40,7 @@ class Clock:
         self._ended.set()
 
     def _watch(self) -> None:
-        while not self._ended.wait(min(max(self.remaining_s, 0.002), 3600)):
+        while not self._ended.wait(min(max(self.remaining_s, 0.002), _LOOK_EVERY_S)):
             if self.remaining_s <= 0:
                 self.stop()
                 return
@@ -57,6 +61,20 @@ class Clock:
         self.flag[0] = 1
         for portion in self._portions:
             portion.stop()
+
+    def interrupt(self) -> None:
+        self.interrupted = True
+        self.stop()
+        for overtime in self._overtimes:
+            overtime.stop()
+
+    def overtime(self, limit_s: float | None) -> "Clock":
+        """A clock for the work that follows this one's end. Ctrl-C stops it, or leaves it only a moment."""
+        overtime = Clock(limit_s)
+        self._overtimes.append(overtime)
+        if self.interrupted:
+            overtime.limit_s = min(overtime.limit_s, _AFTER_INTERRUPT_S)
+        return overtime
 
     def portion(self, share: float) -> "Clock":
         return self.limited_to(share * self.remaining_s)
@@ -89,6 +107,5 @@ class Clock:
             except KeyboardInterrupt:
                 if self.interrupted:
                     raise
-                self.interrupted = True
-                self.stop()
+                self.interrupt()
         return outcome.result()

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from switchopt.exact.faults.pool import FREE
+from switchopt.exact.limits import FREE
 from switchopt.models.simulator.arrays import BLOCKS, CLEARS, Grid
 
 _LEAST_DOUBT, _LEAST_SHARE = 0.1, 0.02

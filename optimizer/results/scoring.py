@@ -1,0 +1,126 @@
+"""From the restorations of a plan to its value, the range in which the true value lies, and its indices."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from switchopt.instances.network import Network
+from switchopt.models.simulator.restorations import Restorations
+from switchopt.models.simulator.totals import HOURS, OF_BUS, SUSTAINED, TEMPORARY, Totals
+from switchopt.results.indices import Evaluation, FaultLoss, Indices
+
+HOURS_PER_YEAR = 8760
+_ADDING_UP_S_PER_BUS = 3e-5
+
+
+def adding_up_s(network: Network) -> float:
+    """Roughly how long it takes to get from the restorations to the indices, which a time limit has to leave."""
+    return _ADDING_UP_S_PER_BUS * len(network.buses)
+
+
+def cut_short_note(name: str, least: float, most: float) -> str:
+    return (
+        "the search for the best restoration met its work limit on some faults, "
+        f"so the true {name} lies between {least:,.7g} and {most:,.7g}"
+    )
+
+
+class _Sums:
+    """A plan's outages, added up over the levels. Arrays go by the buses of the grid."""
+
+    def __init__(self, restorations: Restorations, totals: Totals, *, at_best: bool = False) -> None:
+        simulator = restorations.simulator
+        demand, order = simulator.problem.demand, simulator.order
+        self.per_customer, per_load, self.fault_kwh = np.zeros((3, 3, len(order)))
+        for index, level in enumerate(demand.levels):
+            by_bus, fault_kwh = totals.at_level(index, at_best=at_best)
+            share = level.share * level.failure_scale
+            self.per_customer += share * by_bus
+            per_load += share * level.load_scale * by_bus
+            self.fault_kwh += share * level.load_scale * fault_kwh
+        cost_per_h = 0.0 if demand.cost_per_h is None else demand.cost_per_h[order]
+        self.kwh = demand.average_kw[order] * per_load[HOURS]
+        self.cost = cost_per_h * per_load[HOURS] + demand.cost_per_interruption[order] * per_load[SUSTAINED]
+        # The objective, without the charges for devices, has these two parts.
+        counted = self.per_customer if demand.by_customers else per_load
+        hourly = demand.scale * (demand.customers if demand.by_customers else demand.worth)
+        self.for_hours = math.fsum((hourly[order] * counted[HOURS]).tolist())
+        self.for_interruptions = math.fsum((demand.per_interruption[order] * counted[SUSTAINED]).tolist())
+
+
+class Scoring:
+    """A plan's `value`, which its restorations reach, and the `least` that it could be if any was `cut_short`."""
+
+    def __init__(self, restorations: Restorations) -> None:
+        self.restorations, self.simulator, self.plan = restorations, restorations.simulator, restorations.plan
+        problem, in_doubt = self.simulator.problem, restorations.in_doubt()
+        demand, self._totals, self.cut_short = problem.demand, Totals(restorations), bool(in_doubt)
+        self._sums = sums = _Sums(restorations, self._totals)
+        charges = problem.base_charge + math.fsum(problem.charges[index] for index in self.plan)
+        self.value = self.least = sums.for_hours + sums.for_interruptions + charges
+        self._least_kwh = math.fsum(sums.kwh.tolist())
+        if not in_doubt:
+            return
+
+        # The searches bound the worth that is restored. Of all else, we know only what the ties can reach.
+        missed_worth = 0.0
+        for case in in_doubt:
+            level, restored = demand.levels[case.level], restorations.of(case)
+            share = level.share * level.failure_scale * level.load_scale
+            missed_worth += share * restorations.hours[case] * (restored.most - restored.worth)
+        is_by_kw = np.array_equal(demand.worth, demand.average_kw)
+        needs_best = not is_by_kw or demand.by_customers or demand.per_interruption.any()
+        best = _Sums(restorations, self._totals, at_best=True) if needs_best else sums
+        for_hours = best.for_hours if demand.by_customers else sums.for_hours - demand.scale * missed_worth
+        self.least = max(for_hours, 0.0) + best.for_interruptions + charges
+        self._least_kwh = max(self._least_kwh - missed_worth, 0.0) if is_by_kw else math.fsum(best.kwh.tolist())
+
+    @cached_property
+    def evaluation(self) -> Evaluation:
+        problem, order = self.simulator.problem, self.simulator.order
+        network, demand, has_values = problem.network, problem.demand, problem.demand.cost_per_h is not None
+        by_bus = np.zeros((5, len(network.buses)))
+        by_bus[:, order] = self._sums.kwh, self._sums.cost, *self._sums.per_customer
+        sums = np.stack([demand.average_kw, demand.customers, *by_bus[:2], *(demand.customers * by_bus[2:])], axis=1)
+
+        def indices(name: str, row: list[float], own: Sequence[float] = ()) -> Indices:
+            kw, customers, eens_kwh, cost = row[0], int(row[1]), row[2], row[3] if has_values else None
+            if not (own or customers):
+                return Indices(name, kw, customers, eens_kwh, None, None, None, None, None, cost)
+            saidi_h, saifi, maifi = own or [weighted / row[1] for weighted in row[4:]]
+            caidi_h, asai = saidi_h / saifi if saifi else None, 1 - saidi_h / HOURS_PER_YEAR
+            return Indices(name, kw, customers, eens_kwh, saifi, saidi_h, caidi_h, asai, maifi, cost)
+
+        system = indices("system", [math.fsum(column) for column in sums.T.tolist()])
+        load_points = zip(network.buses, sums.tolist(), by_bus[2:].T.tolist(), strict=True)
+        eens_range = (min(self._least_kwh, system.eens_kwh), system.eens_kwh) if self.cut_short else None
+        return Evaluation(
+            switches=tuple(switch.id for switch in problem.switches_of(self.plan)),
+            restoration="greedy" if self.restorations.greedy else "optimal",
+            cut_short=self.cut_short,
+            notes=(*self.simulator.notes, *([cut_short_note("EENS", *eens_range)] if eens_range else [])),
+            feeders=tuple(
+                indices(network.lines[network.topology.supply_line[buses[0]]].id, sums[buses].sum(axis=0).tolist())
+                for buses in network.topology.feeders
+            ),
+            load_points=tuple(indices(bus.id, row, own) for bus, row, own in load_points if row[0] or row[1]),
+            faults=self._fault_losses(),
+            eens_range_kwh=eens_range,
+            **{name: value for name, value in vars(system).items() if name not in ("id", "load_kw", "customers")},
+        )
+
+    def _fault_losses(self) -> tuple[FaultLoss, ...]:
+        """The faults that cause an outage: those of the lines in file order, and then those of the buses."""
+        simulator, rates, repairs_h = self.simulator, self._totals.rates, self._totals.repairs_h
+        kinds, buses = np.nonzero(rates * repairs_h)
+        positions = np.where(kinds == OF_BUS, simulator.order[buses], simulator.grid.buses["line"][buses])
+        columns = (kinds, positions, *(table[kinds, buses] for table in (rates, repairs_h, self._sums.fault_kwh)))
+        order, network = np.lexsort((kinds, positions, kinds == OF_BUS)), simulator.problem.network
+        return tuple(
+            FaultLoss(network.buses[position].id, "bus", *figures)
+            if kind == OF_BUS
+            else FaultLoss(network.lines[position].id, "line", *figures, kind == TEMPORARY)
+            for kind, position, *figures in zip(*(column[order].tolist() for column in columns), strict=True)
+        )
