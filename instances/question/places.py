@@ -68,8 +68,19 @@ def _switches_on(network: Network, study: Study, position: int, devices: Sequenc
             )
 
 
+class _Option(NamedTuple):
+    """A place on a line where an item can stand, as far as the line's devices go."""
+
+    item: Item
+    place: int
+    upgrade: bool
+    is_one_of_several: bool
+    ready_h: float
+    trips: bool
+
+
 class _Offers:
-    """Of a catalogue."""
+    """What a catalogue offers on each line."""
 
     def __init__(self, network: Network, study: Study, catalogue: Sequence[Item]) -> None:
         self.network, self.study, self.catalogue = network, study, catalogue
@@ -83,36 +94,36 @@ class _Offers:
         for bus in (bus for feeder in topology.feeders for bus in reversed(feeder)):
             self.behind_kw[topology.parent[bus]] += self.behind_kw[bus]
             self.tie_behind[topology.parent[bus]] |= self.tie_behind[bus]
+        self._options: dict[tuple, list[_Option]] = {}
 
     def on(self, position: int, devices: Sequence[Device]) -> Iterator[Candidate]:
-        line, lower = self.network.lines[position], self.network.topology.line_ends[position][1]
-        for item in self.catalogue:
+        line, (upper, lower) = self.network.lines[position], self.network.topology.line_ends[position]
+        at_of = {UPSTREAM: self.network.buses[upper].id, MIDDLE: None, DOWNSTREAM: self.network.buses[lower].id}
+        # Thousands of lines have the same devices, and so the same options.
+        standing = [(device.kind, device.switching_h, device.at and device.at == at_of[UPSTREAM]) for device in devices]
+        key = (line.normally_open, self.network.buses[upper].source, *standing)
+        if key not in self._options:
+            self._options[key] = list(self._options_on(position, devices))
+        for item, place, upgrade, is_one_of_several, ready_h, trips in self._options[key]:
             too_heavy = (
-                not line.normally_open and item.max_kw is not None and self.behind_kw[lower] > item.max_kw * (1 + 1e-9)
+                item.max_kw is not None and not line.normally_open and self.behind_kw[lower] > item.max_kw * (1 + 1e-9)
             )
             if too_heavy or (item.kind == "fuse" and (line.normally_open or self.tie_behind[lower])):
                 continue
-            spots = self._spots(position, item, devices)
+            at = at_of[place]
+            name = f"{line.id}@{at}:{item.name}" if at and is_one_of_several else f"{line.id}:{item.name}"
+            price = item.upgrade_cost if upgrade and item.upgrade_cost is not None else item.cost
+            yield Candidate(
+                name, position, place, at, upgrade, price + (line.cost or 0.0), item.kind, ready_h, item.name, trips
+            )
+
+    def _options_on(self, position: int, devices: Sequence[Device]) -> Iterator[_Option]:
+        on_tie = self.network.lines[position].normally_open
+        for item in self.catalogue:
+            spots, trips = self._spots(position, item, devices), item.kind in PROTECTIVE_KINDS and not on_tie
             for at, upgrade in spots:
-                name = f"{line.id}@{at}:{item.name}" if at and len(spots) > 1 else f"{line.id}:{item.name}"
-                cost = (item.upgrade_cost if upgrade and item.upgrade_cost is not None else item.cost) + (
-                    line.cost or 0.0
-                )
-                place, trips = (
-                    place_of(self.network, position, at),
-                    item.kind in PROTECTIVE_KINDS and not line.normally_open,
-                )
-                yield Candidate(
-                    name,
-                    position,
-                    place,
-                    at,
-                    upgrade,
-                    cost,
-                    item.kind,
-                    item.ready_h(line.normally_open),
-                    item.name,
-                    trips,
+                yield _Option(
+                    item, place_of(self.network, position, at), upgrade, len(spots) > 1, item.ready_h(on_tie), trips
                 )
 
     def _spots(self, position: int, item: Item, devices: Sequence[Device]) -> list[tuple[str | None, bool]]:
