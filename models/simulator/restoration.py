@@ -21,6 +21,7 @@ from switchopt.models.simulator.admissibility import (
 )
 from switchopt.models.simulator.arcs import price_of, price_of_isolating, push_live_ties, push_neighbours
 from switchopt.models.simulator.few_sectors import restores_few
+from switchopt.models.simulator.forests import improve_by_forests
 from switchopt.models.simulator.prospects import still_reachable
 from switchopt.models.simulator.scratch import BLACK, FED, GRAY, SAME_WORTH, TANGENTS, Arc, Sim, Step, beats, mix
 from switchopt.models.simulator.shedding import shed_laterals, weigh_laterals
@@ -208,7 +209,7 @@ def _choose_laterals(sim: Sim, top: int, depth: int, need: float, keeps_tangents
     )
     if known.key != key or (keeps_tangents and is_stale and known.steps <= sim.settings[0].max_steps // 4):
         _may_fit_whole(sim, depth)
-        shed_laterals(sim, top, depth, need, trial.tolerance)
+        shed_laterals(sim, top, depth, 0, need, trial.tolerance)
         known.key, known.worth, known.rank, known.most = (
             key * np.uint64(sim.stop[0] == 0),
             fresh.worth,
@@ -340,7 +341,7 @@ def _list_laterals(sim: Sim, top: int) -> None:
             continue
         whole = _may_fit_whole(sim, level + 1) and fits_whole(sim, top, level + 1)
         if not whole:
-            shed_laterals(sim, top, level + 1, -np.inf, trial.tolerance)
+            shed_laterals(sim, top, level + 1, 0, -np.inf, trial.tolerance)
         if whole or sim.shedding.outcome[0].worth > -np.inf:
             for own in range(first, level + 1):
                 sim.best_arcs[listed], listed = sim.arcs[own], listed + 1
@@ -406,12 +407,14 @@ def restore_optimally(sim: Sim, top: int) -> float:
             trial.most = max(most if turn == 0 else min(most, trial.most), trial.worth)
             if not (trial.gave_up and several) or sim.stop[0]:
                 break
+    if trial.listing and trial.best_count:
+        _list_laterals(sim, top)
+    if trial.gave_up and _saves_flows(sim) and tally.usable_count > 1:
+        improve_by_forests(sim, top)
     if not settings.priced:
         trial.gave_up |= trial.tolerated >= trial.worth - SAME_WORTH or trial.most > trial.worth + 2 * SAME_WORTH
     if is_plain and not sim.stop[0]:
         known.key, known.worth, known.rank, known.most = key, trial.worth, trial.rank, trial.most
         known.steps, known.call = tally.steps, -trial.gave_up
-    if trial.listing and trial.best_count:
-        _list_laterals(sim, top)
     tally.work += tally.steps
     return trial.worth

@@ -26,6 +26,7 @@ from switchopt.models.simulator.arrays import Grid, Node
 GRAY, FED, BLACK = 0, 1, 2
 WORTH, CUSTOMERS, INTERRUPTIONS = 0, 1, 2  # what a restoration can be asked to serve the most of
 SAME_WORTH = 1e-7  # loads closer than this are equal, and their rank decides
+OFF_WORDS = 5
 TANGENTS = 4  # kept at a time
 
 
@@ -93,6 +94,7 @@ class Arc(Record):
     """A way to feed a sector, at `bus` from `tail`."""
 
     route: Key  # stands for the entries that its power passes
+    distance: float  # from the source, while a forest is grown
     sector: int
     bus: int
     tail: int
@@ -148,6 +150,8 @@ class Lateral(Record):
     worth_after: float  # of itself and all later ones
     rank_after: float
     sector: int
+    arc: int  # in a forest: the one that feeds it
+    parent: int  # and the position of the sector at that arc's tail, or -1
     end: int  # one past those below it
     fed: int
     best: int
@@ -296,6 +300,7 @@ class Counting(Bundle):
     weights: Floats
     times: Floats  # by unit and sector; see `count_interruptions`
     is_off: Bytes  # by sector of the present stage
+    cached_off: Keys  # in slots of `OFF_WORDS`: the key of a restoration, and a bit for each sector that it leaves off
 
 
 class Sim(Bundle):
@@ -317,6 +322,8 @@ class Sim(Bundle):
     arcs: Records[Arc]
     steps: Records[Step]
     best_arcs: Records[Arc]
+    forest_arcs: Records[Arc]
+    detours: FloatGrid  # by site: of the best forest, and of the one in hand
     group_bounds: Records[GroupBound]
     pending: Ints
     nodes: Records[Node]

@@ -154,13 +154,14 @@ def _choose(sim: Sim, depth: int, learnt: int) -> None:
 
 
 @inner_kernel
-def shed_laterals(sim: Sim, top: int, step: int, need: float, tolerance: float) -> None:
+def shed_laterals(sim: Sim, top: int, step: int, count: int, need: float, tolerance: float) -> None:
     """For the open group at this step, with its laterals listed and weighed.
 
+    `count` is the number of nodes if its tree is built already, and else 0.
     Leaves the best choice that is worth `need` or more in `outcome` and in `Lateral.best`.
     """
     shedding, settings, group = sim.shedding, sim.settings[0], sim.steps[step].group
-    count, bounds, outcome, laterals = 0, sim.group_bounds[group], shedding.outcome[0], shedding.laterals
+    bounds, outcome, laterals = sim.group_bounds[group], shedding.outcome[0], shedding.laterals
     items = sim.tally[0].lateral_count
     laterals[items].worth_after = laterals[items].rank_after = 0.0
     for position in range(items - 1, -1, -1):

@@ -73,7 +73,7 @@ def add_live_buses(sim: Sim, top: int, group: int, entries: int) -> int:
 
 
 @inner_kernel
-def _add_sector(sim: Sim, arc: Arc, count: int) -> int:
+def add_sector(sim: Sim, arc: Arc, count: int) -> int:
     buses, top = sim.grid.buses, sim.sectors[arc.sector].top
     branch = sim.grid.entries[arc.entry].branch if arc.entry >= 0 else 2 * arc.line + (arc.bus < arc.tail)
     count = _add(sim, count, arc.bus, arc.tail, branch)
@@ -131,7 +131,7 @@ def build_tree(sim: Sim, top: int, group: int, depth: int, with_laterals: bool, 
     buses, position, count = sim.grid.buses, 0, add_live_buses(sim, top, group, entries)
     for step in range(1, depth + 1):
         if sim.arcs[sim.steps[step].arc].group == group:
-            count = _add_sector(sim, sim.arcs[sim.steps[step].arc], count)
+            count = add_sector(sim, sim.arcs[sim.steps[step].arc], count)
     while with_laterals and position < sim.tally[0].lateral_count:
         root = sim.shedding.laterals[position].sector
         for bus in range(sim.sectors[root].top, buses[sim.sectors[root].top].end):

@@ -1,0 +1,83 @@
+"""The ways of large feeders, forced on small seeded networks where the plain simulator knows the answer."""
+
+import random
+
+import numpy as np
+import pytest
+from factories import plain_objective, random_network, random_question, random_study
+
+from switchopt import evaluate, solve
+from switchopt.instances.question.problem import Problem
+from switchopt.models.plain import PlainSimulator
+from switchopt.models.simulator import engine, grid, restorations
+from switchopt.models.simulator.engine import Simulator
+from switchopt.models.simulator.restorations import Effort, Restorations
+from switchopt.results.scoring import Scoring
+
+
+@pytest.fixture(autouse=True)
+def every_feeder_is_large(monkeypatch):
+    monkeypatch.setattr(grid, "_LARGE_GROUP", 0)
+
+
+def question_with_plan(seed):
+    network = random_network(seed, size=10, ties=4, devices=True, capacitors=seed % 2, ratios=seed % 3 == 0)
+    problem, rng = Problem(network, random_study(seed, devices=True)), random.Random(seed)
+    plan = [index for index in range(len(problem.candidates)) if rng.random() < 0.7]
+    return problem, plan, plain_objective(PlainSimulator(network, problem.study), problem, plan)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_the_ladder_of_efforts_ends_at_the_plain_value(seed):
+    problem, plan, true = question_with_plan(seed)
+    scoring = Scoring(Restorations(Simulator(problem), plan).solve())
+    assert (scoring.value, scoring.cut_short) == (pytest.approx(true, rel=1e-9), False)
+
+
+@pytest.mark.parametrize("effort", [Effort(0.2, 30_000), Effort(0.0, 1), Effort(0.01, 300)])
+def test_a_rough_effort_gives_a_range_that_holds_the_plain_value(monkeypatch, effort):
+    monkeypatch.setattr(restorations, "_ROUGH", effort)
+    monkeypatch.setattr(engine, "LEAST_STEPS_PER_BUS", 0)
+    in_doubt = 0
+    for seed in range(40):
+        problem, plan, true = question_with_plan(seed)
+        scoring = Scoring(Restorations(Simulator(problem), plan).solve(steps=0))
+        assert scoring.least * (1 - 1e-9) <= true <= scoring.value * (1 + 1e-9), seed
+        in_doubt += scoring.cut_short
+    assert in_doubt >= 5
+
+
+def test_with_no_time_at_all_the_range_still_holds_the_plain_value():
+    widths = []
+    for seed in range(20):
+        problem, plan, true = question_with_plan(seed)
+        scoring = Scoring(Restorations(Simulator(problem), plan).solve(stop=np.ones(1, np.uint8)))
+        assert scoring.least * (1 - 1e-9) <= true <= scoring.value * (1 + 1e-9), seed
+        widths.append(scoring.value - scoring.least)
+    assert max(widths) > 0
+
+
+def test_the_number_of_jobs_changes_no_restoration(monkeypatch):
+    monkeypatch.setattr(restorations, "_WORTH_THREADS", 0)
+    monkeypatch.setattr(restorations, "_ROUGH", Effort(0.05, 100))
+    for seed in range(10):
+        problem, plan, _ = question_with_plan(seed)
+        one, three = (Scoring(Restorations(Simulator(problem), plan).solve(steps=3e5, jobs=jobs)) for jobs in (1, 3))
+        assert (one.value, one.least) == (three.value, three.least)
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_a_search_that_estimates_dense_stages_reports_the_simulated_value(monkeypatch, seed):
+    monkeypatch.setattr(grid, "_DENSE_SECTORS", 1)
+    network, study, budget = random_question(seed, planning=bool(seed % 2))
+    result = solve(network, study=study, method="iscpr", **budget)
+    problem = Problem(network, study, **budget)
+    true = plain_objective(PlainSimulator(network, study), problem, problem.plan_of(result.switches))
+    assert result.value == pytest.approx(true, rel=1e-9)
+
+
+def test_evaluate_takes_a_time_limit(cli):
+    assert evaluate("rbts4", time_limit_s=60).eens_kwh == pytest.approx(54293.335)
+    assert cli("evaluate rbts4 --time-limit 60 --json").json["eens_range_kwh"] is None
+    refused = cli("evaluate rbts4 --time-limit -1")
+    assert (refused.status, "time" in refused.err) == (2, True)
