@@ -1,21 +1,44 @@
 """The part of the objective that counts interruptions. Those depend on all the stages of a fault together."""
 
-from switchopt.models.kernels import inner_kernel, kernel
-from switchopt.models.simulator.scratch import Sim
+import numpy as np
+
+from switchopt.models.kernels import Key, inner_kernel, kernel
+from switchopt.models.simulator.scratch import OFF_WORDS, Sim, mix
 from switchopt.models.simulator.sectors import isolate, places_on, restore, split_into_sectors
 from switchopt.models.simulator.values import is_estimated
 
 
 @inner_kernel
+def _restoration_key(sim: Sim, top: int, black: int) -> Key:
+    """Stands for the dark area, how it is cut into sectors, the lowest black one, the usable ties and the level."""
+    key = mix(sim.sectors[top].shape_key + np.uint64(sim.trial[0].level)) + sim.tally[0].ties_key
+    return mix(key + np.uint64(black - top + 1 if black >= 0 else 0))
+
+
+@inner_kernel
 def _mark_off(sim: Sim, top: int, black: int) -> None:
-    for index in range(top, sim.sectors[top].end):
-        sim.counting.is_off[index] = 1
+    """Fill `is_off` for the dark area. The same restorations come again and again, so the exact ones are cached."""
+    is_off, key = sim.counting.is_off[top : sim.sectors[top].end], _restoration_key(sim, top, black)
+    first = OFF_WORDS * np.int64(key % np.uint64(len(sim.counting.cached_off) // OFF_WORDS))
+    slot, one = sim.counting.cached_off[first : first + OFF_WORDS], np.uint64(1)
+    if slot[0] == key:
+        for index in range(len(is_off)):
+            is_off[index] = slot[1 + index // 64] >> np.uint64(index % 64) & one
+        return
+    is_off[:] = 1
+    if not sim.sectors[top].on_spine:
+        return
     sim.trial[0].listing = 1
     restore(sim, top, black)
     sim.trial[0].listing = 0
     sim.tally[0].cut_short += sim.trial[0].gave_up
     for arc in sim.best_arcs[: sim.trial[0].best_count]:
-        sim.counting.is_off[arc.sector] = 0
+        is_off[arc.sector - top] = 0
+    if not sim.trial[0].gave_up and len(is_off) <= 64 * (OFF_WORDS - 1):
+        slot[:] = 0
+        slot[0] = key
+        for index in range(len(is_off)):
+            slot[1 + index // 64] |= np.uint64(is_off[index]) << np.uint64(index % 64)
 
 
 @inner_kernel
