@@ -3,6 +3,7 @@
 import math
 import random
 from dataclasses import replace
+from functools import cache
 from itertools import accumulate, combinations
 
 import pytest
@@ -233,12 +234,24 @@ def brute_force(network, study, k=None, budget=None):
     return min((plain_objective(plain, problem, plan) for plan in affordable), default=math.inf)
 
 
-def check_proof(network, study, optimum, **arguments):
+@cache
+def optimum_of(seed, planning):
+    network, study, budget = random_question(seed, planning=planning)
+    return brute_force(network, study, **budget)
+
+
+def check_bounds(network, study, optimum, **arguments):
     """Every bound on the way is one that a run stopped at that moment would have reported."""
     bounds = []
     result = solve(
         network, study=study, method="exact", progress=lambda news: bounds.append(news.lower_bound or 0), **arguments
     )
+    assert max(bounds) <= optimum * (1 + 1e-6) + 1e-9, network.name
+    assert result.value >= optimum * (1 - 1e-6) - 1e-9, network.name
+    return result
+
+
+def check_proof(network, study, optimum, **arguments):
+    result = check_bounds(network, study, optimum, **arguments)
     assert result.value == pytest.approx(optimum, rel=1e-6, abs=1e-9), network.name
     assert result.status == "optimal", network.name
-    assert max(bounds) <= optimum * (1 + 1e-6) + 1e-9, network.name

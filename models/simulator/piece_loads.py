@@ -1,4 +1,4 @@
-"""For each entry, the most kW in the piece that it feeds, whatever the plan. docs/mathematics.md has the argument.
+"""For each entry, the most kW in the piece that it feeds, whatever the plan, as docs/split-by-stage.md argues.
 
 The headroom knows only the supply's side of a tie. Here the piece's own voltages, ratings and losses count too: load
 is taken to be divisible, and each load flow that fails gives a tangent, under which the most kW is a knapsack problem.

@@ -1,7 +1,7 @@
 """The most load that ties can restore in each subtree of a feeder, whatever the plan, if load could be divided.
 
 A bound for the subtree of a bus holds when the bus above it is black, and also when the bus itself is, wherever the
-outage starts. docs/mathematics.md has the argument.
+outage starts. docs/split-by-stage.md has the argument.
 """
 
 import numpy as np

@@ -156,7 +156,7 @@ class Totals:
 
         With `at_best`, each restoration that is in doubt feeds all that its ties reach, which bounds every sum.
         """
-        grid, slots, fed = self._restorations.simulator.grid, np.full(3 * len(self._places), -1), []
+        grid, slots, fed = self._restorations.simulator.grid, np.full(3 * len(self._places), -1), list[np.ndarray]()
         for case in self._restorations.hours:
             if case.level == level and len(tops := self._fed_tops(case, at_best)):
                 slots[self._slot(case.stage, case.isolation)] = len(fed)

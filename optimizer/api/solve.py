@@ -38,7 +38,7 @@ def solve(
     alpha: float = 0.5,
     beta: float = 0.1,
     solver: str = "highs",
-    route: Literal["any", "feeders", "faults", "cuts"] = "any",
+    route: Literal["any", "feeders", "faults", "cuts", "stages"] = "any",
     stop: Callable[[Progress], bool] | None = None,
     progress: Callable[[Progress], object] | None = None,
 ) -> Result:
@@ -62,8 +62,8 @@ def solve(
     solver
         For the MILP: ``highs``, or the name of another Pyomo solver.
     route
-        How ``auto`` and ``exact`` prove: by the split into ``feeders``, by that into ``faults``, or by both in
-        turns (``any``). ``cuts`` proves by the MILP alone, as an independent check on small networks.
+        How ``auto`` and ``exact`` prove: by the split into ``stages``, ``feeders`` or ``faults``, or by those that
+        suit the network (``any``). ``cuts`` proves by the MILP alone, as an independent check on small networks.
     stop, progress
         Called with a `Progress`: `stop` after each start, to end the heuristic; `progress` on any news.
 
@@ -78,7 +78,7 @@ def solve(
     >>> result.status, round(result.eens_kwh, 4)
     ('optimal', 12285.8125)
     """
-    check_choice("route", route, ("any", "feeders", "faults", "cuts"))
+    check_choice("route", route, ("any", "feeders", "faults", "cuts", "stages"))
     name = str(method) if isinstance(method, Heuristic) else str(method).lower()
     if name == "auto" and time_limit_s is None:
         time_limit_s = AUTO_TIME_LIMIT_S
@@ -104,7 +104,7 @@ def solve(
         def job() -> Result:
             problem = question(network, study, k, budget)
             compile_kernels()
-            run = Run(Simulator(problem), options, clock)
+            run = Run(Simulator(problem, clock.flag), options, clock)
             if heuristic is not None:
                 return _search(run, heuristic, warm_start)
             if name == "milp":
@@ -138,7 +138,7 @@ def assess(
 
         def job() -> Result:
             compile_kernels()
-            run = Run(Simulator(problem), options, clock)
+            run = Run(Simulator(problem, clock.flag), options, clock)
             plan = run.read_plan(switches)
             run.tracker.offer(run.scored(plan))
             prove(run, None, "any")

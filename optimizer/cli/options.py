@@ -102,7 +102,7 @@ count = click.option("-k", type=int, help="Number of switches.")
 budget = click.option("--budget", type=float, help="Money to spend, in place of -k.")
 seed = click.option("--seed", type=int, default=0, help="The same seed gives the same plan [0].")
 jobs = click.option("--jobs", type=int, default=0, help="Threads; 0 for every core [0].")
-scheduler = click.option("--scheduler", metavar="ADDRESS", help="Run the starts on this Dask cluster.")
+scheduler = click.option("--scheduler", metavar="ADDRESS", help="Run the starts and the proof on this Dask cluster.")
 spreads = together(
     click.option(
         "--rate-spread", type=float, default=2.0, help="95th percentile of the factor on each failure rate [2]."

@@ -37,7 +37,10 @@ if TYPE_CHECKING:
 @click.option("--beta", type=float, default=0.1, help="Share in a sample [0.1].")
 @click.option("--solver", default="highs", help="For the MILP: any solver that Pyomo knows [highs].")
 @click.option(
-    "--route", type=click.Choice(["any", "feeders", "faults", "cuts"]), default="any", help="Of the proof [any]."
+    "--route",
+    type=click.Choice(["any", "stages", "feeders", "faults", "cuts"]),
+    default="any",
+    help="Of the proof [any].",
 )
 @click.option("-o", "--output", metavar="PLAN.json", help="Save the plan.")
 @click.option("--report", metavar="FILE.html", help="Write a report.")

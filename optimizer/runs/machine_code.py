@@ -7,11 +7,18 @@ from importlib import import_module
 from switchopt.models.kernels.ahead import compile_ahead
 from switchopt.models.kernels.compiler import KERNELS
 
-_PACKAGES = ("switchopt.models.simulator", "switchopt.heuristics", "switchopt.exact.feeders", "switchopt.exact.faults")
+_PACKAGES = (
+    "switchopt.models.simulator",
+    "switchopt.heuristics",
+    "switchopt.exact.feeders",
+    "switchopt.exact.faults",
+    "switchopt.exact.stages",
+)
 # These are compiled when they are first called, since many runs never call them.
 _SELDOM = (
     "construct_semi_greedily construct_randomly improve_exhaustively improve_by_sample restore_greedily "
-    "count_interruptions find_responses add_up_wants share_out improve_prices share_among_ties start_afresh"
+    "count_interruptions find_responses add_up_wants share_out improve_prices share_among_ties start_afresh "
+    "bound_pieces solve_subproblems set_contexts _lower_tables _find_tops"
 ).split()
 
 

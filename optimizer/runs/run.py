@@ -144,7 +144,7 @@ class Run:
         """Where searches estimate, simulate the best plan once, so that the gap on show is about the true one."""
         if self.simulator.has_dense_stages and self.clock.remaining_s > _CALIBRATING * self._scoring_s:
             restorations = Restorations(self.simulator, self.tracker.incumbent.plan)
-            value = Scoring(restorations.solve(self.clock.flag, 0, self.options.threads)).value
+            value = Scoring(restorations.solve(self.clock.flag, USUAL_STEPS / 2, self.options.threads)).value
             if not self.clock.expired:
                 self.tracker.calibrate(value)
 

@@ -8,6 +8,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 from switchopt import sensitivity, solve
+from switchopt.exact.stages import search as stage_search
 from switchopt.heuristics import cluster as cluster_module
 
 SEARCH = {"network": "generated:300", "k": 20, "method": "spl-splbi", "starts": 60, "seed": 3}
@@ -73,3 +74,34 @@ def test_the_workers_clocks_do_not_matter(cluster, monkeypatch):
 def test_a_sensitivity_is_the_same_on_a_cluster(cluster):
     there, here = (sensitivity("b4", 5, samples=6, scheduler=address) for address in (cluster.scheduler_address, None))
     assert (there.samples, there.better_plan) == (here.samples, here.better_plan)
+
+
+@pytest.mark.parametrize("route", ["stages", "feeders"])
+def test_a_proof_spreads_over_the_cluster_and_survives_a_lost_worker(cluster, monkeypatch, route):
+    monkeypatch.setattr(stage_search, "_WORTH_SHARING", 0)
+    with Client(cluster, set_as_default=False) as client:
+        victim = min(client.run(os.getpid).values())
+    sent, submit = [], cluster_module.Cluster._submit
+
+    def submit_and_kill_a_worker_once(self, task):
+        sent.append(task)
+        if len(sent) == 8:
+            os.kill(victim, getattr(signal, "SIGKILL", signal.SIGTERM))
+        return submit(self, task)
+
+    monkeypatch.setattr(cluster_module.Cluster, "_submit", submit_and_kill_a_worker_once)
+    question = {
+        "network": "generated:600",
+        "k": 12,
+        "method": "exact",
+        "route": route,
+        "warm_start": "none",
+        "gap": 0.03,
+    }
+    there, here = solve(**question, scheduler=cluster.scheduler_address), solve(**question)
+    assert (there.switches, there.lower_bound, there.notes) == (
+        here.switches,
+        pytest.approx(here.lower_bound),
+        here.notes,
+    )
+    assert len(sent) > 8

@@ -1,7 +1,7 @@
 """Every bound and proof against brute force over the plain simulator. `--networks N` sets how many."""
 
 import pytest
-from factories import brute_force, check_proof, random_network, random_question
+from factories import check_bounds, check_proof, optimum_of, random_network, random_question
 
 from switchopt import Study, solve
 from switchopt.exact import routes
@@ -12,7 +12,7 @@ from switchopt.models.simulator import engine
 def test_both_splits_with_capacitors_regulators_stages_and_limits(seeds):
     for seed in seeds:
         network, study, budget = random_question(seed, planning=False)
-        optimum = brute_force(network, study, **budget)
+        optimum = optimum_of(seed, False)
         for route in ("feeders", "faults"):  # without a warm start, the proof has to find the plan as well
             check_proof(network, study, optimum, route=route, warm_start="none", **budget)
 
@@ -21,12 +21,19 @@ def test_catalogues_levels_and_temporary_faults_for_all_objectives(seeds, monkey
     monkeypatch.setattr(routes, "_HEAD_START_STEPS", 0)
     for seed in seeds:
         network, study, budget = random_question(seed, planning=True)
-        optimum = brute_force(network, study, **budget)
+        optimum = optimum_of(seed, True)
         check_proof(network, study, optimum, warm_start="none", **budget)
         if seed % 3 == 0:
             assert solve(network, study=study, method="milp", **budget).lower_bound <= optimum * (1 + 1e-6) + 1e-9, seed
         if seed % 15 == 1:
             check_proof(network, study, optimum, route="cuts", **budget)
+
+
+@pytest.mark.parametrize("planning", [False, True])
+def test_the_split_by_stage_never_passes_the_optimum(seeds, planning):
+    for seed in seeds:
+        network, study, budget = random_question(seed, planning=planning)
+        check_bounds(network, study, optimum_of(seed, planning), route="stages", warm_start="none", **budget)
 
 
 @pytest.mark.parametrize("seed", range(30))
@@ -35,7 +42,7 @@ def test_the_split_by_fault_holds_when_its_searches_are_cut_short(monkeypatch, s
     monkeypatch.setattr(bounder, "FIRST_STEPS", 10)
     monkeypatch.setattr(bounder, "HARD_STEPS", 100)
     network, study, budget = random_question(seed, planning=seed % 2)
-    check_proof(network, study, brute_force(network, study, **budget), route="faults", warm_start="none", **budget)
+    check_proof(network, study, optimum_of(seed, bool(seed % 2)), route="faults", warm_start="none", **budget)
 
 
 @pytest.mark.parametrize("route", ["any", "faults"])

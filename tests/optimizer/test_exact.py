@@ -5,7 +5,7 @@ import pytest
 from factories import brute_force, check_proof, random_network, random_study
 
 from switchopt import Study, assess, curve, evaluate, load_network, solve
-from switchopt.exact.feeders import decomposition, master, pricing
+from switchopt.exact.feeders import decomposition, master, pricing, tasks
 from switchopt.exact.feeders.pricing import FeederLayout, Pricer
 from switchopt.exact.turns import Contender, whose_turn
 from switchopt.instances.question.problem import Problem
@@ -74,7 +74,7 @@ def test_the_objective_cost_chooses_how_many(seed):
 @pytest.mark.parametrize("seed", range(40))
 def test_bounds_hold_when_the_search_is_starved(monkeypatch, seed):
     for name, value in (("_FIRST_WORK", 3), ("_WORK_GROWTH", 2), ("_QUICK_LABELS", 1), ("_FULL_LABELS", 2)):
-        monkeypatch.setattr(decomposition, name, value)
+        monkeypatch.setattr(tasks if "LABELS" in name else decomposition, name, value)
     if seed % 3 == 0:  # the first rounds then cut restorations short
         monkeypatch.setattr(pricing, "_QUICK_STEPS", -2500)
     network = random_network(seed, size=9, devices=seed % 2, capacitors=seed % 7 == 0)

@@ -8,18 +8,19 @@
 """
 
 import math
-import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
 from switchopt.exact.feeders.master import Duals, Master
 from switchopt.exact.feeders.pricing import Column, FeederLayout, Pricer, Pricing
+from switchopt.exact.feeders.tasks import Request, find_caps, least_priced, within_slack
 from switchopt.heuristics.multistart import Tracker
-from switchopt.heuristics.search import Scored
+from switchopt.heuristics.search import Scored, Search
+from switchopt.heuristics.workers import Workers
 from switchopt.instances.question.problem import Plan, Problem
-from switchopt.models.clock import Clock
 from switchopt.models.simulator.engine import Simulator
 
 RELAXED = "Lagrangian bound over the feeders, with divisible restoration"
@@ -29,7 +30,6 @@ ENUMERATED = "enumeration of every feeder configuration within the gap, under th
 _FIRST_WORK, _WORK_GROWTH = 50_000, 4
 _SMOOTHING = 0.5  # prices move this share of the way from the best so far to the master's
 _SLOW = 0.01  # of the gap, in two rounds
-_QUICK_LABELS, _FULL_LABELS = 48, 160
 _LIGHT_WORK = 300_000
 _MASTER_NODES = 300
 _ROUGH = 0.1  # of the gap that the pricing leaves open: how far from their best a plan among the columns may be
@@ -37,6 +37,7 @@ _ROUND_WORK = 10_000  # stands for the master problem
 _MAX_COLUMNS = 300_000
 _FEW_CONFIGURATIONS = 10**9
 
+T = TypeVar("T")
 Finish = Callable[[Plan], Scored]
 
 
@@ -49,23 +50,17 @@ class Decomposition:
         self.master: Master | None = None
         self.center: Duals | None = None
         self.price_lines: list[tuple[float, float]] = []  # each bound as a function of the allowance
-        self._local = threading.local()
+        self._pricer = Pricer(simulator)
 
-    @property
-    def pricer(self) -> Pricer:
-        if not hasattr(self._local, "pricer"):
-            self._local.pricer = Pricer(self.simulator)
-        return self._local.pricer
-
-    def start(self, problem: Problem, tracker: Tracker, clock: Clock, finish: Finish, each: Callable) -> "FeederSearch":
-        """`finish` completes a plan that leaves budget unspent, and scores it. `each` maps over the workers."""
+    def start(self, problem: Problem, tracker: Tracker, finish: Finish, workers: Workers) -> "FeederSearch":
+        """`finish` completes a plan that leaves budget unspent, and scores it."""
         while len(self.layouts) < len(self.simulator.grid.feeders):
             self.layouts.append(FeederLayout(self.simulator, len(self.layouts)))
         if self.master is None:
             self.master = Master(self.simulator.grid.candidates, self.layouts, tracker.incumbent.value)
             self.master.add(self.columns_of(()))
         self.master.set_budget(problem)
-        return FeederSearch(self, self.master, problem, tracker, clock, finish, each)
+        return FeederSearch(self, self.master, problem, tracker, finish, workers)
 
     def bound_for(self, problem: Problem) -> float:
         """The best bound that the prices tried so far give under another budget."""
@@ -76,7 +71,7 @@ class Decomposition:
         chosen, columns = set(plan), []
         for layout in self.layouts:
             switches = tuple(sorted(chosen.intersection(layout.active.tolist())))
-            columns.append(Column(layout.feeder, switches, self.pricer.value(layout, switches)))
+            columns.append(Column(layout.feeder, switches, self._pricer.value(layout, switches)))
         return columns
 
 
@@ -89,12 +84,11 @@ class FeederSearch:
         master: Master,
         problem: Problem,
         tracker: Tracker,
-        clock: Clock,
         finish: Finish,
-        each: Callable,
+        workers: Workers,
     ) -> None:
         self.shared, self.master, self.problem = shared, master, problem
-        self.tracker, self.clock, self.finish, self._each = tracker, clock, finish, each
+        self.tracker, self.clock, self.finish, self._workers = tracker, workers.clock, finish, workers
         typical_price = (tracker.incumbent.value - problem.base_charge) / max(problem.allowance, 1e-9) / 2
         unlimited = problem.k is None and problem.budget is None
         self.center = shared.center or master.even_duals(0.0 if unlimited or not problem.allowance else typical_price)
@@ -111,10 +105,11 @@ class FeederSearch:
         self.bound = max(self.bound, self.problem.base_charge + bound)
         self.tracker.prove(self.bound, source)
 
-    @property
-    def each(self) -> Callable:
+    def _each(self, task: Callable[[Search, Request], T], requests: list[Request]) -> list[T]:
         """A light round is quicker in this thread."""
-        return self._each if max(self.effort, 1000 * len(self.master.candidates)) > _LIGHT_WORK else map
+        if max(self.effort, 1000 * len(self.master.candidates)) > _LIGHT_WORK:
+            return self._workers.map(task, requests)
+        return [task(self._workers.search, request) for request in requests]
 
     @property
     def is_over(self) -> bool:
@@ -142,7 +137,7 @@ class FeederSearch:
             hard = [layout for layout, pricing in pairs if not pricing.finished]
             if hard and not (self.effort > _FIRST_WORK and all(map(self._has_few_configurations, hard))):
                 self.effort = max(_FIRST_WORK, _WORK_GROWTH * self.effort)
-                self.work += sum(self.each(self._find_caps, hard))
+                self._find_caps(hard)
                 self._price(self.center)
             elif (yield from self._enumerate()) and not self.master.is_tight:
                 self.master.tighten(self.problem)
@@ -155,8 +150,10 @@ class FeederSearch:
         most = int(np.searchsorted(weights.cumsum(), self.problem.allowance, "right"))
         return math.comb(len(weights), min(most, len(weights) // 2)) <= _FEW_CONFIGURATIONS
 
-    def _find_caps(self, layout: FeederLayout) -> int:
-        return self.shared.pricer.find_caps(layout, self.clock.flag, self.effort)
+    def _find_caps(self, layouts: list[FeederLayout]) -> None:
+        found = self._each(find_caps, self._requests(self.center, layouts))
+        for layout, (staged, work) in zip(layouts, found, strict=True):
+            layout.staged, self.work = staged, self.work + work
 
     def _generate_columns(self) -> Iterator[None]:
         """Until the master's value meets the bound, or this much work finds no column that helps it."""
@@ -178,7 +175,7 @@ class FeederSearch:
 
     def _price(self, duals: Duals) -> int:
         """Price every feeder, which gives a bound. Returns the number of new columns."""
-        pricings = list(self.each(partial(self._least_priced, duals), self.shared.layouts))
+        pricings = self._each(least_priced, self._requests(duals, self.shared.layouts))
         bound = self.master.lagrangian(duals, (pricing.floor for pricing in pricings))
         self.shared.price_lines.append((bound + duals.budget * self.master.allowance, duals.budget))
         if bound > self.center_bound or duals is self.center:
@@ -187,28 +184,19 @@ class FeederSearch:
         return self._collect(pricings)
 
     def _collect(self, pricings: Sequence[Pricing]) -> int:
+        for layout, pricing in zip(self.shared.layouts, pricings, strict=True):
+            layout.constant = pricing.constant  # A worker of a cluster has found it on a copy of the layout.
         self.tracker.evaluations += sum(pricing.evaluations for pricing in pricings)
         self.work += sum(pricing.work for pricing in pricings) + _ROUND_WORK
         return self.master.add(column for pricing in pricings for column in pricing.columns)
 
-    def _search(self, duals: Duals, layout: FeederLayout) -> Callable[..., Pricing]:
-        pricer = self.shared.pricer
-        self.master.set_prices(pricer.prices, layout.feeder, duals)
-        known = self.master.best_known(pricer.prices, layout.feeder)
-        max_labels = _FULL_LABELS if self.effort else _QUICK_LABELS
-        return partial(pricer.price, layout, self.clock.flag, known=known, work=self.effort, max_labels=max_labels)
-
-    def _least_priced(self, duals: Duals, layout: FeederLayout) -> Pricing:
-        search = self._search(duals, layout)
-        pricing = whole = search()
-        # Depth-first search that runs out of work proves little. One with a lower ceiling may finish.
-        for share in (0.5, 0.2) if self.effort else ():
-            if not pricing.finished and not self.clock.expired:
-                pricing = search(ceiling=whole.floor + share * (whole.best - whole.floor))
-        return whole if pricing is whole else whole.with_floor_of(pricing)
-
-    def _within_slack(self, slack: float, layout: FeederLayout) -> Pricing:
-        return self._search(self.center, layout)(slack=slack, max_weight=self.problem.allowance)
+    def _requests(self, duals: Duals, layouts: Sequence[FeederLayout]) -> list[Request]:
+        prices, requests = np.zeros(len(self.master.candidates)), []
+        for layout in layouts:
+            self.master.set_prices(prices, layout.feeder, duals)
+            known = self.master.best_known(prices, layout.feeder)
+            requests.append(Request(layout, prices[layout.active], known, self.effort))
+        return requests
 
     def _combine(self, max_nodes: int | None) -> float:
         """Offer the best plan among the columns. Returns a lower bound on the plans made of them."""
@@ -230,7 +218,8 @@ class FeederSearch:
         while not self.is_over:
             yield
             slack = min(slack, self.gap * (1 + 1e-6))
-            pricings = list(self.each(partial(self._within_slack, slack), self.shared.layouts))
+            task = partial(within_slack, slack=slack, max_weight=self.problem.allowance)
+            pricings = self._each(task, self._requests(self.center, self.shared.layouts))
             self._collect(pricings)
             floors = [max(new.floor, old.floor) for new, old in zip(pricings, self.center_pricings, strict=True)]
             margin = min((new.covered - floor for new, floor in zip(pricings, floors, strict=True)), default=math.inf)

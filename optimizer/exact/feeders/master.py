@@ -17,6 +17,7 @@ import highspy
 import numpy as np
 
 from switchopt.exact.feeders.pricing import Column, FeederLayout
+from switchopt.exact.highs_runs import run_within
 from switchopt.instances.question.problem import Plan, Problem
 from switchopt.models.clock import Clock
 from switchopt.models.kernels import Records
@@ -164,7 +165,7 @@ class Master:
         mip.passModel(self._lp.getLp())
         integers = np.arange(1, count, dtype=np.int32)
         mip.changeColsIntegrality(count - 1, integers, np.ones(count - 1, np.uint8))
-        options = {"mip_rel_gap": 1e-9, "mip_feasibility_tolerance": 1e-9, "time_limit": max(clock.remaining_s, 0.01)}
+        options = {"mip_rel_gap": 1e-9, "mip_feasibility_tolerance": 1e-9}
         options["mip_abs_gap"] = max(gap / self._unit, 1e-6)
         for name, value in (options | ({"mip_max_nodes": max_nodes} if max_nodes else {})).items():
             mip.setOptionValue(name, value)
@@ -176,8 +177,8 @@ class Master:
             mip.changeColsBounds(len(left_out), left_out, np.zeros(len(left_out)), np.zeros(len(left_out)))
         else:
             mip.setSolution(count - 1, integers, np.array(guess, float))
-        mip.cbMipInterrupt.subscribe(lambda event: event.interrupt(clock.expired))
-        mip.run()
+        if not run_within(mip, clock):
+            return None, -math.inf
 
         info = mip.getInfo()
         if info.primal_solution_status != highspy.kSolutionStatusFeasible:

@@ -47,6 +47,7 @@ class Pricing:
     finished: bool
     evaluations: int
     work: int = 0
+    constant: float | None = None  # of the feeder's layout
 
     def with_floor_of(self, other: "Pricing") -> "Pricing":
         """Together with another search at the same prices."""
@@ -143,7 +144,7 @@ class Pricer:
     """One worker's scratch space."""
 
     def __init__(self, simulator: Simulator) -> None:
-        self._sim: Sim = simulator.workspace(cache_mb=32)
+        self._sim: Sim = simulator.workspace(cache_mb=32, stop=simulator.stop)
         self._at_site, self._most_steps = simulator.at_site, int(self._sim.settings["max_steps"][0])
         # By candidate, with a spare one at the end for the places that have none.
         self.prices = np.zeros(len(simulator.grid.candidates) + 1)

@@ -1,0 +1,156 @@
+"""Branch and bound over counts of devices, with the split by stage at each node."""
+
+import heapq
+import math
+from dataclasses import replace
+from functools import partial
+from itertools import count
+
+import numpy as np
+
+from switchopt.exact.counts import Counts
+from switchopt.exact.limits import FREE
+from switchopt.exact.stages.ascent import Ascent, Node, ascend
+from switchopt.exact.stages.columns import ColumnPool
+from switchopt.exact.stages.multipliers import Multipliers
+from switchopt.exact.stages.relaxation import Relaxation
+from switchopt.exact.stages.settings import SETTINGS
+from switchopt.heuristics.multistart import Tracker
+from switchopt.heuristics.workers import Workers
+from switchopt.instances.question.problem import Plan
+
+BY_STAGE = "Lagrangian bound over the feeders and their stages, with divisible restoration"
+
+_WORTH_SHARING = 300_000  # A step with less work than this is quicker in one thread.
+_WORK_PER_COLUMN = 10_000  # This stands for the work that HiGHS does.
+
+
+def _is_new_branch(node: Node, members: np.ndarray) -> bool:
+    """Whether the node's limits allow both the count below its use of these candidates and the count above."""
+    limits, whole = node.multipliers.limits, int(node.use[members].sum())
+    is_free = node.multipliers.choices == FREE
+    inside = limits.count(np.isin(np.arange(len(is_free)), members))
+    is_same = (inside == len(members)) & (inside == limits.count(is_free))
+    return not (is_same & (limits.room(node.multipliers.choices) < np.where(limits.signs > 0, whole + 1, -whole))).any()
+
+
+class StageSearch:
+    """Call `advance` until it is `finished`. It offers the tracker the plans that its columns make up."""
+
+    def __init__(self, workers: Workers, tracker: Tracker) -> None:
+        simulator, self.workers, self.tracker = workers.simulator, workers, tracker
+        self.problem, self.pool = simulator.problem, ColumnPool(simulator)
+        self._relaxation, self._counts = Relaxation.of(workers.search), Counts(simulator.grid, simulator.site_count)
+        self._sites, self._bus_count = simulator.grid.candidates["site"], len(simulator.grid.buses)
+        self.work, self._step_work, self._next_master, self._pooled = 0, 0, 0, 0
+        self._reached = math.inf  # the least bound of the nodes that are done with
+        self._last_rise, self._idle_branches = 0.0, 0  # the bound when it last rose notably, and the branches since
+        self._numbers, self._offered = count(), set[Plan]()
+        self._scores: dict[bytes, float] = {}  # of the sets of candidates on which a branch has been probed
+
+        self.pool.add_plan(workers.search, ())
+        multipliers = Multipliers.first(self._relaxation.sharing, self.problem, self._first_budget_price())
+        root = Node(multipliers, 0.0, np.zeros(len(self.problem.candidates)), is_root=True)
+        self._open = [(root.bound, next(self._numbers), root)]
+
+    def _first_budget_price(self) -> float:
+        return SETTINGS.first_budget_share * sum(self.pool.values.values()) / self.problem.allowance
+
+    @property
+    def finished(self) -> bool:
+        """Whether the lowest bound can rise no further, since the relaxation is to blame for the gap that is left."""
+        if not self._open or self._reached <= self._open[0][0] or self._idle_branches > SETTINGS.stalled_branches:
+            return True
+        multipliers = self._open[0][2].multipliers
+        return len(self._open) * (3 * multipliers.shares.nbytes + 9 * len(multipliers.choices)) > SETTINGS.most_bytes
+
+    @property
+    def is_at_root(self) -> bool:
+        return not self.finished and self._open[0][2].is_root and not self._open[0][2].is_worked_out(self._target)
+
+    @property
+    def bound(self) -> float:
+        lowest = self.problem.base_charge + min(self._reached, self._open[0][0] if self._open else math.inf)
+        return min(lowest, self.tracker.incumbent.value)
+
+    @property
+    def _target(self) -> float:
+        return self.tracker.target - self.problem.base_charge
+
+    def advance(self) -> None:
+        """Branch at the node with the lowest bound if it is worked out, and else take steps there and at the next."""
+        node = heapq.heappop(self._open)[2]
+        if node.is_worked_out(self._target):
+            nodes = self._children(node)
+        elif self._open and not self._open[0][2].is_worked_out(self._target):
+            nodes = self._raised([node, heapq.heappop(self._open)[2]], 1)
+        else:
+            each = None if 0 < self._step_work < _WORTH_SHARING else self.workers.map
+            ascent = ascend(self.workers.search, node, self._target, 1, each)
+            nodes, self._step_work = [self._taken(ascent)], ascent.work // SETTINGS.burst
+        for node in nodes:
+            if node.bound >= self._target:
+                self._reached = min(self._reached, node.bound)
+            else:
+                heapq.heappush(self._open, (node.bound, next(self._numbers), node))
+        self.tracker.prove(self.bound, BY_STAGE)
+        if self.work >= self._next_master or self.finished:
+            self.combine()
+
+    def _taken(self, ascent: Ascent) -> Node:
+        self.pool.add(ascent.columns)
+        self.work += ascent.work
+        return ascent.node
+
+    def _raised(self, nodes: list[Node], bursts: int) -> list[Node]:
+        return [*map(self._taken, self.workers.map(partial(ascend, target=self._target, bursts=bursts), nodes))]
+
+    def _children(self, node: Node) -> list[Node]:
+        """Probe a few counts that are in doubt, and branch on the best. If none gains, the node is done with."""
+        sets = self._counts.most_in_doubt(node.multipliers.choices, node.use, 2 * SETTINGS.probes)
+        sets = [*{members.tobytes(): members for members in sets if _is_new_branch(node, members)}.values()]
+        # What was useless elsewhere in the tree goes last.
+        sets.sort(key=lambda members: -self._scores.get(members.tobytes(), self._first_score(members)))
+        self._idle_branches += 1
+        if node.bound > self._last_rise + SETTINGS.least_gain * (self._target - node.bound):
+            self._last_rise, self._idle_branches = node.bound, 0
+        best, best_score = list[Node](), SETTINGS.useless_branch
+        for members in sets[: SETTINGS.probes]:
+            children = self._raised(self._branches(node, members), SETTINGS.child_bursts)
+            gains = [min((child.bound - node.bound) / (self._target - node.bound), 1) for child in children] + [1, 1]
+            score = self._scores[members.tobytes()] = min(gains[:2]) + SETTINGS.better_child * max(gains[:2])
+            if score > best_score:
+                best, best_score = children, score
+            if score >= SETTINGS.good_branch or self.workers.clock.expired:
+                break
+        if best_score <= SETTINGS.useless_branch:
+            self._reached = min(self._reached, node.bound)
+        return best
+
+    def _first_score(self, members: np.ndarray) -> float:
+        """A guess at what a branch gains before it has been probed. Ties and the totals of items gain the most."""
+        sites = self._sites[members]
+        is_coarse = sites.min() >= self._bus_count or np.ptp(sites) > 0.9 * self._bus_count
+        return SETTINGS.good_branch * (1.0 if is_coarse else 0.3)
+
+    def _branches(self, node: Node, members: np.ndarray) -> list[Node]:
+        """The children with at most and with more than the count that the node uses, if they hold any plans."""
+        whole, sharing = min(int(node.use[members].sum()), len(members) - 1), self._relaxation.sharing
+        children = (node.multipliers.for_child(sharing, members, *row) for row in ((1, whole), (-1, whole + 1)))
+        return [
+            replace(node, multipliers=own, peaks=(), is_root=False) for own in children if own.may_hold_plans(sharing)
+        ]
+
+    def combine(self) -> None:
+        """Offer the best plan among the columns, and put that off for a while in proportion to its work."""
+        search = self.workers.search
+        self.pool.add_plan(search, self.tracker.incumbent.plan)
+        if len(self.pool.values) == self._pooled or search.out_of_time:
+            return
+        self._pooled = len(self.pool.values)
+        self._next_master = self.work + max(self.work // 3, _WORK_PER_COLUMN * self._pooled)
+        plan = self.pool.best_plan(self.workers.clock)
+        if plan is not None and plan not in self._offered:
+            self._offered.add(plan)
+            search._load(plan)
+            self.tracker.offer(search._scored(), evaluations=1)

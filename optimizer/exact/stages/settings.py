@@ -1,0 +1,55 @@
+"""The constants of the split by stage. None of them bears on whether its bound holds."""
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Settings:
+    # The tree program
+    width: int = 256  # A set keeps this many labels. Four times as many add nothing on the utility set.
+    cap_steps: int = 30_000_000  # Simulated caps get this much work. They add 2% on a ring with manual switches.
+
+    # Subgradient steps. Shares move by these parts of a price, and prices by these parts of themselves.
+    region_buses: tuple[float, ...] = (4, 16, 64, 256, math.inf)  # Without regions, GIS feeders stay 20% short.
+    damping: float = 0.25  # A region moves by its subgradient over this power of its size.
+    momentum: float = 0.85  # It adds 0.5% on a long feeder with a catalogue.
+    root_share_step: float = 0.03
+    child_share_step: float = 0.01
+    least_share_step: float = 0.02
+    most_share_step: float = 0.1
+    adaptation: float = 0.3  # A share's step grows by this times the cosine between subgradients,
+    optimism: float = 0.1  # plus this.
+    root_price_step: float = 0.3
+    child_price_step: float = 0.05
+    least_price_step: float = 0.05
+    most_price_step: float = 0.5
+    price_momentum: float = 0.75
+    price_adaptation: float = 0.5
+    child_age: int = 70  # A child starts with steps as short as those of a root of this age.
+    patience: float = 20  # The least and the most steps have halved after this many.
+    first_budget_share: float = 0.2  # At first, the budget is priced at this share of the value without devices.
+
+    # Branch and bound. Gains are shares of a node's gap.
+    burst: int = 10  # Steps come this many at a time.
+    memory: float = 0.95  # The mean use of a candidate keeps this share of its past.
+    root_bursts: int = 5  # The root is worked out when this many bursts,
+    child_bursts: int = 3  # and a child when this many,
+    least_gain: float = 0.03  # gain no more than this.
+    most_bursts: int = 12  # A node that still breaks its limits gets up to this many.
+    probes: int = 4  # At most this many counts are probed for a branch.
+    better_child: float = 0.15  # A branch scores the gain of its worse child, plus this times that of the better.
+    good_branch: float = 0.06  # With this score it is taken at once,
+    useless_branch: float = 0.002  # and with this one never.
+    stalled_branches: int = 30  # The search ends when this many branches in a row have not raised its bound.
+    most_bytes: int = 300_000_000  # The search ends when its open nodes take more.
+
+    # Plans
+    price_factors: tuple[float, ...] = (1.0, 0.85, 1.2, 1.0, 0.7, 1.45)  # Columns of other sizes help fill a budget.
+    root_steps_per_column: int = 3
+    child_steps_per_column: int = 8
+    most_columns: int = 600  # The integer program takes these, besides those of the linear one.
+    master_nodes: int = 200
+
+
+SETTINGS = Settings()

@@ -1,0 +1,129 @@
+"""The parts of the split by stage, on the worked example of docs/split-by-stage.md and on seeded networks."""
+
+import re
+from dataclasses import replace
+from itertools import combinations
+from pathlib import Path
+
+import numpy as np
+import pytest
+from factories import check_bounds, optimum_of, plain_objective, random_network, random_question
+
+from switchopt import Bus, Item, Line, Network, Study, solve
+from switchopt.exact.stages import relaxation as relaxation_module
+from switchopt.exact.stages.multipliers import Multipliers
+from switchopt.exact.stages.relaxation import Relaxation
+from switchopt.exact.stages.settings import SETTINGS
+from switchopt.instances.question.problem import Problem
+from switchopt.models.plain import PlainSimulator
+from switchopt.models.simulator import grid
+from switchopt.models.simulator.engine import Simulator
+
+PAGE = (Path(__file__).parents[2] / "docs/split-by-stage.md").read_text(encoding="utf-8")
+EXAMPLE = PAGE.partition("## A worked example")[2].partition("\n## ")[0]
+PLANS = re.findall(r"^\| ([a-z]+) \| (\d+) \| (\d+) \| (\d+) \|$", EXAMPLE, re.MULTILINE)
+PRICES = [tuple(map(int, row)) for row in re.findall("^" + r"\| (\d+) " * 6 + r"\|$", EXAMPLE, re.MULTILINE)]
+STUDY, NO_STOP = Study(placement="upstream"), np.zeros(1, np.uint8)
+NETWORK = Network(
+    [Bus("S", 10, True), Bus("A", 10, p_kw=400), Bus("B", 10, p_kw=200), Bus("C", 10, p_kw=100)],
+    [Line("a", "S", "A", candidate=False), Line("b", "A", "B", 1, 1), Line("c", "B", "C", 1, 5)],
+    catalogue=[Item("hand", "manual", 1, 1), Item("motor", "remote", 3, 0)],
+)
+
+
+def stage_values(relaxation, prices):
+    """The least value of each subproblem, when its copies have these prices."""
+    parts = [range(number, number + 1) for number in range(relaxation.count)]
+    return [relaxation.solve(part, prices[relaxation.copies_of(part)], NO_STOP).value for part in parts]
+
+
+def relaxed_value(relaxation, plan):
+    """With the plan's copies free and all others ruled out."""
+    return sum(stage_values(relaxation, np.where(np.isin(relaxation.sharing.candidate_of, plan), 0.0, np.inf)))
+
+
+def test_the_page_has_both_tables():
+    assert (len(PLANS), len(PRICES)) == (3, 3)
+
+
+@pytest.mark.parametrize("row", PLANS)
+def test_the_stages_of_the_example_add_up_to_the_simulator(row):
+    problem = Problem(NETWORK, STUDY, budget=3)
+    switches = [] if row[0] == "none" else [f"{row[0]}:motor"]
+    relaxation = Relaxation(Simulator(problem))
+    prices = np.where(np.isin(relaxation.sharing.candidate_of, problem.plan_of(switches)), 0.0, np.inf)
+    simulated = PlainSimulator(NETWORK, STUDY).evaluate(switches).eens_kwh
+    assert (*stage_values(relaxation, prices), simulated) == pytest.approx(tuple(map(int, row[1:])))
+
+
+@pytest.mark.parametrize("row", PRICES)
+def test_the_bounds_of_the_example(row):
+    price, first_pays = row[0], {"b": row[1], "c": row[2]}
+    problem = Problem(NETWORK, STUDY, budget=3)
+    relaxation, prices = Relaxation(Simulator(problem)), []
+    for candidate, subproblem in relaxation.built.copies[["candidate", "subproblem"]].tolist():
+        line, item = problem.candidates[candidate].id.split(":")
+        prices.append(price if item == "hand" else 3 * price - first_pays[line] if subproblem else first_pays[line])
+    first, second = stage_values(relaxation, np.array(prices, float))
+    assert (first, second, first + second - 3 * price) == pytest.approx(row[3:])
+
+
+def test_the_search_proves_the_example():
+    result = solve(NETWORK, budget=3, study=STUDY, route="stages", gap=0.02)
+    assert (result.switches, result.value, result.lower_bound) == (("c:motor",), 1200, pytest.approx(1200, rel=0.02))
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_without_limits_and_ties_the_tree_program_is_the_simulator(seed):
+    network, study = random_network(seed, size=7, ties=0, limits=False, devices=True), Study()
+    problem, plain = Problem(network, study), PlainSimulator(network, study)
+    relaxation, candidates = Relaxation(Simulator(problem)), range(len(problem.candidates))
+    plans = [plan for size in range(4) for plan in combinations(candidates, size) if problem.allows(plan)]
+    for plan in plans[::7]:
+        assert relaxed_value(relaxation, plan) == pytest.approx(plain_objective(plain, problem, plan))
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_any_shares_give_a_bound(seed):
+    network, study, budget = random_question(seed, planning=True)
+    problem, rng = Problem(network, study, **budget), np.random.default_rng(seed)
+    relaxation, optimum = Relaxation(Simulator(problem)), optimum_of(seed, True)
+    sharing = relaxation.sharing
+    for price in optimum / problem.allowance * np.array([0.01, 0.1, 0.5]):
+        shares = sharing.projected(rng.random(len(sharing.candidate_of)))
+        multipliers = replace(Multipliers.first(sharing, problem, price), shares=shares)
+        bound = sum(stage_values(relaxation, multipliers.copy_prices(sharing))) + multipliers.constant(sharing)
+        assert problem.base_charge + bound <= optimum * (1 + 1e-9) + 1e-9
+
+
+def test_dropping_labels_lowers_the_value_and_never_raises_it(monkeypatch):
+    lowered = 0
+    for seed in range(12):
+        simulator = Simulator(Problem(random_network(seed, size=40, ties=3, reserves=True)))
+        values = []
+        for width in (SETTINGS.width, 2):
+            monkeypatch.setattr(relaxation_module, "SETTINGS", replace(SETTINGS, width=width))
+            relaxation = Relaxation(simulator)
+            values.append(sum(stage_values(relaxation, np.full(len(relaxation.sharing.candidate_of), 300.0))))
+        assert values[1] <= values[0] * (1 + 1e-9)
+        lowered += values[1] < values[0] * (1 - 1e-9)
+    assert lowered >= 3
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_the_bound_holds_with_the_tables_and_estimates_of_large_feeders(monkeypatch, seed):
+    monkeypatch.setattr(grid, "_LARGE_GROUP", 0)
+    monkeypatch.setattr(grid, "_DENSE_SECTORS", 1)
+    network, study, budget = random_question(seed, planning=bool(seed % 2))
+    check_bounds(network, study, optimum_of(seed, bool(seed % 2)), route="stages", **budget)
+
+
+def test_the_plan_and_the_bound_are_the_same_for_any_number_of_jobs():
+    one, three = (solve("valley", budget=40_000, method="exact", route="stages", jobs=jobs) for jobs in (1, 3))
+    assert (one.switches, one.lower_bound) == (three.switches, pytest.approx(three.lower_bound, rel=1e-12))
+
+
+def test_a_utility_network_gets_a_plan_and_a_narrow_gap(data_file):
+    result = solve(data_file("utility/ieee9500"), 10, method="exact", route="stages", gap=0.03)
+    assert result.value < 1.02 * 35_800
+    assert result.gap < 0.04
