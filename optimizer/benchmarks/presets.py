@@ -10,6 +10,7 @@ from switchopt.benchmarks.field import CATALOGUE_BUDGET, CATALOGUE_CASES, FIELD_
 from switchopt.benchmarks.speed import measure_speed
 from switchopt.benchmarks.store import Store
 from switchopt.benchmarks.summary import Summary
+from switchopt.benchmarks.utility import UTILITY_CASES
 from switchopt.instances.examples.published import find_data_file
 from switchopt.instances.files import PathLike
 from switchopt.instances.loading import load_network
@@ -50,7 +51,11 @@ class _Case:
 def run_preset(preset: str, folder: PathLike, time_limit_s: float, jobs: int | None, report: Report) -> Summary:
     """Without `jobs`, a folder is resumed with as many as it was begun with."""
     jobs = Store.settings_in(folder).get("jobs", 0) if jobs is None else jobs
-    cases = _field_cases() if preset == "field" else _bound_cases() if preset == "bounds" else []
+    cases = (
+        []
+        if preset == "speed"
+        else {"bounds": _bound_cases, "field": _field_cases, "utility": _utility_cases}[preset]()
+    )
     store = Store(folder, {"preset": preset, "time_limit_s": time_limit_s, "jobs": jobs})
     summary = (
         measure_speed(report) if preset == "speed" else _solve_all(preset, cases, store, time_limit_s, jobs, report)
@@ -76,12 +81,19 @@ def _field_cases() -> list[_Case]:
     ]
 
 
+def _utility_cases() -> list[_Case]:
+    return [
+        _Case(name, partial(load_network, find_data_file(f"utility/{name}")), study, k, budget)
+        for name, k, budget, study in UTILITY_CASES
+    ]
+
+
 def _solve_all(
     preset: str, cases: list[_Case], store: Store, time_limit_s: float, jobs: int, report: Report
 ) -> Summary:
     rows, shown = [], []
     for done, case in enumerate(cases):
-        limit = f"{case.budget:,.0f}" if case.k is None else case.k
+        limit = case.k if case.k is not None else "none" if case.budget is None else f"{case.budget:,.0f}"
         report(f"{case.name}, {limit}", done, len(cases))
         if (key := f"{case.name}/{limit}") not in store.records:
             result = solve(
@@ -90,7 +102,7 @@ def _solve_all(
             if result.interrupted:
                 break
             names = ("eens_kwh", "lower_bound_kwh", "gap", "status", "seconds")
-            figures = {name: getattr(result, name) for name in (*names, *_FIELD_FIGURES * (preset == "field"))}
+            figures = {name: getattr(result, name) for name in (*names, *_FIELD_FIGURES * (preset != "bounds"))}
             store.add(key, {"network": case.name, "k": case.k} | figures)
         row = {column: value for column, value in store.records[key].items() if column != "key"}
         value, bound = row.get("value", row["eens_kwh"]), row.get("lower_bound", row["lower_bound_kwh"])
@@ -99,8 +111,8 @@ def _solve_all(
         shown.append(
             {
                 "Network": case.name + f", {objective}" * (objective != "EENS"),
-                "k or budget" if preset == "field" else "k": limit,
-                "Best value" if preset == "field" else "Best EENS": f"{value:.{digits}f}"
+                "k" if preset == "bounds" else "k or budget": limit,
+                "Best EENS" if preset == "bounds" else "Best value": f"{value:.{digits}f}"
                 + "*" * bool(row.get("value_range")),
                 "Lower bound": f"{bound:.{digits}f}",
                 "Gap": "optimal" if row["status"] == "optimal" else f"{row['gap']:.2%}",
