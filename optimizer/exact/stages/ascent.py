@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -68,11 +69,11 @@ def ascend(search: Search, node: Node, target: float, bursts: int = 1, each: Cal
         if search.out_of_time or peak >= target:
             break
         every = SETTINGS.root_steps_per_column if node.is_root else SETTINGS.child_steps_per_column
-        if step % every == every - 1:
+        if step % every == 0:
             scaled = prices * SETTINGS.price_factors[step // every % len(SETTINGS.price_factors)]
             feeders = _ranges(sharing.feeders, parts)
             items = [(part, scaled[relaxation.copies_of(relaxation.subproblems_of(part))]) for part in feeders]
-            for found, own_work in each(find_columns, items):
+            for found, own_work in each(partial(find_columns, budget_price=multipliers.budget_price), items):
                 columns, work = columns + found, work + own_work
         is_used = np.concatenate([np.zeros(0, bool), *(solution.is_used for solution in solutions)])
         use = use + max(1 - SETTINGS.memory, 1 / (step + 1)) * (multipliers.use(sharing, is_used) - use)

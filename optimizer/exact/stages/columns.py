@@ -1,7 +1,10 @@
 """Plans from the split by stage: devices for each feeder that its stages agree on, and the best mix of those."""
 
+import heapq
+import math
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from itertools import takewhile
 
 import highspy
 import numpy as np
@@ -16,20 +19,45 @@ from switchopt.models.clock import Clock
 from switchopt.models.simulator.engine import Simulator
 
 
-def find_columns(search: Search, part: tuple[range, np.ndarray]) -> tuple[list[Column], int]:
-    """The task of a worker: a column for each of some feeders, given the prices of their copies, and the work done."""
-    relaxation, (feeders, prices), columns, work = Relaxation.of(search), part, [], 0
+def find_columns(search: Search, part: tuple[range, np.ndarray], budget_price: float) -> tuple[list[Column], int]:
+    """The task of a worker: columns for some feeders, given the prices of their copies, and the work done."""
+    relaxation, (feeders, prices), columns, work = Relaxation.of(search), part, list[Column](), 0
     first_copy = relaxation.copies_of(relaxation.subproblems_of(feeders)).start
     for feeder in feeders:
         subproblems = relaxation.subproblems_of(range(feeder, feeder + 1))
         copies = relaxation.copies_of(subproblems)
-        chosen, own_work = _choose_in_turn(
-            search, subproblems, prices[copies.start - first_copy : copies.stop - first_copy]
-        )
-        switches = _allowed_part(search._problem, chosen)
-        columns.append(Column(feeder, switches, search._feeder_value(feeder, switches)))
+        own_prices = prices[copies.start - first_copy : copies.stop - first_copy]
+        chosen, own_work = _choose_in_turn(search, subproblems, own_prices)
+        trimmed = _trimmed(search, feeder, _allowed_part(search._problem, chosen), budget_price)
+        columns += takewhile(lambda _: not search.out_of_time, trimmed)
         work += own_work
-    return [] if search.out_of_time else columns, work
+    return columns, work
+
+
+def _trimmed(search: Search, feeder: int, switches: Plan, budget_price: float) -> Iterator[Column]:
+    """The column, and then ever smaller ones. Stages that disagree choose too much, since each pays only a share.
+
+    The device that gains the least for its price goes first. Gains are checked again only when they are the least.
+    """
+    problem, column = search._problem, Column(feeder, switches, search._feeder_value(feeder, switches))
+    yield column
+
+    def without(switch: int) -> tuple[float, int, Column]:
+        rest = tuple(other for other in column.switches if other != switch)
+        value = math.inf if search.out_of_time else search._feeder_value(feeder, rest)
+        price = budget_price * problem.weights[switch] + problem.charges[switch]
+        return (value - column.value) / (price + 1e-100), switch, Column(feeder, rest, value)
+
+    waiting = sorted(map(without, switches))
+    while waiting and not search.out_of_time:
+        gain, switch, smaller = heapq.heappop(waiting)
+        if not set(smaller.switches) < set(column.switches):
+            heapq.heappush(waiting, without(switch))
+        elif gain < SETTINGS.trimmed_gain or problem.spent(column.switches) > problem.allowance:
+            column = smaller
+            yield column
+        else:
+            return
 
 
 def _choose_in_turn(search: Search, subproblems: range, prices: np.ndarray) -> tuple[list[int], int]:
@@ -77,8 +105,28 @@ class ColumnPool:
             if (key := (feeder, tuple(parts[feeder]))) not in self.values and not search.out_of_time:
                 self.values[key] = search._feeder_value(*key)
 
-    def best_plan(self, clock: Clock) -> Plan | None:
-        """The best plan within the budget that a short search finds among the most promising columns."""
+    def best_plan(self, clock: Clock) -> Plan:
+        """The best plan within the budget that a short search finds among the columns, however late it is."""
+        keys = (not clock.expired and self._by_integer_program(clock)) or self._by_greed()
+        switches = {switch for _, own in keys for switch in own}
+        return _allowed_part(self._problem, sorted(own for own in switches if not self._is_outdone(own, switches)))
+
+    def _by_greed(self) -> list[tuple[int, Plan]]:
+        """Again and again, a feeder moves to the column that gains the most for the budget that it adds."""
+        problem, keys = self._problem, list(self.values)
+        feeders, weights = np.array([key[0] for key in keys], int), np.array([problem.spent(key[1]) for key in keys])
+        values = np.array([self.values[key] + sum(problem.charges[own] for own in key[1]) for key in keys])
+        chosen, left = np.full(self._feeders, -1), problem.allowance
+        chosen[feeders[weights == 0]] = np.flatnonzero(weights == 0)
+        while len(keys):
+            added, gains = weights - weights[chosen[feeders]], values[chosen[feeders]] - values
+            merits = gains / np.maximum(added, 1e-9) * (added <= left) * (chosen[feeders] >= 0)
+            if merits[best := merits.argmax()] <= 0:
+                break
+            chosen[feeders[best]], left = best, left - added[best]
+        return [keys[index] for index in chosen[chosen >= 0]]
+
+    def _by_integer_program(self, clock: Clock) -> list[tuple[int, Plan]] | None:
         keys, solver = list(self.values), highspy.Highs()
         solver.silent()
         solver.passModel(self._model(keys))
@@ -98,11 +146,7 @@ class ColumnPool:
         solver.setOptionValue("mip_rel_gap", 2e-4)
         if not run_within(solver, clock) or solver.getInfo().primal_solution_status != highspy.kSolutionStatusFeasible:
             return None
-        chosen = np.flatnonzero(np.array(solver.getSolution().col_value)[: len(keys)] > 0.5)
-        switches = {switch for index in chosen for switch in keys[index][1]}
-        return _allowed_part(
-            self._problem, sorted(switch for switch in switches if not self._is_outdone(switch, switches))
-        )
+        return [keys[index] for index in np.flatnonzero(np.array(solver.getSolution().col_value)[: len(keys)] > 0.5)]
 
     def _is_outdone(self, switch: int, switches: set[int]) -> bool:
         return bool(self._is_shared[switch]) and any(
@@ -117,7 +161,8 @@ class ColumnPool:
     def _model(self, keys: list[tuple[int, Plan]]) -> highspy.HighsLp:
         """Each feeder takes one column, each shared tie in those is bought, and all of it keeps the budget."""
         weights, charges, is_shared = self._problem.weights, self._problem.charges, self._is_shared.tolist()
-        budget_row, use_rows, costs, entries = self._feeders, dict[tuple[int, int], int](), [], []
+        budget_row, use_rows, costs = self._feeders, dict[tuple[int, int], int](), []
+        entries: list[dict[int, float]] = []
         for feeder, switches in keys:
             own = [switch for switch in switches if not is_shared[switch]]
             uses = [

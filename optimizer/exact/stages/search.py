@@ -145,12 +145,12 @@ class StageSearch:
         """Offer the best plan among the columns, and put that off for a while in proportion to its work."""
         search = self.workers.search
         self.pool.add_plan(search, self.tracker.incumbent.plan)
-        if len(self.pool.values) == self._pooled or search.out_of_time:
+        if len(self.pool.values) == self._pooled:
             return
         self._pooled = len(self.pool.values)
         self._next_master = self.work + max(self.work // 3, _WORK_PER_COLUMN * self._pooled)
         plan = self.pool.best_plan(self.workers.clock)
-        if plan is not None and plan not in self._offered:
+        if plan not in self._offered:
             self._offered.add(plan)
             search._load(plan)
             self.tracker.offer(search._scored(), evaluations=1)

@@ -46,8 +46,9 @@ class Settings:
 
     # Plans
     price_factors: tuple[float, ...] = (1.0, 0.85, 1.2, 1.0, 0.7, 1.45)  # Columns of other sizes help fill a budget.
-    root_steps_per_column: int = 3
-    child_steps_per_column: int = 8
+    trimmed_gain: float = 1.2  # A column is trimmed until each device gains this many times its price.
+    root_steps_per_column: int = 5
+    child_steps_per_column: int = 15
     most_columns: int = 600  # The integer program takes these, besides those of the linear one.
     master_nodes: int = 200
 
