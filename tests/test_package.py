@@ -21,7 +21,7 @@ MAY_IMPORT = {
     "instances": ("instances",),
     "instances/network": ("instances.errors", "instances.notices", "instances.network"),
     "instances/question": ("instances.errors", "instances.network", "instances.question"),
-    "models/kernels": ("instances.errors", "models.kernels"),
+    "models/kernels": ("instances.errors", "instances.processes", "models.kernels"),
     "models/simulator": ("instances", "models.kernels", "models.clock", "models.simulator"),
     "models/milp": ("instances", "models.milp"),
     "models/plain.py": ("instances",),

@@ -2,7 +2,6 @@
 
 import os
 import subprocess
-import sys
 import tempfile
 import threading
 from collections.abc import Callable, Iterable, Sequence
@@ -10,6 +9,7 @@ from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 
+from switchopt.instances.processes import command_for
 from switchopt.models.kernels import cache, stopwatch
 from switchopt.models.kernels.compiler import Kernel
 
@@ -56,8 +56,8 @@ def _build_unclaimed(claims: str, kernels: Iterable[Kernel], after: Callable[[],
 def _start_helper(claims: str, kernels: Sequence[Kernel], end: int) -> threading.Thread:
     """It works backwards from `end`, so that it meets the others late."""
     names = [f"{kernel.__module__}:{kernel.__name__}" for kernel in reversed([*kernels[end:], *kernels[:end]])]
-    command = [sys.executable, "-P", "-m", __name__, claims, *names]
-    settings = {"PYTHONPATH": os.pathsep.join(filter(None, sys.path)), "SWITCHOPT_CACHE": str(cache.folders()[-1])}
+    command = command_for(_help, claims, *names)
+    settings = {"SWITCHOPT_CACHE": str(cache.folders()[-1])}
 
     def follow() -> None:
         pipes: dict = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
@@ -73,7 +73,3 @@ def _start_helper(claims: str, kernels: Sequence[Kernel], end: int) -> threading
 def _help(claims: str, *names: str) -> None:
     kernels = (getattr(import_module(name.partition(":")[0]), name.partition(":")[2]) for name in names)
     _build_unclaimed(claims, kernels, lambda: print(*stopwatch.compiled, sep="\n", flush=True))
-
-
-if __name__ == "__main__":
-    _help(*sys.argv[1:])

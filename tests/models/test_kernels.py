@@ -96,6 +96,16 @@ def test_an_unwritable_cache_falls_back_to_one_that_is_reused(run, tmp_path):
     assert [run(SWITCHOPT_CACHE=blocked) for _ in range(2)] == [(2, True), (2, False)]
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no such modes")
+def test_code_that_others_could_have_written_is_not_run(run, tmp_path):
+    run()
+    (file,) = (tmp_path / "cache").iterdir()
+    file.chmod(0o666)
+    assert [run(), run()] == [(2, True), (2, False)]
+    (tmp_path / "cache").chmod(0o777)
+    assert [run(), run()] == [(2, True), (2, False)]
+
+
 def test_a_missing_interface_of_numba_is_named():
     with pytest.raises(InputError, match=r"lacks an interface .*no_such_method.*pip install"):
         internals.private("core.registry", "CPUDispatcher", "no_such_method")
