@@ -130,7 +130,8 @@ class Result(Tabular):
 
     def __str__(self) -> str:
         name, unit = OBJECTIVE_WORDS[self.study.objective]
-        return f"{len(self.switches)} switches on {self.network.name}: {name} {self.value:,.7g} {unit}. {self.verdict}"
+        text = f"{len(self.switches)} switches on {self.network.name}: {name} {self.value:,.7g} {unit}. {self.verdict}"
+        return text + "".join(f" But {note}." for note in self.notes if note.startswith("doubt this"))
 
     def tables(self) -> dict[str, Table]:
         before, after = self.before.summary(), self.after.summary()

@@ -9,6 +9,7 @@ import numpy as np
 from switchopt.instances.network import Network
 from switchopt.models.simulator.restorations import Restorations
 from switchopt.models.simulator.totals import HOURS, OF_BUS, SUSTAINED, TEMPORARY, Totals
+from switchopt.results.doubts import doubts_about
 from switchopt.results.indices import Evaluation, FaultLoss, Indices
 
 HOURS_PER_YEAR = 8760
@@ -20,10 +21,13 @@ def adding_up_s(network: Network) -> float:
     return _ADDING_UP_S_PER_BUS * len(network.buses)
 
 
-def cut_short_note(name: str, least: float, most: float) -> str:
+def cut_short_note(name: str, least: float, most: float, *, by_worth: bool = True) -> str:
+    """A restoration that serves more worth may serve fewer customers, so only a sum `by_worth` can just fall."""
     return (
         "the search for the best restoration met its work limit on some faults, "
         f"so the true {name} lies between {least:,.7g} and {most:,.7g}"
+        + ", or higher if restorations with more load serve fewer customers"
+        * (not by_worth)
     )
 
 
@@ -78,6 +82,13 @@ class Scoring:
         self._least_kwh = max(self._least_kwh - missed_worth, 0.0) if is_by_kw else math.fsum(best.kwh.tolist())
 
     @cached_property
+    def doubts(self) -> tuple[str, ...]:
+        problem = self.simulator.problem
+        kw = problem.demand.average_kw[self.simulator.order]
+        hours, interruptions = self._sums.per_customer[[HOURS, SUSTAINED]] @ kw / (kw.sum() or 1.0)
+        return tuple(doubts_about(problem.network, interruptions, hours))
+
+    @cached_property
     def evaluation(self) -> Evaluation:
         problem, order = self.simulator.problem, self.simulator.order
         network, demand, has_values = problem.network, problem.demand, problem.demand.cost_per_h is not None
@@ -100,7 +111,7 @@ class Scoring:
             switches=tuple(switch.id for switch in problem.switches_of(self.plan)),
             restoration="greedy" if self.restorations.greedy else "optimal",
             cut_short=self.cut_short,
-            notes=(*self.simulator.notes, *([cut_short_note("EENS", *eens_range)] if eens_range else [])),
+            notes=(*self.doubts, *self.simulator.notes, *([cut_short_note("EENS", *eens_range)] if eens_range else [])),
             feeders=tuple(
                 indices(network.lines[network.topology.supply_line[buses[0]]].id, sums[buses].sum(axis=0).tolist())
                 for buses in network.topology.feeders
@@ -119,8 +130,8 @@ class Scoring:
         columns = (kinds, positions, *(table[kinds, buses] for table in (rates, repairs_h, self._sums.fault_kwh)))
         order, network = np.lexsort((kinds, positions, kinds == OF_BUS)), simulator.problem.network
         return tuple(
-            FaultLoss(network.buses[position].id, "bus", *figures)
+            FaultLoss(network.buses[position].id, "bus", rate, repair_h, kwh)
             if kind == OF_BUS
-            else FaultLoss(network.lines[position].id, "line", *figures, kind == TEMPORARY)
-            for kind, position, *figures in zip(*(column[order].tolist() for column in columns), strict=True)
+            else FaultLoss(network.lines[position].id, "line", rate, repair_h, kwh, kind == TEMPORARY)
+            for kind, position, rate, repair_h, kwh in zip(*(column[order].tolist() for column in columns), strict=True)
         )

@@ -174,7 +174,9 @@ class Run:
             self.notes.append(f"the bound {bound:g} is above the plan's value and is withheld; please report this")
             bound = source = None
         if cut_short:
-            self.notes.append(cut_short_note(OBJECTIVE_WORDS[problem.study.objective][0], scoring.least, value))
+            name, demand = OBJECTIVE_WORDS[problem.study.objective][0], problem.demand
+            by_worth = not (demand.by_customers or demand.per_interruption.any())
+            self.notes.append(cut_short_note(name, scoring.least, value, by_worth=by_worth))
         result = Result(
             switches=tuple(switch.id for switch in problem.switches_of(plan)),
             value=value,
@@ -188,7 +190,7 @@ class Run:
             evaluations=tracker.evaluations,
             seconds=self.clock.elapsed_s,
             interrupted=self.clock.interrupted,
-            notes=tuple(self.notes),
+            notes=(*scoring.doubts, *self.notes),
             network=problem.network,
             study=problem.study,
             value_range=(scoring.least, value) if cut_short else None,
