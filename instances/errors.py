@@ -56,3 +56,8 @@ def import_extra(module: str, extra: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise InputError(f'this needs {module}: in the switchopt folder, run pip install ".[{extra}]"') from error
+
+
+def printable(text: str) -> str:
+    """The name of a file can hold bytes that are no UTF-8, which no output takes."""
+    return text.encode("utf-8", "replace").decode()

@@ -43,6 +43,7 @@ _READERS: dict[str, Callable[[Path, Reading], Network]] = {
     ".xlsx": _read_any_workbook,
     ".xlsm": _read_any_workbook,
     ".dss": read_opendss,
+    ".txt": read_opendss,
     ".m": read_matpower,
     ".json": read_pandapower,
     ".pos": read_reds,
@@ -59,7 +60,7 @@ def load_network(
     ----------
     source
         ``b4``, ``rbts4``, ``valley``, ``r6``, ``generated:BUSES[:SEED]``, a folder of CSV files, or a ``.xlsx``,
-        ``.json`` (pandapower), ``.dss`` (OpenDSS), ``.m`` (MATPOWER), ``.pos`` or ``.switch`` file.
+        ``.json`` (pandapower), ``.dss`` or ``.txt`` (OpenDSS), ``.m`` (MATPOWER), ``.pos`` or ``.switch`` file.
         The names b4, rbts4 and r6 win over a path: write ``./b4``.
     encoding
         For CSV files in a legacy code page other than Windows-1252.
@@ -92,7 +93,7 @@ def load_network(
 
 def _read(path: Path, reading: Reading) -> Network:
     if path.is_dir():
-        return read_csv_folder(path, reading.encoding)
+        return read_csv_folder(path, reading)
     if not path.exists():
         raise InputError(f"{path}: no such file or folder, and not one of {', '.join(_NAMED)} or generated:N")
     suffix = path.suffix.casefold()

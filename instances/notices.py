@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from enum import IntEnum
 
-from switchopt.instances.errors import log
+from switchopt.instances.errors import log, printable
 
 
 class Bearing(IntEnum):
@@ -25,7 +25,7 @@ _gathered: ContextVar[list[Notice] | None] = ContextVar("gathered", default=None
 
 
 def warn(text: str, bearing: Bearing = Bearing.DROPPED) -> None:
-    notice = Notice(text)
+    notice = Notice(printable(text))
     notice.bearing = bearing
     if (gathered := _gathered.get()) is None:
         log.warning(text)

@@ -40,6 +40,10 @@ class Assumptions:
         For MATPOWER and REDS files, which have no lengths. From Benavides, Buriol and Ritt.
     temporary_h
         For OpenDSS, which itself counts no hours: how long a temporary fault lasts if no recloser clears it.
+    open
+        Lines or switches that are normally open, although the file has them closed.
+    open_loops
+        Open each closed loop: at a bypass, else at the switch with the least current, else at such a line.
     """
 
     overhead_failure_rate: float = 0.065
@@ -54,6 +58,8 @@ class Assumptions:
     failure_rate_per_ohm: float = 0.0696
     repair_h: float = 2.0
     temporary_h: float = 0.0
+    open: Sequence[str] = ()
+    open_loops: bool = False
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -62,9 +68,10 @@ class Assumptions:
         check_choice("failure_data", self.failure_data, ("script", "opendss"))
         if self.length_unit is not None:
             check_choice("length_unit", self.length_unit, tuple(KM_PER_UNIT))
-        if isinstance(self.sources, (str, int)):
-            raise InputError(f"sources must be a list of buses, not {self.sources!r}")
-        object.__setattr__(self, "sources", tuple(map(str, self.sources)))
+        for name, what in (("sources", "buses"), ("open", "lines or switches")):
+            if isinstance(ids := getattr(self, name), (str, int)):
+                raise InputError(f"{name} must be a list of {what}, not {ids!r}")
+            object.__setattr__(self, name, tuple(map(str, ids)))
 
     def per_km(self, cable: bool) -> tuple[float, float]:
         """The failure rate and the hours to repair."""

@@ -48,7 +48,7 @@ def read_reds(path: Path, reading: Reading = Reading()) -> Network:
     points = {row.words[0]: (row.number(1), row.number(2)) for row in sections[".node"]}
     if _is_a_drawing(list(points.values())) and all(bus.id in points for bus, _ in buses):
         buses = [(replace(bus, x=points[bus.id][0], y=points[bus.id][1]), row) for bus, row in buses]
-    return build_network(path, buses, lines)
+    return build_network(path, buses, lines, assumed)
 
 
 def _split(path: Path, encoding: str | None) -> tuple[dict[str, Row], dict[str, list[Row]]]:

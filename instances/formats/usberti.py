@@ -33,11 +33,11 @@ def read_usberti(path: Path, reading: Reading) -> Network:
         for kind in "et"
         for row in rows[kind]
     ]
-    supply_line = build_network(path, buses, lines).topology.supply_line
+    supply_line = build_network(path, buses, lines, reading.assumptions).topology.supply_line
     for row, line in zip(rows["v"], supply_line, strict=True):
         if line >= 0:
             lines[line] = (replace(lines[line][0], failure_rate=row.number(3), repair_h=1.0), row)
-    return build_network(path, buses, lines)
+    return build_network(path, buses, lines, reading.assumptions)
 
 
 def _bus(row: Row) -> Bus:

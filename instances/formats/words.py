@@ -6,9 +6,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from switchopt.instances.errors import InputError, NetworkError, join_messages
+from switchopt.instances.formats.assumptions import Assumptions
 from switchopt.instances.formats.text import read_text
 from switchopt.instances.network import Bus, Line, Network
-from switchopt.instances.network.checks import MAX_BUSES, MAX_LINES
+from switchopt.instances.network.checks import MAX_BUSES, MAX_LINES, find_flaws
+from switchopt.instances.network.loops import with_open_lines
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,9 +46,14 @@ def read_rows(path: Path, encoding: str | None) -> Iterator[Row]:
             yield Row(path, number, words)
 
 
-def build_network(path: Path, buses: Sequence[tuple[Bus, Row]], lines: Sequence[tuple[Line, Row]]) -> Network:
+def build_network(
+    path: Path, buses: Sequence[tuple[Bus, Row]], lines: Sequence[tuple[Line, Row]], assumed: Assumptions
+) -> Network:
+    own_buses, own_lines = [bus for bus, _ in buses], [line for line, _ in lines]
+    if (assumed.open or assumed.open_loops) and not find_flaws(own_buses, own_lines, ()):
+        own_lines = with_open_lines(str(path), own_buses, own_lines, (), assumed.open, assumed.open_loops)
     try:
-        return Network([bus for bus, _ in buses], [line for line, _ in lines], name=path.stem)
+        return Network(own_buses, own_lines, name=path.stem)
     except NetworkError as error:
         rows = {"buses": [row for _, row in buses], "lines": [row for _, row in lines]}
         messages = [

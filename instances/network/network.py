@@ -2,15 +2,15 @@
 
 import hashlib
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from numbers import Real
-from typing import Any
 
-from switchopt.instances.errors import NetworkError
+from switchopt.instances.errors import NetworkError, printable
 from switchopt.instances.network.checks import find_catalogue_flaws, find_flaws, find_level_flaws
 from switchopt.instances.network.elements import Bus, Device, Item, Level, Line
+from switchopt.instances.network.origin import Origin
 from switchopt.instances.network.topology import Topology, trace_feeders
 
 
@@ -43,19 +43,16 @@ class Network:
     catalogue: Sequence[Item] = ()
     levels: Sequence[Level] = ()
     topology: Topology = field(init=False, compare=False)
-    # Set by a reader that has been corrected since the first release, so that stored plans still open.
-    _as_first_read: Callable[[], "FirstReading | None"] | None = field(default=None, init=False, compare=False)
+    _origin: Origin | None = field(default=None, init=False, compare=False)  # if it comes from a foreign format
 
     def __post_init__(self) -> None:
         for table in ("buses", "lines", "devices", "warnings", "catalogue", "levels"):
             object.__setattr__(self, table, tuple(getattr(self, table)))
+        object.__setattr__(self, "name", printable(str(self.name)))
         flaws = find_flaws(self.buses, self.lines, self.devices)
         if flaws := flaws + find_catalogue_flaws(self.catalogue) + find_level_flaws(self.levels):
             raise NetworkError(flaws)
-        object.__setattr__(self, "topology", trace_feeders(self.buses, self.lines))
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_as_first_read": None}
+        object.__setattr__(self, "topology", trace_feeders(self.buses, self.lines, self.devices))
 
     def __repr__(self) -> str:
         return (
@@ -83,14 +80,6 @@ class Network:
         for table in (self.buses, self.lines, self.devices, self.catalogue, self.levels):
             digest.update("\n".join(sorted(_canonical(item) for item in table)).encode())
         return digest.hexdigest()[:32]
-
-
-@dataclass(frozen=True)
-class FirstReading:
-    """What the first release made of a file, and the line and bus that each of its line ends has become."""
-
-    network: Network
-    moved: dict[tuple[str, str | None], tuple[str, str | None]]
 
 
 def _canonical(item: Bus | Line | Device | Item | Level) -> str:

@@ -34,9 +34,10 @@ def _doubts(network: Network) -> Iterator[str]:
     failing: list[Bus | Line] = [*network.buses, *(line for line in lines if not line.normally_open)]
     if not any(item.failure_rate * item.repair_h or getattr(item, "temporary_rate", 0) for item in failing):
         yield "nothing can fail, so every index is 0: are the failure rates, lengths or repair times missing?"
+    rated = [line for line in lines if not (line.normally_open and network._origin)]  # A reader may rate a tie itself.
     suspects = {
         "an ampacity under 5 A: is it in kA?": [
-            line for line in lines if (line.ampacity_a or 5) < 5 and line.kind == "line"
+            line for line in rated if (line.ampacity_a or 5) < 5 and line.kind == "line"
         ],
         "more than 20 failures a year: is that per 100 km?": [line for line in lines if line.failure_rate > 20],
         "a repair of over 1,000 h: is it in minutes?": [line for line in lines if line.repair_h > 1000],

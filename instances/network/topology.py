@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from switchopt.instances.errors import Flaw, NetworkError, some
-from switchopt.instances.network.elements import Bus, Line
+from switchopt.instances.network.elements import Bus, Device, Line
 
 
 @dataclass(frozen=True)
@@ -31,10 +31,10 @@ class Topology:
         return path[::-1]
 
 
-def trace_feeders(buses: Sequence[Bus], lines: Sequence[Line]) -> Topology:
+def trace_feeders(buses: Sequence[Bus], lines: Sequence[Line], devices: Sequence[Device] = ()) -> Topology:
     bus_index = {bus.id: position for position, bus in enumerate(buses)}
     line_ends = [(bus_index[line.from_bus], bus_index[line.to_bus]) for line in lines]
-    order, parent, supply_line = _grow_from_sources(buses, lines, line_ends)
+    order, parent, supply_line = _grow_from_sources(buses, lines, devices, line_ends)
 
     subtree_size = [1] * len(buses)
     for bus in reversed(order):
@@ -75,7 +75,7 @@ def trace_feeders(buses: Sequence[Bus], lines: Sequence[Line]) -> Topology:
 
 
 def _grow_from_sources(
-    buses: Sequence[Bus], lines: Sequence[Line], line_ends: list[tuple[int, int]]
+    buses: Sequence[Bus], lines: Sequence[Line], devices: Sequence[Device], line_ends: list[tuple[int, int]]
 ) -> tuple[list[int], list[int], list[int]]:
     touching: list[list[int]] = [[] for _ in buses]
     for line, ends in enumerate(line_ends):
@@ -105,8 +105,12 @@ def _grow_from_sources(
                 bus = parent[bus]
             roots.append(buses[bus].id)
         shape = "form a loop" if roots[0] == roots[1] else f"join the sources {roots[0]!r} and {roots[1]!r}"
-        names = some((lines[member].id for member in sorted(loop)), 30)
-        message = f"the closed lines {names} {shape}, so the network is meshed: one of them must be normally open"
+        names, switched = [lines[member].id for member in sorted(loop)], {device.line for device in devices}
+        switches = some((name for name in names if name in switched), 30)
+        message = f"with switches on {switches}, " * bool(switches) + (
+            f"the closed lines {some(names, 30)} {shape}, so the network is meshed: one of them must be normally "
+            "open; name it with --open, or give --open-loops"
+        )
         flaws.append(Flaw("lines", max(loop), "normally_open", message))
     flaws += [
         Flaw("buses", position, "id", f"bus {bus.id!r} has no supply: no closed lines lead to a source")

@@ -61,6 +61,8 @@ class _Notices(logging.Handler):
         message = record.getMessage()
         if "done" in vars(record):
             self._show_compilation(message, vars(record)["done"], vars(record)["total"])
+        elif record.levelno < logging.WARNING:
+            print(message, file=sys.stderr)
         elif message not in self._said:
             self._said.add(message)
             print(f"warning: {message}", file=sys.stderr)
@@ -83,7 +85,8 @@ class _Notices(logging.Handler):
 def notices_on_stderr() -> Iterator[None]:
     handler = _Notices()
     log.addHandler(handler)
-    logging.getLogger("switchopt.compiling").setLevel(logging.INFO)
+    for name in ("switchopt.compiling", "switchopt.reading"):
+        logging.getLogger(name).setLevel(logging.INFO)
     try:
         yield
     finally:

@@ -1,5 +1,6 @@
 """`convert` and `report`."""
 
+from dataclasses import asdict
 from functools import partial
 from typing import Any
 
@@ -23,9 +24,13 @@ def convert(destination: str, overwrite: bool, as_json: bool, **given: Any) -> N
     network = options.take_inputs(given).network
     switchopt.save_network(network, destination, overwrite=overwrite)
     counts = {table: len(getattr(network, table)) for table in ("buses", "lines", "devices")}
+    comparison = network._origin and network._origin.comparison
     if as_json:
-        click.echo(to_json({"path": destination, **counts, "load_kw": network.load_kw}), nl=False)
+        found = {"load_kw": network.load_kw, "comparison": comparison and asdict(comparison)}
+        click.echo(to_json({"path": destination, **counts, **found}), nl=False)
     else:
+        for text, _ in comparison.lines() if comparison else ():
+            say(f"Checked: {text}.")
         say(f"Wrote {destination}: " + ", ".join(f"{count:,} {table}" for table, count in counts.items()))
 
 

@@ -1,6 +1,7 @@
 """Options that several commands share, and what they are turned into."""
 
 import csv
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -68,6 +69,8 @@ def _assumption(name: str) -> Decorator:
 reading = together(
     click.argument("network"),
     click.option("--encoding", help="Of text files that are neither Unicode nor Windows-1252."),
+    ids_option("--open", help="Lines or switches that are normally open, although the file has them closed."),
+    click.option("--open-loops", is_flag=True, default=None, help="Open each closed loop, and say where."),
     *map(_assumption, _ASSUMED),
 )
 model = together(
@@ -149,9 +152,9 @@ def take_inputs(options: dict[str, Any]) -> Inputs:
     source, assumed = options.pop("network"), _take(options, Assumptions)
     encoding = options.pop("encoding")
     network = load_network(source, encoding=encoding, assumptions=Assumptions(**assumed))
-    is_ours = source.lower().endswith(".xlsx") and network._as_first_read is None
-    for name in assumed:
-        if is_ours or not source.lower().endswith(_ASSUMED[name][0]):
+    is_ours = source.lower().endswith(".xlsx") and network._origin is None
+    for name in (name for name in assumed if name in _ASSUMED):
+        if is_ours or not re.sub(r"\.txt$", ".dss", source.lower()).endswith(_ASSUMED[name][0]):
             log.warning(f"--{name.replace('_', '-')} does not apply to this kind of file, and is ignored")
     switches, path, unchecked = (options.pop(name, None) for name in ("switches", "plan", "ignore_fingerprint"))
     if network.catalogue or options.get("catalogue"):

@@ -12,7 +12,7 @@ from switchopt.instances.errors import InputError, log, some
 from switchopt.instances.files import PathLike, write_text
 from switchopt.instances.formats.text import read_text
 from switchopt.instances.network import Item, Network
-from switchopt.instances.network.network import FirstReading
+from switchopt.instances.network.origin import READING, Origin
 from switchopt.instances.question.problem import Problem
 from switchopt.instances.question.study import Study, as_ids, check_number
 
@@ -63,6 +63,7 @@ def save_plan(path: PathLike, network: Network, study: Study, figures: dict[str,
     settings = settings_of(study)
     version = 2 if study.objective == "saifi" or settings.keys() & _SETTINGS_SINCE_2 else 1
     header = {"format": FORMAT, "format_version": version, "fingerprint": network.fingerprint}
+    header |= {"reading": READING}
     write_text(path, to_json(header | {"settings": settings} | figures))
 
 
@@ -99,46 +100,57 @@ def load_plan(path: PathLike, network: Network | None = None) -> SavedPlan:
         raise InputError(f"{path}: the plan is damaged: {error}") from error
     if network is None or plan.fingerprint == network.fingerprint:
         return plan
-    first = network._as_first_read and network._as_first_read()
-    if first is None or first.network.fingerprint != plan.fingerprint:
+    # An earlier reader may have made other data of the same file, which then has the same name at least.
+    is_earlier = document.get("reading", 0) in range(READING) and document.get("network") == network.name
+    if network._origin is None or not is_earlier:
         raise InputError(
             f"{path}: the plan was made for a network with other data than {network.name} has (the fingerprints "
             "differ); to use it all the same, give --ignore-fingerprint"
         )
-    return _carried_over(path, plan, first, network)
+    return _carried_over(path, plan, network, network._origin)
 
 
-def _carried_over(path: PathLike, plan: SavedPlan, first: FirstReading, network: Network) -> SavedPlan:
-    """A plan for the same file as the first release read it, with the ids that its places have now."""
-    from switchopt.results.evaluation import evaluate  # brings in numba
+class _Renaming:
+    """From the ids of places in an earlier reading of a file, `LINE[@BUS][:ITEM]`, to those that they have now."""
 
-    neutral = replace(plan.study, objective="eens", force=(), forbid=())
-    before, offered = Problem(first.network, neutral), defaultdict(list)
-    for place in Problem(network, neutral).places:
-        offered[network.lines[place.line].id].append(place)
-    gone = []
+    def __init__(self, network: Network, study: Study, origin: Origin) -> None:
+        self._origin, self._offered, self.gone = origin, defaultdict(list), list[str]()
+        self._has_items = bool(study.catalogue or network.catalogue)
+        for place in Problem(network, replace(study, objective="eens", force=(), forbid=())).places:
+            self._offered[network.lines[place.line].id, place.item].append(place)
 
-    def renamed(names: Sequence[str]) -> tuple[str, ...]:
+    def places(self, names: Sequence[str]) -> tuple[str, ...]:
         found = []
-        for place in before.find(names):
-            line, at = first.moved.get((first.network.lines[place.line].id, place.at), ("", None))
-            if now := [other for other in offered[line] if other.at == at] or offered[line]:
-                found.append(now[0].id)
-            else:
-                gone.append(place.id)
+        for name in names:
+            spot, _, item = name.rpartition(":") if self._has_items else (name, "", None)
+            old_line, _, bus = (spot, "", "") if spot in self._origin.places else spot.rpartition("@")
+            line, at = self._origin.places.get(old_line, ("", None))
+            offered, at = self._offered[line, item], self._origin.buses.get(bus, at)
+            found += [place.id for place in [place for place in offered if place.at == at] or offered][:1]
+            self.gone += [] if offered else [name]
         return tuple(dict.fromkeys(found))
 
-    whole_lines = [name for name in plan.study.forbid if name in first.network.topology.line_index]
-    forbid = [first.moved[name, None][0] for name in whole_lines if (name, None) in first.moved]
-    forbid += renamed([name for name in plan.study.forbid if name not in whole_lines])
-    study = replace(plan.study, force=renamed(plan.study.force), forbid=forbid)
-    plan = replace(plan, switches=renamed(plan.switches), study=study)
+    def lines_or_places(self, names: Sequence[str]) -> tuple[str, ...]:
+        lines = [self._origin.places[name][0] for name in names if name in self._origin.places]
+        return (*dict.fromkeys(lines), *self.places([name for name in names if name not in self._origin.places]))
+
+
+def _carried_over(path: PathLike, plan: SavedPlan, network: Network, origin: Origin) -> SavedPlan:
+    """A plan that an earlier release saved for the same file, with the ids that its places have now."""
+    from switchopt.results.evaluation import evaluate  # brings in numba
+
+    renaming = _Renaming(network, plan.study, origin)
+    study = replace(
+        plan.study, force=renaming.places(plan.study.force), forbid=renaming.lines_or_places(plan.study.forbid)
+    )
+    plan = replace(plan, switches=renaming.places(plan.switches), study=study)
     saved_kwh, now_kwh = plan.figures.get("eens_kwh"), evaluate(network, plan.switches, study=study).eens_kwh
     value = f"its EENS is still {now_kwh:,.2f} kWh/yr"
     if isinstance(saved_kwh, (int, float)) and not math.isclose(saved_kwh, now_kwh, rel_tol=1e-9):
         value = f"its value has changed, from an EENS of {saved_kwh:,.2f} to {now_kwh:,.2f} kWh/yr"
-    left_out = f"; {some(dict.fromkeys(gone))} has no place now, and is left out" * bool(gone)
+    left_out = f"; {some(dict.fromkeys(renaming.gone))} has no place now, and is left out" * bool(renaming.gone)
     log.warning(
-        f"{path}: the reading of this file has changed since the plan was saved, so solve again: {value}{left_out}"
+        f"{path}: the data or the reading of this file has changed since an earlier release saved the plan, "
+        f"so solve again: {value}{left_out}"
     )
     return plan

@@ -4,8 +4,10 @@ import random
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
+import pandas as pd
 import pytest
 import simbench
 from hypothesis import given, settings
@@ -278,4 +280,66 @@ def test_a_plan_of_the_first_release_opens_and_says_what_changed(cli, caplog):
     assert (saved.switches, load_plan(plan, network).switches) == (("1", "switch1"), ("1", "2"))
     assert "its value has changed" in caplog.text
     assert cli("evaluate --plan", plan, path).status == 0
-    assert "fingerprints differ" in cli("evaluate --overhead-repair-h 1 --plan", plan, path).err
+    Path("other.json").write_bytes(path.read_bytes())
+    assert "fingerprints differ" in cli("evaluate --plan", plan, "other.json").err
+    assert cli("solve -k 1 -o new.json", path).status == 0
+    assert "fingerprints differ" in cli("evaluate --overhead-repair-h 1 --plan new.json", path).err
+
+
+def tapped_net(**tap):
+    net = pp.create_empty_network()
+    buses = [pp.create_bus(net, kv) for kv in (20, 20, 10, 10)]
+    pp.create_ext_grid(net, buses[0])
+    for first in (0, 2):
+        pp.create_line_from_parameters(net, first, first + 1, 1, 0.2, 0.2, 0, 1)
+    settings = {"tap_side": "hv", "tap_pos": 2, "tap_neutral": 0, "tap_step_percent": 2, "tap_changer_type": "Ratio"}
+    pp.create_transformer_from_parameters(net, 1, 2, 5, 20, 10, 0.5, 6, 0, 0, tap_min=-5, tap_max=5, **settings)
+    for bus in (1, 3):
+        pp.create_load(net, bus, 1, 0.5)
+    for column, value in tap.items():
+        net.trafo[column] = value
+    net.trafo_characteristic_table = pd.DataFrame(
+        {
+            "id_characteristic": 0,
+            "step": [1, 2],
+            "voltage_ratio": [1.01, 1.07],
+            "angle_deg": 0.0,
+            "vk_percent": [6.0, 9.0],
+            "vkr_percent": 0.7,
+        }
+    )
+    return net
+
+
+@pytest.mark.parametrize(
+    "tap",
+    [
+        {},
+        {"tap_changer_type": "Tabular"},
+        {"tap_neutral": float("nan")},
+        {"tap_changer_type": "Tabular", "tap_dependency_table": True, "id_characteristic_table": 0},
+        {"tap_side": "lv", "tap_dependency_table": True, "id_characteristic_table": 0},
+    ],
+)
+def test_taps_count_as_in_the_stored_load_flow(tap, tmp_path):
+    net = tapped_net(**tap)
+    pp.runpp(net, numba=False)
+    pp.to_json(net, str(tmp_path / "net.json"))
+    for network in (from_pandapower(net), load_network(tmp_path / "net.json")):
+        found = network._origin.comparison
+        assert (found.buses_compared, found.their_load_kw) == (4, pytest.approx(2000))
+        assert found.voltage_pu == pytest.approx(found.their_voltage_pu, abs=1e-6)
+
+
+def test_results_that_no_longer_fit_are_a_warning():
+    net = tapped_net()
+    pp.runpp(net, numba=False)
+    net.load.loc[1, "p_mw"] = 2
+    assert "differs most at bus 3" in from_pandapower(net).warnings[0]
+
+
+def test_a_set_point_of_numpy_survives_json(tmp_path):
+    net = pn.mv_oberrhein()
+    pp.control.ContinuousTapControl(net, net.trafo.index[0], np.float64(1.037))
+    pp.to_json(net, str(tmp_path / "net.json"))
+    assert 1.037 in [bus.v_set_pu for bus in load_network(tmp_path / "net.json").buses]

@@ -2,7 +2,9 @@
 
 import csv
 import io
+import os
 import re
+import sys
 import zipfile
 from contextlib import suppress
 from dataclasses import replace
@@ -14,7 +16,7 @@ from factories import random_network
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from switchopt import Bus, Device, InputError, Line, Network, evaluate, load_network, save_network
+from switchopt import Bus, Device, InputError, Line, Network, evaluate, load_catalogue, load_network, save_network
 from switchopt.instances import files
 from switchopt.instances.formats.tables import sheets as tables
 
@@ -390,3 +392,38 @@ def test_names_and_transformers_survive(tmp_path, target):
     network = replace(network, lines=[replace(line, name=f"={line.id} Nord") for line in network.lines])
     save_network(network, tmp_path / target)
     assert load_network(tmp_path / target) == network
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        'name,kind,cost,switching_h\nhand,manual,"$3,000",0.5\nmotor,remote,"USD 9,000.00",0.1',
+        "name;kind;cost;switching_h\n-;-;€;-\nhand;manual;3.000 €;0,5\nmotor;remote;9 000,00 EUR;0,1",
+        "name;kind;cost\n-;-;-\nhand;manual;kr 3.000,-\nmotor;remote;9000",
+    ],
+)
+def test_prices_with_one_currency(tmp_path, rows):
+    (tmp_path / "prices.csv").write_text(rows, encoding="utf-8")
+    assert [item.cost for item in load_catalogue(tmp_path / "prices.csv")] == [3000, 9000]
+
+
+@pytest.mark.parametrize(
+    ("price", "cause"), [("$9000", "another currency"), ("9 k€", "not a finite"), ("9k", "not a finite")]
+)
+def test_a_price_that_cannot_be_compared_is_refused(tmp_path, price, cause):
+    (tmp_path / "prices.csv").write_text(f"name,kind,cost\nhand,manual,3000 €\nmotor,remote,{price}", encoding="utf-8")
+    with pytest.raises(InputError, match=f"row 3, column cost: .*{cause}"):
+        load_catalogue(tmp_path / "prices.csv")
+
+
+@pytest.mark.parametrize("text", ["", "share,load_scale\n"])
+def test_an_empty_optional_table_is_a_warning(tmp_path, text):
+    save_network(NETWORK, tmp_path)
+    (tmp_path / "levels.csv").write_text(text)
+    assert "so the network has no levels" in " ".join(load_network(tmp_path).warnings)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such names")
+def test_a_name_that_is_no_utf_8_can_be_exported(cli):
+    save_network(NETWORK, name := os.fsdecode(b"S\xfcd"))
+    assert cli("solve -k 1 --export a.xlsx --export a.geojson --report a.html", name).status == 0

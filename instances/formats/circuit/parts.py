@@ -29,6 +29,7 @@ class Load:
     label: str  # as the user knows it, such as "load 3"
     kva: complex
     customers: int = 1
+    solved_kw: float | None = None  # in the solution that the file holds or its engine gives
 
 
 @dataclass
@@ -41,6 +42,7 @@ class Node:
     loads: list[Load] = field(default_factory=list)
     infeed_pu: float | None = None  # the voltage of an outside grid that is joined here
     solved_pu: float | None = None  # where the format's own load flow tells
+    compared_pu: float | None = None  # where that load flow is for the same state as ours, and balanced enough
     failures: Failures = field(default_factory=Failures)
 
     @property
@@ -74,6 +76,8 @@ class Branch:
     name: str = ""
     in_service: bool = True
     is_coupler: bool = False  # nothing but a switch
+    is_gear: bool = False  # It could stand within a station, as a switch, a regulator, a reactor or a short link can.
+    fails_only_if_studied: bool = False  # Its failures are placeholders, which a gathered secondary does not get.
     rating_kva: float | None = None  # of a transformer
     switches: list[Switch] = field(default_factory=list)
     labels: list[str] = field(default_factory=list)  # of the others that it stands for too
@@ -91,6 +95,7 @@ class Circuit:
     name: str
     nodes: dict[str, Node] = field(default_factory=dict)
     branches: list[Branch] = field(default_factory=list)
+    tool: str = ""  # that has solved it, if any has
 
     def warn(self, text: str, bearing: Bearing = Bearing.DROPPED) -> None:
         warn(f"{self.name}: {text}", bearing)

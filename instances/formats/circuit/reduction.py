@@ -1,15 +1,20 @@
 """From a circuit to a radial network, saying all that is assumed, merged or dropped."""
 
+import re
 from collections import Counter, defaultdict
 from dataclasses import replace
 from itertools import combinations
 
 from switchopt.instances.errors import InputError, some
 from switchopt.instances.formats.assumptions import Assumptions
+from switchopt.instances.formats.circuit.comparison import Comparison, compare
 from switchopt.instances.formats.circuit.couplers import fold_into_branches, merge_busbars
 from switchopt.instances.formats.circuit.levels import LOW_VOLTAGE_KV, Supply, find_supply
+from switchopt.instances.formats.circuit.openings import open_loops, open_named
 from switchopt.instances.formats.circuit.parts import Branch, Circuit, Node, reach, strongest
-from switchopt.instances.network import Bus, Device, Line, Network
+from switchopt.instances.formats.circuit.stations import move_sources_to_busbars
+from switchopt.instances.network import PROTECTIVE_KINDS, Bus, Device, Line, Network
+from switchopt.instances.network.origin import Origin
 from switchopt.instances.notices import Bearing
 
 
@@ -18,29 +23,56 @@ class Reduction:
 
     def __init__(self, circuit: Circuit, assumptions: Assumptions) -> None:
         self.circuit, self.assumptions, self.nodes = circuit, assumptions, circuit.nodes
+        open_named(circuit, assumptions.open)
         folded = fold_into_branches(circuit, assumptions.sources)
         self.supply = self._find_supply()
         self.bus_of = merge_busbars(circuit, self.supply)
         self.bus_of |= {name: self.bus_of[target] for name, target in folded.items()}
 
         stations = set(map(id, self.supply.stations))
-        self.closed = circuit.touching(lambda branch: branch.closed and id(branch) not in stations)
-        self.kept = self._feeders()
+        self._trace(stations)
+        is_changed = bool(assumptions.open) | (assumptions.open_loops and self._open_loops(stations))
         gathered = self._gather_low_voltage()
         self.dead = self.nodes.keys() - self.kept.keys() - gathered - self.supply.above - self.supply.v_pu.keys()
         self.branches = {branch.id: branch for branch in self._lines_and_ties(stations)}
         self._tell_dropped(gathered)
         self.network = self._network()
+        comparison = self._compare(with_voltages=not is_changed) if circuit.tool else None
+        object.__setattr__(self.network, "_origin", Origin(self._places(), self.bus_of, comparison))
 
     def _find_supply(self) -> Supply:
         circuit, supply = self.circuit, find_supply(self.circuit, self.assumptions.sources)
-        lines = (
-            branch for branch in circuit.branches if branch.closed and branch.kind == "line" and not branch.is_coupler
-        )
-        studied = [line.ends[0] for line in lines if line.ends[0] not in supply.above]
-        if studied and not self.assumptions.sources and all(self.nodes[end].kv <= LOW_VOLTAGE_KV for end in studied):
-            return find_supply(circuit, (), lowest_kv=0.0)  # a low-voltage grid on its own
+        if self.assumptions.sources:
+            return supply
+        lines = (branch for branch in circuit.branches if branch.closed and branch.kind == "line")
+        studied = [
+            line.ends[0]
+            for line in lines
+            if line.ends[0] not in supply.above and not line.is_coupler and line.length_km != 0
+        ]
+        if studied and all(self.nodes[end].kv <= LOW_VOLTAGE_KV for end in studied):
+            supply = find_supply(circuit, (), lowest_kv=0.0)  # a low-voltage grid on its own
+        move_sources_to_busbars(circuit, supply)
         return supply
+
+    def _trace(self, stations: set[int]) -> None:
+        self.closed = self.circuit.touching(lambda branch: branch.closed and id(branch) not in stations)
+        self.kept = self._feeders()
+
+    def _open_loops(self, stations: set[int]) -> bool:
+        kva = dict.fromkeys(self.kept, 0j)
+        homes = {name: name for name in self.kept}
+        for name, branch in reach(self.kept, self.closed, lambda node: node not in self.supply.above).items():
+            home = homes[name] = homes[branch.other(name)] if branch else name
+            kva[home] += sum(load.kva for load in self.nodes[name].loads)
+        inside = [
+            branch
+            for branch in self.circuit.branches
+            if branch.closed and id(branch) not in stations and len(self.kept.keys() & branch.ends) == 2
+        ]
+        has_loops = open_loops(self.circuit, inside, self.supply.sources, kva)
+        self._trace(stations)
+        return has_loops
 
     def _feeders(self) -> dict[str, Branch | None]:
         """Those of a medium-voltage source end at the transformers to low voltage."""
@@ -54,25 +86,19 @@ class Reduction:
     def _gather_low_voltage(self) -> set[str]:
         """Move what lies behind each transformer to low voltage to the bus above it."""
         first: dict[str, tuple[str, Branch]] = {}
-        for upper in self.kept:
+        for upper in list(self.kept):
+            banks = defaultdict(list)
             for transformer in self.closed[upper]:
-                lower = transformer.other(upper)
+                banks[transformer.other(upper)].append(transformer)
+            for lower, bank in banks.items():
                 if lower in self.kept or lower in self.supply.above:
                     continue
-                home = self.nodes[upper]
                 if lower in first and first[lower][0] != upper:
-                    raise InputError(
-                        " and ".join(sorted((first[lower][1].label, transformer.label))) + " feed one low-voltage grid"
-                    )
-                if not self.supply.is_source(upper):
-                    home.failures += transformer.failures
-                if lower in first:
-                    continue
-                for name, branch in reach([lower], self.closed, lambda node: node not in self.kept).items():
-                    first[name] = upper, transformer
-                    home.loads += self.nodes[name].loads
-                    if branch and not self.supply.is_source(upper):
-                        home.failures += branch.failures
+                    labels = " and ".join(sorted((first[lower][1].label, bank[0].label)))
+                    raise InputError(f"{labels} feed one low-voltage grid; name one of them with --open")
+                grid = {} if lower in first else reach([lower], self.closed, lambda node: node not in self.kept)
+                first |= dict.fromkeys(grid, (upper, bank[0]))
+                self._gather(upper, bank, grid)
         if first:
             stations = len({upper for upper, _ in first.values()})
             text = (
@@ -80,6 +106,48 @@ class Reduction:
             )
             self.circuit.warn(text, Bearing.ASSUMED)
         return set(first)
+
+    def _gather(self, upper: str, bank: list[Branch], grid: dict[str, Branch | None]) -> None:
+        """Where a fuse confines its faults, a transformer stays as an ideal line, and the load stays below it."""
+        lower, home = bank[0].other(upper), self.nodes[upper]
+        lines = [line for line in grid.values() if line and not line.fails_only_if_studied]
+        failures = [branch.failures for branch in (*bank, *lines)] * (not self.supply.is_source(upper))
+        loads = [load for name in grid for load in self.nodes[name].loads]
+        is_fused = all(any(switch.kind in PROTECTIVE_KINDS for switch in row.switches) for row in bank)
+        if grid and is_fused and any(own.rate for own in failures):
+            home, failures, self.kept[lower] = self.nodes[lower], failures[len(bank) :], bank[0]
+            home.kv, home.loads, home.compared_pu = self.nodes[upper].kv, [], None
+            for row in bank:
+                row.kind, row.z_ohm, row.ratio, row.ampacity_a, row.v_set_pu = "line", 0j, 1.0, None, None
+        home.loads += loads
+        home.failures = sum(failures, home.failures)
+
+    def _compare(self, with_voltages: bool) -> Comparison:
+        their_kw = {
+            node.id: sum(load.solved_kw or 0.0 for load in node.loads)
+            for node in self.nodes.values()
+            if (node.id in self.kept or node.id in self.dead) and any(load.solved_kw is not None for load in node.loads)
+        }
+        with_voltages &= self.assumptions.source_v_pu is None
+        their_pu = {name: v_pu for name in self.kept if with_voltages and (v_pu := self.nodes[name].compared_pu)}
+        comparison = compare(self.network, self.circuit.tool, their_kw, their_pu)
+        for text, is_real in comparison.lines():
+            if is_real:
+                self.circuit.warn(f"it may be misread: {text}")
+        return comparison
+
+    def _places(self) -> dict[str, tuple[str, str | None]]:
+        """By the ids that any release has given to them: the label without its class, or without its space."""
+        places: dict[str, tuple[str, str | None]] = {}
+        for branch in self.branches.values():
+            for switch in branch.switches:
+                places[switch.label.replace(" ", "")] = (
+                    branch.id,
+                    None if switch.end is None else branch.ends[switch.end],
+                )
+            for label in (branch.label, *branch.labels):
+                places[re.sub(r"^(line|branch|transformer)[ .]| ", "", label)] = branch.id, None
+        return places | {name: (name, None) for name in self.branches}
 
     def _lines_and_ties(self, stations: set[int]) -> list[Branch]:
         rows: dict[object, list[Branch]] = defaultdict(list)

@@ -5,6 +5,7 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 from switchopt.instances.errors import InputError, some
@@ -127,6 +128,7 @@ class Wiring:
 
     def _impedance(self, element: Element) -> Iterator[Branch]:
         for branch in self._branch(element, ("from_bus", "to_bus")):
+            branch.is_gear = True
             if element.table == "tcsc":
                 self.told["taken as a link without impedance"].append(str(element))
             else:
@@ -135,6 +137,7 @@ class Wiring:
             yield branch
 
     def _trafo(self, trafo: Element) -> Iterator[Branch]:
+        trafo = self._with_table_row(trafo)
         for branch in self._branch(trafo, ("hv_bus", "lv_bus")):
             self._wind(
                 branch,
@@ -149,6 +152,7 @@ class Wiring:
 
     def _trafo3w(self, trafo: Element) -> Iterator[Branch]:
         """A branch to each lower winding, which leaves out that they share the upper one."""
+        trafo = self._with_table_row(trafo)
         for side, between in (("mv", "_hv"), ("lv", "_lv")):
             for branch in self._branch(trafo, ("hv_bus", f"{side}_bus"), f"trafo3w{trafo.index}{side}"):
                 base_mva = min(trafo.number("sn_hv_mva"), trafo.number(f"sn_{side}_mva"))
@@ -179,14 +183,33 @@ class Wiring:
         steps = [abs(trafo.number(column, 0) - trafo.number("tap_neutral", 0)) for column in ("tap_min", "tap_max")]
         branch.tap_range = min(max(steps) * abs(trafo.number("tap_step_percent", 0)) / 100, 0.5) or branch.tap_range
 
+    def _with_table_row(self, trafo: Element) -> Element:
+        """With the ratio and the impedances that its table has for the position of its tap, if it has a table."""
+        if not trafo.get("tap_dependency_table"):
+            return trafo
+        wanted = (trafo.get("id_characteristic_table"), trafo.get("tap_pos"))
+        for row in self.tables.get("trafo_characteristic_table", []):
+            if (row.get("id_characteristic"), row.get("step")) == wanted:
+                names = [name for name in row.values if str(name).startswith(("vk", "voltage_ratio"))]
+                return replace(trafo, values=trafo.values | {name: row.get(name) for name in names if row.get(name)})
+        self.told["taken at its rated ratio, since its table has no row for its tap"].append(str(trafo))
+        return trafo
+
     def _tap_factor(self, trafo: Element, tap: str) -> float:
+        """As pandapower's load flow has it, which ignores a tap whose position, neutral or type is missing."""
+        if tap == "tap" and trafo.get("tap_dependency_table"):
+            return _positive(trafo, "voltage_ratio") if trafo.get("voltage_ratio") else 1.0
         neutral = trafo.number(f"{tap}_neutral", 0)
         change = (trafo.number(f"{tap}_pos", neutral) - neutral) * trafo.number(f"{tap}_step_percent", 0) / 100
         kind = trafo.get(f"{tap}_changer_type") if f"{tap}_changer_type" in trafo.values else "Ratio"
-        if change and (kind is None or trafo.get("tap_dependency_table")):
-            cause = "which is ignored without a tap_changer_type" if kind is None else "whose table is not read"
-            self.told[f"has a tap off neutral, {cause}"].append(str(trafo))
-        if kind not in ("Ratio", "Symmetrical", "Tabular") or trafo.get(f"{tap}_phase_shifter"):
+        lacks = {
+            "tap_changer_type": kind is None,
+            "table": kind == "Tabular",
+            "tap_neutral": trafo.get(f"{tap}_neutral") is None,
+        }
+        if change and (missing := [name for name in lacks if lacks[name]]):
+            self.told[f"has a tap off neutral, which is ignored without a {missing[0]}"].append(str(trafo))
+        if any(lacks.values()) or kind not in ("Ratio", "Symmetrical") or trafo.get(f"{tap}_phase_shifter"):
             return 1.0
         angle = math.radians(trafo.number(f"{tap}_step_degree", 0))
         if not (factor := math.hypot(1 + change * math.cos(angle), change * math.sin(angle))):
@@ -201,6 +224,7 @@ class Wiring:
                 found = json.loads(found) if isinstance(found, str) else found
                 found = found["_object"] if isinstance(found, dict) else vars(found)
                 found = json.loads(found) if isinstance(found, str) else found
+                found = {name: _unwrapped(value) for name, value in found.items()}
                 v_pu = (
                     found.get("vm_set_pu")
                     or found.get("_vm_set_pu")
@@ -208,7 +232,6 @@ class Wiring:
                 )
                 table = found.get("element") or ("trafo3w" if found.get("trafotype") == "3W" else "trafo")
                 indices = found.get("element_index", found.get("tid"))
-                indices = indices["_object"] if isinstance(indices, dict) else indices
                 for index in indices if hasattr(indices, "__iter__") and not isinstance(indices, str) else [indices]:
                     yield (f"{table} {index}", found.get("side", "lv")), float(v_pu)
             except (KeyError, TypeError, ValueError, AttributeError, RecursionError):
@@ -220,6 +243,11 @@ class Wiring:
             self.circuit.warn(f"{text}: {some(dict.fromkeys(labels))}")
         if cables := [is_cable for label, is_cable in self.assumed.items() if label in kept]:
             self.circuit.warn(self.assumptions.describe_per_km(cables.count(False), sum(cables)), Bearing.PLACEHOLDER)
+
+
+def _unwrapped(value: Any) -> Any:
+    """In JSON, a number or a list of numpy has its class beside it."""
+    return value["_object"] if isinstance(value, dict) and "_object" in value else value
 
 
 def _positive(element: Element, column: str) -> float:

@@ -4,7 +4,6 @@ import json
 import math
 from collections import defaultdict
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +12,8 @@ from switchopt.instances.formats.assumptions import Assumptions, Reading
 from switchopt.instances.formats.circuit.parts import Circuit, Load, Node
 from switchopt.instances.formats.circuit.reduction import Reduction
 from switchopt.instances.formats.pandapower.branches import Wiring
-from switchopt.instances.formats.pandapower.first_release import FirstRelease
 from switchopt.instances.formats.pandapower.tables import (
+    EXTRA_TABLES,
     Element,
     Tables,
     tables_from_json,
@@ -23,7 +22,6 @@ from switchopt.instances.formats.pandapower.tables import (
 )
 from switchopt.instances.network import Network
 from switchopt.instances.network.checks import tidy_name
-from switchopt.instances.network.network import FirstReading
 from switchopt.instances.network.plausibility import read_with_warnings
 from switchopt.instances.notices import Bearing
 
@@ -80,9 +78,9 @@ def reduce_net(tables: Tables, assumptions: Assumptions, name: str) -> Reduction
     _add_infeeds(wiring)
     _add_loads(wiring)
     wiring.add_branches()
+    _add_results(wiring)
     reduction = Reduction(circuit, assumptions)
     wiring.tell({label for branch in reduction.branches.values() for label in (branch.label, *branch.labels)})
-    object.__setattr__(reduction.network, "_as_first_read", partial(_as_first_read, tables, assumptions, reduction))
     return reduction
 
 
@@ -149,7 +147,7 @@ def _add_loads(wiring: Wiring) -> None:
             told["only q_mvar times step is read of"].append(str(shunt))
 
     dropped = defaultdict(list)
-    for table in sorted(wiring.tables.keys() - {*_READ, *_DEMAND_MVA}):
+    for table in sorted(wiring.tables.keys() - {*_READ, *_DEMAND_MVA, *EXTRA_TABLES}):
         for element in _in_service(wiring, table):
             # pandapower 1 counted generation as negative, and is known by its p_kw.
             if table == "sgen" and element.number("p_mw", 0) < 0 and "p_kw" not in element.values:
@@ -170,6 +168,27 @@ def _add_loads(wiring: Wiring) -> None:
     circuit.warn(f"assumed {customers}constant power, and no line charging or iron losses", Bearing.ASSUMED)
 
 
+def _add_results(wiring: Wiring) -> None:
+    """Those of the last load flow, if the net holds any. Its voltages are for another state if a generator ran."""
+    circuit, tables = wiring.circuit, wiring.tables
+    v_pu = {
+        str(row.index): row.get("vm_pu") for row in tables.get("res_bus", []) if isinstance(row.get("vm_pu"), float)
+    }
+    if not v_pu:
+        return
+    circuit.tool = "pandapower's stored results"
+    solved_mw = {f"load {row.index}": row.get("p_mw") for row in tables.get("res_load", [])}
+    generators = (row for table in _GENERATORS for row in _in_service(wiring, table) if not row.flag("slack", False))
+    has_generation = any(
+        row.table != "sgen" or row.number("p_mw", 0) * row.number("scaling", 1) > 0 for row in generators
+    )
+    for node in circuit.nodes.values():
+        node.compared_pu = None if has_generation else v_pu.get(node.id)
+        for load in node.loads:
+            mw = solved_mw.get(load.label)
+            load.solved_kw = 1000 * mw if isinstance(mw, (int, float)) else load.kva.real * (node.id in v_pu)
+
+
 def _coordinates(bus: Element, geodata: Element | None) -> tuple[float | None, float | None]:
     """From GeoJSON in pandapower 3, or the table bus_geodata before it."""
     try:
@@ -180,27 +199,3 @@ def _coordinates(bus: Element, geodata: Element | None) -> tuple[float | None, f
         return (float(x), float(y)) if abs(x) + abs(y) < 1e12 else (None, None)
     except (ValueError, TypeError, KeyError, RecursionError):
         return None, None
-
-
-def _as_first_read(tables: Tables, assumptions: Assumptions, reduction: Reduction) -> FirstReading | None:
-    try:
-        first = FirstRelease(tables, assumptions)
-        network = first.network()
-    except (ValueError, TypeError, KeyError):  # that release refused the net
-        return None
-    moved: dict[tuple[str, str | None], tuple[str, str | None]] = {}
-    line_of = {label: branch.id for branch in reduction.branches.values() for label in (branch.label, *branch.labels)}
-    for line in (line for line in tables.get("line", []) if str(line) in line_of):
-        moved[str(line.index), None] = line_of[str(line)], None
-        for end in ("from_bus", "to_bus"):
-            moved[str(line.index), str(first.kept.get(line.get(end)))] = (
-                line_of[str(line)],
-                reduction.bus_of.get(line.key(end)),
-            )
-    for branch in reduction.branches.values():
-        for switch in branch.switches:
-            moved[switch.label.replace(" ", ""), None] = (
-                branch.id,
-                None if switch.end is None else branch.ends[switch.end],
-            )
-    return FirstReading(network, moved)

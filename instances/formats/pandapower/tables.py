@@ -113,7 +113,7 @@ def _in_mw(values: dict[str, Any]) -> dict[str, Any]:
 
 
 def _is_input(table: str) -> bool:
-    return not table.startswith(("res_", "_"))
+    return table in EXTRA_TABLES or not table.startswith(("res_", "_"))
 
 
 def _unwrap(entry: dict[str, Any]) -> Any:
@@ -130,4 +130,5 @@ def _elements(table: str, frame: dict[str, Any]) -> list[Element]:
     ]
 
 
-_WITHOUT_SERVICE_COLUMN = ("switch", "bus_geodata", "bus", "line", "load", "trafo", "ext_grid")
+EXTRA_TABLES = ("res_bus", "res_load", "trafo_characteristic_table")  # These hold no elements of the net.
+_WITHOUT_SERVICE_COLUMN = ("switch", "bus_geodata", "bus", "line", "load", "trafo", "ext_grid", *EXTRA_TABLES)

@@ -10,6 +10,8 @@ from typing import Literal
 from switchopt.instances.errors import some
 from switchopt.instances.notices import Bearing, warn
 
+DASHES = "-\u2013\u2014[]() "  # A row of units has these where a column has no unit.
+
 
 @dataclass(frozen=True)
 class Column:
@@ -23,7 +25,7 @@ class Column:
         return f"{self.heading}_bus" if self.heading in ("from", "to") else self.heading
 
     def is_in(self, unit: str) -> bool:
-        if not self.unit or not unit.strip("-\u2013\u2014[]() "):
+        if not self.unit or not unit.strip(DASHES):
             return True
         return _unit_letters(unit) in map(_unit_letters, self.unit.split("|"))
 

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from switchopt.instances.errors import InputError
 from switchopt.instances.files import make_folder, replacing, write_text
+from switchopt.instances.formats.assumptions import Reading
 from switchopt.instances.formats.tables.cells import protect
 from switchopt.instances.formats.tables.columns import COLUMNS, OPTIONAL_TABLES, count_known, table_meant
 from switchopt.instances.formats.tables.sheets import (
@@ -26,7 +27,7 @@ from switchopt.instances.notices import warn
 _DECIMAL_MARK_BY_DELIMITER = {",": ".", ";": ",", "\t": None, "|": None}
 
 
-def read_csv_folder(folder: Path, encoding: str | None = None) -> Network:
+def read_csv_folder(folder: Path, reading: Reading) -> Network:
     files = sorted(folder.iterdir())
     sheets = {}
     for table in COLUMNS:
@@ -34,12 +35,12 @@ def read_csv_folder(folder: Path, encoding: str | None = None) -> Network:
         if len(paths) > 1:
             raise InputError(f"{folder}: both {paths[0].name} and {paths[1].name} are there; keep one")
         if paths:
-            sheets[table] = read_sheet(table, paths[0], encoding)
+            sheets[table] = read_sheet(table, paths[0], reading.encoding)
         elif table not in OPTIONAL_TABLES:
             raise InputError(f"{folder}: there is no {table}.csv in this folder")
         elif similar := [path.name for path in files if table_meant(path.name) == table]:
             warn(f"{folder}: {similar[0]} is ignored: did you mean {table}.csv?")
-    return network_from_sheets(sheets, folder.resolve().name)
+    return network_from_sheets(sheets, folder.resolve().name, reading.assumptions)
 
 
 def read_sheet(table: str, path: Path, encoding: str | None) -> Sheet:

@@ -8,15 +8,18 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from switchopt.instances.errors import Flaw, InputError, NetworkError, join_messages, some
+from switchopt.instances.formats.assumptions import Assumptions
 from switchopt.instances.formats.tables import cells
 from switchopt.instances.formats.tables.columns import (
     COLUMNS,
+    DASHES,
     OPTIONAL_TABLES,
     Column,
     column_named,
     count_known,
     warn_of_unknown,
 )
+from switchopt.instances.formats.tables.money import PRICES, VALUES, Money
 from switchopt.instances.network import MANUAL_SWITCHING_H, PROTECTIVE_KINDS, Bus, Device, Item, Level, Line, Network
 from switchopt.instances.network.checks import (
     DEVICE_KINDS,
@@ -30,6 +33,7 @@ from switchopt.instances.network.checks import (
     find_level_flaws,
     tidy_name,
 )
+from switchopt.instances.network.loops import with_open_lines
 from switchopt.instances.notices import Bearing, warn
 
 MAX_TITLE_ROWS = 50
@@ -88,6 +92,7 @@ def _parse_sheets(sheets: dict[str, Sheet], errors: list[str]) -> dict[str, _Tab
     if errors:
         raise InputError(join_messages(errors))
     _drop_units_and_totals(sheets, bodies, errors)
+    _drop_currencies(sheets, bodies)
     marks = {table: _decimal_marks(sheets[table], *bodies[table]) for table in sheets}
     tables = {table: _Table(table) for table in COLUMNS}
     for table, sheet in sheets.items():
@@ -117,7 +122,7 @@ def catalogue_from_sheet(sheet: Sheet) -> tuple[Item, ...]:
     return catalogue
 
 
-def network_from_sheets(sheets: dict[str, Sheet], name: str) -> Network:
+def network_from_sheets(sheets: dict[str, Sheet], name: str, assumptions: Assumptions = Assumptions()) -> Network:
     errors: list[str] = []
     tables = _parse_sheets(sheets, errors)
     _match_ids(tables)
@@ -133,6 +138,11 @@ def network_from_sheets(sheets: dict[str, Sheet], name: str) -> Network:
             errors,
             find_flaws(buses, lines, devices) + find_catalogue_flaws(catalogue) + find_level_flaws(levels),
         )
+    for table in ("catalogue", "levels"):
+        if table in sheets and sheets[table].rows and not tables[table].records:
+            warn(f"{sheets[table].where}: it has headings but no rows, so the network has no {table}")
+    if (assumptions.open or assumptions.open_loops) and not find_flaws(buses, lines, devices):
+        lines = with_open_lines(name, buses, lines, devices, assumptions.open, assumptions.open_loops)
     try:
         network = Network(buses, lines, devices, name, catalogue=catalogue, levels=levels)
     except NetworkError as error:
@@ -206,11 +216,31 @@ def _drop_units_and_totals(sheets: dict[str, Sheet], bodies: dict[str, _Body], e
                 warn(f"{sheet.where}, row {sheet.rows.pop()[0]}: skipped, as a row of totals", Bearing.TIDIED)
 
 
+def _drop_currencies(sheets: dict[str, Sheet], bodies: dict[str, _Body]) -> None:
+    money = Money()
+    for table, sheet in sheets.items():
+        positions, top = bodies[table]
+        headings = {at: column.heading for column, at in positions.items() if column.heading in PRICES + VALUES}
+        for index, (number, row) in enumerate(sheet.rows[top + 1 :] if headings else (), top + 1):
+            bare = list(row)
+            for at in (at for at in headings if at < len(row) and isinstance(row[at], str)):
+                try:
+                    bare[at] = money.bare(str(row[at]), headings[at])
+                except cells.CellError as error:
+                    bare[at] = error
+            sheet.rows[index] = number, bare
+        if money.read_as_thousands:
+            warn(f"{sheet.where}: read {some(money.read_as_thousands, 3)} as thousands", Bearing.ASSUMED)
+            money.read_as_thousands.clear()
+
+
 def _is_of_units(texts: dict[Column, str], line_ends: set[str]) -> bool:
-    """It holds no figure, names no bus that a line ends at, and has something like a unit where one belongs."""
+    """It holds no figure, names no bus that a line ends at, and has a unit where one belongs or only dashes."""
     figures = [text for column, text in texts.items() if column.kind == "number"]
     names_a_bus = any(text.casefold() in line_ends for column, text in texts.items() if column.kind == "id")
     has_unit = any(column.unit and re.search(r"[^\W\d]", text) for column, text in texts.items())
+    dashes = [not text.strip(DASHES) for column, text in texts.items() if column.heading not in PRICES + VALUES]
+    has_unit |= len(dashes) > 1 and all(dashes)
     is_device = any(text.casefold() in DEVICE_KINDS for text in texts.values())
     return (
         has_unit

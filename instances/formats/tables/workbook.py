@@ -46,13 +46,13 @@ def sheet_titles(path: Path) -> list[str]:
         return book.sheetnames
 
 
-def read_workbook(path: Path, _: Reading) -> Network:
+def read_workbook(path: Path, reading: Reading) -> Network:
     with opened(path) as values, opened(path, formulas=True) as formulas:
         sheets = {
             table: _read_sheet(table, f"{path}, sheet {title}", values[title], formulas[title])
             for table, title in _find_sheets(path, values.sheetnames).items()
         }
-    return network_from_sheets(sheets, path.stem)
+    return network_from_sheets(sheets, path.stem, reading.assumptions)
 
 
 def read_catalogue_sheet(path: Path) -> Sheet:
