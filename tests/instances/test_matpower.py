@@ -50,7 +50,8 @@ def test_a_small_case_by_hand(read):
 @pytest.mark.parametrize(
     "statement",
     [
-        "mpc.bus(2, PD) = 5;",
+        "mpc.bus(9, PD) = 5;",
+        "clear all",
         "mpc.branch(:, BR_STATUS) = 1;",
         "mpc.branch(:, BR_STATUS) = mpc.branch(:, BR_STATUS) * 0;",
         "mpc.bus(:, PD) = mpc.bus(:, PD) + 1;",
@@ -100,3 +101,39 @@ def test_the_unusual_published_cases(data_file):
     assert 3 * load_network(data_file("case533mt_hi.m")).load_kw == pytest.approx(45293, abs=1)
     with pytest.raises(InputError, match="meshed"):
         load_network(data_file("case9.m"))
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("function mpc =", "clear all; clc\nfunction [mpc] ="),
+        ("mpc.baseMVA = 1;", "%{\nanything\n%}\nmpc.baseMVA = 1;"),
+        ("[PD, QD]", "3:4"),
+        ("[BR_R BR_X]", "[BR_R:BR_X]"),
+        ("0 0 0 0 0 0 0;\n];", "0 0 0 0 0 0 1;\n];\nmpc.branch([3], 11) = 0;"),
+    ],
+)
+def test_another_spelling_reads_alike(read, old, new):
+    assert old in CASE
+    assert read(CASE.replace(old, new)).fingerprint == read(CASE).fingerprint
+
+
+def test_the_small_cases(case_file):
+    def load(name):
+        return load_network(case_file(f"matpower/{name}.m"))
+
+    assert [evaluate(load(name)).eens_kwh for name in ("column_range", "open_tie_statement")] == pytest.approx(
+        [125.28] * 2
+    )
+    assert "placeholder" in load("basekv_one").warnings[0]
+    assert [bus.id for bus in load("reference_bus_without_generator").buses] == ["1", "2"]
+    with pytest.raises(InputError, match=r"line 14: bus3p .* three-phase"):
+        load("three_phase_tables")
+
+
+def test_stored_results_are_compared(read):
+    solved = CASE.replace(" 1;\n    2 3", " 1 0 0 0 0 0 0;\n    2 3").replace("        1;", "1 0 0 0 0 0 0;")
+    solved = solved.replace("0 0 0 0 0 0 0;\n];", "0 0 0 0 0 0 0 0 0 0 0 0 0;\n];")
+    assert read(CASE)._origin.comparison is None
+    assert "misread" not in " ".join(read(solved + "mpc.bus(1:3, VM) = 1.02;").warnings)
+    assert "at bus 3" in read(solved + "mpc.bus(1:3, VM) = [1.02; 1.02; 0.9];").warnings[0]

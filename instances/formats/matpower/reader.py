@@ -18,6 +18,7 @@ from switchopt.instances.network.checks import MAX_FIGURE, tidy_name
 from switchopt.instances.notices import Bearing
 
 _REFERENCE, _ISOLATED = 3, 4
+_COLUMNS_WITH_FLOWS = 17  # A case that was saved after a power flow has this many in its branches.
 
 
 def read_matpower(path: Path, reading: Reading) -> Network:
@@ -27,8 +28,14 @@ def read_matpower(path: Path, reading: Reading) -> Network:
     if not isinstance(base_mva, float) or not 1e-9 < base_mva < MAX_FIGURE:
         raise InputError(f"{path}: this is no MATPOWER case: it sets no positive baseMVA")
     known = _add_buses(case, circuit)
-    _add_generators(case, circuit, known)
+    is_alone = _add_generators(case, circuit, known)
     _add_branches(case, circuit, known, reading.assumptions)
+    if np.shape(case.fields["branch"])[1] >= _COLUMNS_WITH_FLOWS:
+        _add_results(case, circuit, with_voltages=is_alone)
+    if any(node.kv == 1 for node in circuit.nodes.values()):
+        circuit.warn(
+            "a baseKV of 1 is usually a placeholder, and the ohms and so the failure rates rest on it; set the true one"
+        )
     circuit.warn(reading.assumptions.describe_per_ohm(), Bearing.PLACEHOLDER)
     circuit.warn("assumed one customer for each load, constant power, and no line charging", Bearing.ASSUMED)
     if re.search(r"\d\s*/\s*sqrt\(3\)", text):
@@ -96,16 +103,37 @@ def _bus(where: str, number: float, known: set[str]) -> str:
     return f"{number:.15g}"
 
 
-def _add_generators(case: Case, circuit: Circuit, known: set[str]) -> None:
-    dropped = []
+def _add_generators(case: Case, circuit: Circuit, known: set[str]) -> bool:
+    """A reference bus is a source only with a generator in service. Returns whether no other generator is."""
+    dropped, running = [], set()
     for where, (number, v_pu, status) in _rows(case, "gen", (1, 6, 8)):
         node = circuit.nodes.get(_bus(where, number, known))
         if node and status > 0 and node.infeed_pu is None:
             dropped.append(node.id)
         elif node and status > 0:
             node.infeed_pu = v_pu
+            running.add(node.id)
+    idle = [node for node in circuit.nodes.values() if node.infeed_pu is not None and node.id not in running]
+    for node in idle if running else ():
+        node.infeed_pu = None
+    if idle:
+        outcome = (
+            "so it is no source, as in MATPOWER" if running else "but it is taken as a source, for want of another"
+        )
+        circuit.warn(f"no generator is in service at the reference bus {some(node.id for node in idle)}, {outcome}")
     if dropped:
         circuit.warn(f"dropped the generators at bus {some(dropped)}")
+    return not dropped
+
+
+def _add_results(case: Case, circuit: Circuit, with_voltages: bool) -> None:
+    circuit.tool, rows = "the case's power flow", [row for _, row in _rows(case, "bus", (1, 3, 5, 8))]
+    with_voltages &= all(p_mw >= 0 for _, p_mw, _, _ in rows)
+    for number, p_mw, g_mw, v_pu in rows:
+        if node := circuit.nodes.get(f"{number:.15g}"):
+            node.compared_pu = v_pu if with_voltages else None
+            for load in node.loads:
+                load.solved_kw = 1000 * (p_mw if load.label == "the load" else max(g_mw, 0) * v_pu**2)
 
 
 def _add_branches(case: Case, circuit: Circuit, known: set[str], assumptions: Assumptions) -> None:

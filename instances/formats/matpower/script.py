@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ _INDICES = {
     "idx_gen": dict(zip(_GEN.split(), range(1, 11), strict=True)),
 }
 _READ_FIELDS = ("baseMVA", "bus", "branch", "gen", "bus_name", "dcline", "version")
+_THREE_PHASE_FIELDS = ("bus3p", "line3p", "load3p", "gen3p", "xfmr3p", "shunt3p", "buslink")
 _CONVERTIBLE = {"bus": {3, 4, 5, 6}, "branch": {3, 4, 5, 6, 7, 8}, "gen": {2, 3, 4, 5, 9, 10}}  # columns with a unit
 _FUNCTIONS: dict[str, Callable[[Any], Any]] = {
     "sqrt": np.sqrt, "sin": np.sin, "cos": np.cos, "tan": np.tan, "asin": np.arcsin, "acos": np.arccos,
@@ -32,8 +34,19 @@ _TOKEN = re.compile(
     r"""|(?P<text>(?<![\w)\]}.'])'([^'\n]|'')*'|"[^"\n]*")|(?P<sign>\.[*/^]|.|\n)""",
     re.ASCII,
 )
-_BLOCK_COMMENT = re.compile(r"^[ \t]*%\{[ \t]*$.*?^[ \t]*%\}[ \t]*$", re.MULTILINE | re.DOTALL)
+_LONGEST_RANGE = 100_000
+_HARMLESS = ("clear", "clc", "close", "format")  # A script may start with these; `clear` only before its data.
 _ENDS = (";", ",", "\n", "")
+
+
+def _without_block_comments(text: str) -> str:
+    """They may be nested. Their lines stay, empty, so that the others keep their numbers."""
+    lines, depth = [], 0
+    for line in text.split("\n"):
+        depth += line.strip() in ("%{", "#{")
+        lines.append("" if depth else line)
+        depth -= depth > 0 and line.strip() in ("%}", "#}")
+    return "\n".join(lines)
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,7 +66,7 @@ class Case:
         self._name, self._position, self._lines = "mpc", 0, list[int]()
         self._variables: dict[str, Any] = {"pi": math.pi, "Inf": math.inf, "inf": math.inf, "NaN": math.nan}
         self._tokens, line, spaced = [], 1, False
-        for match in _TOKEN.finditer(_BLOCK_COMMENT.sub(lambda block: "\n" * block[0].count("\n"), text)):
+        for match in _TOKEN.finditer(_without_block_comments(text)):
             if match.lastgroup != "space":
                 self._tokens.append(_Token(match.lastgroup or "", match[0], line, spaced))
             line, spaced = line + match[0].count("\n"), match.lastgroup == "space"
@@ -85,9 +98,12 @@ class Case:
     def _statement(self) -> None:
         first = self._take()
         if first.text == "function" and not self.fields:
-            if self._peek(1).text != "=":
-                raise self._refusal("only cases of version 2, which return one struct, can be read")
+            is_bracketed = self._accept("[")
             self._name = self._take().text
+            if (is_bracketed and not self._accept("]")) or not self._accept("="):
+                raise self._refusal("only cases of version 2, which return one struct, can be read")
+            self._skip()
+        elif first.text in _HARMLESS and self._peek().text != "=" and (first.text != "clear" or not self.fields):
             self._skip()
         elif first.text == "define_constants":
             self._variables |= {name: number for names in _INDICES.values() for name, number in names.items()}
@@ -120,6 +136,11 @@ class Case:
             depth += (text in ("(", "[", "{")) - (text in (")", "]", "}"))
 
     def _assign(self, field: str) -> None:
+        if field in _THREE_PHASE_FIELDS and [self._peek(at).text for at in range(3)] != ["=", "[", "]"]:
+            raise InputError(
+                f"{self.path}, line {self._peek().line}: {field} is a table of the unbalanced three-phase model, "
+                "which cannot be read; give those buses, lines and loads in bus and branch"
+            )
         if field not in _READ_FIELDS:  # costs and the like
             self._skip()
         elif self._accept("="):
@@ -130,8 +151,21 @@ class Case:
                 self._texts() if self._peek().text == "{" or self._peek().kind == "text" else self._sum()
             )
             self.row_lines[field] = self._lines
-        else:
+        elif self._take("(") and self._accept(":"):
             self._convert(field)
+        else:
+            self._set_cells(field)
+
+    def _set_cells(self, field: str) -> None:
+        """The cells of some rows get new figures, as when a statement opens the ties."""
+        rows = self._indices()
+        self._take(",")
+        cells = np.ix_(rows, self._indices())
+        for text in (")", "="):
+            self._take(text)
+        if not isinstance(self.fields.get(field), np.ndarray):
+            raise self._refusal(f"{field} is used before it is set")
+        self.fields[field][cells] = self._sum()
 
     def _texts(self) -> list[str]:
         start = self._position
@@ -144,8 +178,7 @@ class Case:
 
     def _convert(self, field: str) -> None:
         """Whole columns that have a unit become a multiple of such columns."""
-        for text in ("(", ":", ","):
-            self._take(text)
+        self._take(",")
         columns = self._indices()
         for text in (")", "="):
             self._take(text)
@@ -156,7 +189,7 @@ class Case:
         allowed = _CONVERTIBLE.get(field, set()) if field in self.fields else set()
         if (
             adds
-            or tokens.count(":") != 1
+            or sum(pair == ("(", ":") for pair in pairwise(tokens)) != 1
             or not set((columns + 1).tolist()) <= allowed
             or np.shape(value) != (len(self.fields[field]), len(columns))
         ):
@@ -164,10 +197,20 @@ class Case:
         self.fields[field][:, columns] = value
 
     def _indices(self) -> np.ndarray:
-        numbers = np.ravel(self._sum())
+        numbers = np.ravel(self._range())
         if not ((numbers >= 1) & (numbers == numbers.round())).all():
             raise self._refusal("an index must be a whole number from 1")
         return numbers.astype(int) - 1
+
+    def _range(self, in_matrix: bool = False) -> Any:
+        """A value, or all from one to another, as in 3:4."""
+        first = self._sum(in_matrix)
+        if not self._accept(":"):
+            return first
+        last = self._sum(in_matrix)
+        if last - first > _LONGEST_RANGE:
+            raise self._refusal(f"a range may have {_LONGEST_RANGE:,} figures at most")
+        return np.arange(first, last + 1)
 
     def _sum(self, in_matrix: bool = False) -> Any:
         value = self._product()
@@ -230,7 +273,8 @@ class Case:
                 rows += [[]] if rows[-1] else []
             elif not self._accept(","):
                 lines += [] if rows[-1] else [self._peek().line]
-                rows[-1].append(float(self._sum(in_matrix=True)))
+                value = self._range(in_matrix=True)
+                rows[-1] += value.tolist() if np.ndim(value) == 1 else [float(value)]
                 if not self._peek().spaced and self._peek().text not in (*_ENDS, "]"):
                     raise self._refusal(f"{self._peek().text[:30]!r} cannot follow a number")
         rows = [row for row in rows if row]
