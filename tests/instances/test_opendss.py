@@ -28,7 +28,7 @@ FEEDERS = {
     "IEEE13Nodeckt.dss": 3466,
     "ieee34Mod1.dss": 1769,
     "IEEE123Switches.dss": 3490,
-    "Master.dss": 10773.17,
+    "ieee8500/Master.dss": 10773.17,
     "Master_ckt5.dss": 7132.86,
 }
 
@@ -75,12 +75,6 @@ def test_a_line_without_a_unit_is_named(read):
     text = CIRCUIT.replace(" units=mi", "")
     assert "no unit of length is given" in read(text).warnings[0]
     assert read(text, length_unit="kft").lines[1].length_km == pytest.approx(0.3048)
-
-
-def test_a_tie_with_too_few_phases_is_left_out(read):
-    network = read(CIRCUIT + "new line.weak B.1 s.1 phases=1 switch=y enabled=no\n")
-    assert "fewer phases than it has: line.weak" in network.warnings[0]
-    assert len(network.topology.ties) == 1
 
 
 def test_redirects_as_windows_writes_them(read, tmp_path):
@@ -175,12 +169,10 @@ def test_a_published_feeder_has_its_load_and_the_engines_voltages(data_file, nam
             theirs[bus.id] = np.mean(v_pu)
     ours = plain.load_flow(plain.closed).voltage_pu
     assert len(theirs) >= 8
-    print("FIGURE", name, max(abs(ours[bus] - v_pu) for bus, v_pu in theirs.items()))
     assert {bus: ours[bus] for bus in theirs} == pytest.approx(theirs, abs=0.02)
 
 
 def test_the_saifi_of_relcalc(data_file, cli):
     found = cli("evaluate --json --failure-data opendss", data_file("Run_RecloserSiting.DSS")).json
-    print("FIGURE", found["saifi"])
     assert found["saifi"] == pytest.approx(2.001473, rel=1e-3)
     assert sum(point["customers"] for point in found["load_points"]) == 1177

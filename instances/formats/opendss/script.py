@@ -4,20 +4,24 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from switchopt.instances.errors import InputError
 from switchopt.instances.formats.text import read_text
 
 MAX_NESTING = 20
 MAX_LINES = 5_000_000
+MAX_REPEATS = 1_000  # of files that have been read before, in all
 
+_MOST_GROWTH = 100_000
+_BARE = re.compile(r"[\w.+%-]+")
 _QUOTED = r""""[^"]*"?|'[^']*'?|\([^)]*\)?|\[[^\]]*\]?|\{[^}]*\}?"""
 _WORD = re.compile(rf"[ \t]*({_QUOTED}|(?:[^ \t,=!/]|/(?!/))*)[ \t]*([,=]?)")
+_VARIABLE = re.compile(r"""(?<![^\s.,|(\[{"'])@[^\s.^,|()\[\]{}"']+""")
 _CLOSING = dict(zip("\"'([{", "\"')]}", strict=True))
 
 
-@dataclass(frozen=True)
-class Word:
+class Word(NamedTuple):
     """A value, and the name before its equals sign if it has one."""
 
     name: str
@@ -26,7 +30,7 @@ class Word:
     @property
     def quoted(self) -> str:
         """So that the engine reads this one value and no more. It reckons with what is quoted and no number."""
-        if re.fullmatch(r"[\w.+%-]+", self.value):
+        if _BARE.fullmatch(self.value):
             return self.value
         for opening, closing in reversed(_CLOSING.items()):
             if closing not in self.value:
@@ -89,11 +93,13 @@ class Script:
     def __init__(self, verbs: Sequence[str], encoding: str | None) -> None:
         self.verbs, self.encoding, self.folder = verbs, encoding, Path()
         self._variables: dict[str, str] = {}
-        self._lines_read = 0
+        self._lines_read = self._repeats = 0
+        self._seen: set[Path] = set()
+        self.distinct_characters = 0
 
     def commands(self, path: Path, depth: int = 0) -> Iterator[Command]:
         self.folder, in_comment = path.parent, False
-        for number, line in enumerate(read_text(path, self.encoding).split("\n"), 1):
+        for number, line in enumerate(self._read(path).split("\n"), 1):
             self._lines_read += 1
             in_comment |= line.lstrip().startswith("/*")
             if in_comment:
@@ -112,10 +118,18 @@ class Script:
             elif command and command.verb not in ("var", "cd"):
                 yield command
 
+    def _read(self, path: Path) -> str:
+        text = read_text(path, self.encoding)
+        self.distinct_characters += 0 if path.resolve() in self._seen else len(text)
+        self._seen.add(path.resolve())
+        return text
+
     def _command(self, where: str, line: str) -> Command | None:
         if self._lines_read > MAX_LINES:
             raise InputError(f"the script is longer than the limit of {MAX_LINES:,} lines")
-        words = [Word(word.name, self._expanded(word.value)) for word in split(re.sub(r"^\s*~", "~ ", line))]
+        words = split(re.sub(r"^\s*~", "~ ", line))
+        if "@" in line:  # The name of a variable that is being set stays as it is.
+            words = [Word(name[:1] + self._expanded(name[1:]), self._expanded(value)) for name, value in words]
         if not words or not (words[0].name or words[0].value):
             return None
         if words[0].name:  # Line.a.length=2, or a further property of the element before
@@ -127,8 +141,11 @@ class Script:
         return Command(where, "more" if verb in ("m", "~") else verb, words[1:])
 
     def _expanded(self, value: str) -> str:
-        name = re.match(r"@[^.^]*", value)
-        return self._variables.get(name[0].casefold(), name[0]) + value[name.end() :] if name else value
+        """A variable may stand for a whole value, a name after a dot, or an item of a list or a formula."""
+        expanded = _VARIABLE.sub(lambda name: self._variables.get(name[0].casefold(), name[0]), value)
+        if len(expanded) > len(value) + _MOST_GROWTH:
+            raise InputError(f"its variables add more than the limit of {_MOST_GROWTH:,} characters")
+        return expanded
 
     def _follow(self, command: Command, depth: int) -> Path | None:
         """The file that this command runs, if any."""
@@ -142,4 +159,7 @@ class Script:
             return None
         if depth >= MAX_NESTING:
             raise InputError(f"files are redirected more than {MAX_NESTING} deep; does one name itself?")
+        self._repeats += found.resolve() in self._seen
+        if self._repeats > MAX_REPEATS:
+            raise InputError(f"files that were read before are redirected to more than {MAX_REPEATS:,} times")
         return found
