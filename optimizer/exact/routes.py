@@ -1,5 +1,6 @@
 """The methods `auto` and `exact`: a first plan, and then the arguments that bound it and improve on it."""
 
+import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -77,7 +78,8 @@ def _start_by_stage(run: Run, workers: Workers) -> Contender:
     while search.is_at_root and not run.is_over and run.clock.elapsed_s < end_s:
         search.advance()
     search.combine()
-    _polish(run, _POLISH_SHARE, search)
+    if not _is_small(run.simulator):  # A small network has had its heuristic, and the exact splits need the time.
+        _polish(run, _POLISH_SHARE, search)
     run.calibrate()
     return Contender(name, lambda: search, _STEPS_PER_STAGE_WORK)
 
@@ -111,7 +113,7 @@ def _first_heuristic(run: Run) -> Heuristic | str:
 def _exact_contenders(
     run: Run, route: str, decomposition: Decomposition | None, workers: Workers, each: Callable
 ) -> list[Contender]:
-    """The splits that can close any gap. Under a time limit, they run only where they have a chance to."""
+    """The splits that can close any gap. Where they have little chance to, they wait for the split by stage."""
     finish, problem, simulator = partial(run.complete, improve=True), run.problem, run.simulator
 
     def by_feeder() -> Argument:
@@ -125,10 +127,11 @@ def _exact_contenders(
     faults = Contender("bounding by fault", by_fault, 1.0, head_start * (len(simulator.grid.feeders) > 1))
     if route != "any":
         return [feeders] * (route == "feeders") + [faults] * (route == "faults")
-    is_timed = run.options.time_limit_s is not None
-    tries_feeders = _splits_by_feeder(problem) and not (is_timed and simulator.has_dense_stages)
-    tries_faults = not (is_timed and _needs_stages(simulator)) or _is_small(simulator)
-    return [feeders] * tries_feeders + [faults] * tries_faults
+    if simulator.has_dense_stages and run.options.time_limit_s is not None:
+        return []  # Neither reaches the bound of the split by stage there within minutes.
+    if _needs_stages(simulator) and not _is_small(simulator):
+        faults.head_start = math.inf  # It then gets only the time that the others leave when they are finished.
+    return [feeders] * _splits_by_feeder(problem) + [faults]
 
 
 def _splits_by_feeder(problem: Problem) -> bool:

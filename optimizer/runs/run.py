@@ -33,6 +33,7 @@ DEFAULT_STARTS = 20
 _S_PER_FLOW_STEP = 4e-7  # A dense sector takes about ten load flows, on two cores.
 _MOST_SCORING_SHARE, _CALIBRATING = 0.3, 8.0  # of the time limit; and of that time, what must be left to score twice
 _LEAST_SCORING_S = 0.3
+_MOST_DOUBT_SHARE = 0.8  # Hard restorations get up to this share of the time that is left after the first plan.
 _BEFORE_SHARE = 0.06  # Scoring the network as it is, when that is asked for, may add this share to a time limit.
 
 WarmStart = PathLike | Heuristic | Sequence[str] | None
@@ -144,9 +145,15 @@ class Run:
         """Where searches estimate, simulate the best plan once, so that the gap on show is about the true one."""
         if self.simulator.has_dense_stages and self.clock.remaining_s > _CALIBRATING * self._scoring_s:
             restorations = Restorations(self.simulator, self.tracker.incumbent.plan)
-            value = Scoring(restorations.solve(self.clock.flag, USUAL_STEPS / 2, self.options.threads)).value
+            scoring = Scoring(restorations.solve(self.clock.flag, USUAL_STEPS / 2, self.options.threads))
             if not self.clock.expired:
-                self.tracker.calibrate(value)
+                self.tracker.calibrate(scoring.value)
+            # Where much of the gap lies in restorations that are in doubt, time does more for the final score.
+            gap = scoring.value - (self.tracker.lower_bound or 0.0)
+            if self.options.time_limit_s is not None and gap > 0:
+                self.clock.limit_s -= (
+                    self.clock.remaining_s * _MOST_DOUBT_SHARE * min((scoring.value - scoring.least) / gap, 1)
+                )
 
     def scored(self, plan: Plan) -> Scored:
         """As it is, and with no more work on a restoration than a search spends."""
