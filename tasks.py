@@ -60,6 +60,7 @@ def demo(*arguments: str) -> None:
 
 def test(*arguments: str) -> None:
     install("[dev]")
+    run(PYTHON, "-m", "switchopt", "compile")  # Otherwise each worker would compile the same kernels.
     run(PYTHON, "-m", "pytest", "--numprocesses=auto", "--maxprocesses=4", "--dist=worksteal", *arguments)
 
 

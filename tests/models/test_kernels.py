@@ -3,6 +3,7 @@
 import copy
 import json
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -11,7 +12,8 @@ import numpy as np
 import pytest
 
 from switchopt import InputError
-from switchopt.models.kernels import Bundle, FloatGrid, Record, Records, internals, kernel
+from switchopt.models.kernels import Bundle, FloatGrid, Record, Records, cache, internals, kernel
+from switchopt.runs.machine_code import compile_kernels
 
 ROOT = Path(__file__).parents[2]
 KERNELS = """
@@ -118,8 +120,14 @@ def test_compile_fills_the_cache_once_and_says_so(tmp_path):
         done = subprocess.run([sys.executable, "-m", "switchopt", *words], env=environment, capture_output=True)
         return json.loads(done.stdout), done.stderr.decode()
 
+    # Compiling everything takes minutes, so this cache lacks only two small kernels.
+    compile_kernels(everything=True)
+    for folder in cache.folders():
+        shutil.copytree(
+            folder, tmp_path, ignore=shutil.ignore_patterns("set_contexts-*", "find_tops-*"), dirs_exist_ok=True
+        )
     first, said = command("compile", "--json")
-    assert first["compiled"] > 10 and said.count("compiling") == 1
+    assert first["compiled"] == 2 and said.count("compiling") == 1
     assert command("compile", "--json") == ({"path": str(tmp_path), "compiled": 0}, "")
     assert command("solve", "b4", "-k", "15", "--json")[1] == ""
 
