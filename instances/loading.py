@@ -11,22 +11,20 @@ from switchopt.instances.examples.rbts import b4, rbts4
 from switchopt.instances.examples.valley import valley
 from switchopt.instances.files import PathLike
 from switchopt.instances.formats.assumptions import Assumptions, Reading
+from switchopt.instances.formats.gis.layers import SUFFIXES
+from switchopt.instances.formats.gis.reader import holds_layers, read_layers, read_mapped
 from switchopt.instances.formats.matpower.reader import read_matpower
 from switchopt.instances.formats.opendss.reader import read_opendss
 from switchopt.instances.formats.pandapower.reader import read_pandapower
 from switchopt.instances.formats.reds import read_reds
-from switchopt.instances.formats.tables.columns import COLUMNS
+from switchopt.instances.formats.tables.columns import COLUMNS, RECORDS
 from switchopt.instances.formats.tables.csv_folder import read_csv_folder, read_sheet, write_csv_folder
-from switchopt.instances.formats.tables.sheets import catalogue_from_sheet
-from switchopt.instances.formats.tables.workbook import (
-    read_catalogue_sheet,
-    read_workbook,
-    sheet_titles,
-    write_workbook,
-)
+from switchopt.instances.formats.tables.sheets import catalogue_from_sheet, records_from_sheet
+from switchopt.instances.formats.tables.workbook import read_one_sheet, read_workbook, sheet_titles, write_workbook
 from switchopt.instances.formats.usberti import read_usberti
 from switchopt.instances.network import Item, Network
 from switchopt.instances.network.plausibility import read_with_warnings
+from switchopt.instances.network.records import Observation
 
 NetworkLike = Network | PathLike
 
@@ -48,11 +46,17 @@ _READERS: dict[str, Callable[[Path, Reading], Network]] = {
     ".json": read_pandapower,
     ".pos": read_reds,
     ".switch": read_usberti,
+    ".toml": read_mapped,
+    **dict.fromkeys(SUFFIXES, read_layers),
 }
 
 
 def load_network(
-    source: NetworkLike, *, encoding: str | None = None, assumptions: Assumptions = Assumptions()
+    source: NetworkLike,
+    *,
+    encoding: str | None = None,
+    assumptions: Assumptions = Assumptions(),
+    problems: PathLike | None = None,
 ) -> Network:
     """A network by name or from a path.
 
@@ -61,11 +65,14 @@ def load_network(
     source
         ``b4``, ``rbts4``, ``valley``, ``r6``, ``generated:BUSES[:SEED]``, a folder of CSV files, or a ``.xlsx``,
         ``.json`` (pandapower), ``.dss`` or ``.txt`` (OpenDSS), ``.m`` (MATPOWER), ``.pos`` or ``.switch`` file.
+        GIS layers go by their ``.toml`` mapping, and BDGD by itself.
         The names b4, rbts4 and r6 win over a path: write ``./b4``.
     encoding
         For CSV files in a legacy code page other than Windows-1252.
     assumptions
         What a foreign format does not say, such as failure rates.
+    problems
+        For GIS layers: a ``.gpkg`` or ``.geojson`` file to write with the islands, loops and loose ends.
 
     Raises
     ------
@@ -86,14 +93,14 @@ def load_network(
         if generated := _GENERATED.fullmatch(source):
             return generate_network(int(generated[1]), seed=int(generated[2] or 0))
     try:
-        return read_with_warnings(lambda: _read(Path(source), Reading(encoding, assumptions)), str(source))
+        return read_with_warnings(lambda: _read(Path(source), Reading(encoding, assumptions, problems)), str(source))
     except OSError as error:
         raise InputError(f"{source}: cannot read it: {error.strerror}") from error
 
 
 def _read(path: Path, reading: Reading) -> Network:
     if path.is_dir():
-        return read_csv_folder(path, reading)
+        return (read_layers if holds_layers(path) else read_csv_folder)(path, reading)
     if not path.exists():
         raise InputError(f"{path}: no such file or folder, and not one of {', '.join(_NAMED)} or generated:N")
     suffix = path.suffix.casefold()
@@ -107,8 +114,15 @@ def _read(path: Path, reading: Reading) -> Network:
 def load_catalogue(path: PathLike, *, encoding: str | None = None) -> tuple[Item, ...]:
     """A price list from a CSV file or a workbook, for ``Study(catalogue=...)``."""
     if Path(path).suffix.casefold() in (".xlsx", ".xlsm"):
-        return catalogue_from_sheet(read_catalogue_sheet(Path(path)))
+        return catalogue_from_sheet(read_one_sheet("catalogue", Path(path)))
     return catalogue_from_sheet(read_sheet("catalogue", Path(path), encoding))
+
+
+def load_history(path: PathLike, *, encoding: str | None = None) -> tuple[Observation, ...]:
+    """An outage history from a CSV file or a workbook, for `calibrate`."""
+    if Path(path).suffix.casefold() in (".xlsx", ".xlsm"):
+        return records_from_sheet("history", read_one_sheet("history", Path(path)))
+    return records_from_sheet("history", read_sheet("history", Path(path), encoding))
 
 
 def save_network(network: Network, path: PathLike, *, overwrite: bool = False) -> None:
@@ -123,7 +137,11 @@ def save_network(network: Network, path: PathLike, *, overwrite: bool = False) -
     suffix = target.suffix.casefold()
     if suffix != ".xlsx" and suffix in (*_READERS, ".csv", ".xls", ".ods"):
         raise InputError(f"{target}: a network is written as a .xlsx workbook or a folder of CSV files")
-    written = [target] if suffix == ".xlsx" else [target / f"{table}.csv" for table in COLUMNS]
+    written = (
+        [target]
+        if suffix == ".xlsx"
+        else [target / f"{table}.csv" for table in COLUMNS if table not in RECORDS or getattr(network, table)]
+    )
     if not overwrite and (existing := [file for file in written if file.exists()]):
         raise InputError(f"{existing[0]} exists already; give --overwrite to replace it")
     if suffix == ".xlsx":

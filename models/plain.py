@@ -50,14 +50,26 @@ class PlainSimulator:
             self.touching[line.to_bus].append((line, line.from_bus))
 
     def evaluate(self, switches: Sequence[str], *, greedy: bool = False) -> Indices:
-        if self.network.levels:
-            parts = [
-                (level.share * level.failure_scale, plain.evaluate(switches, greedy=greedy))
-                for level, plain in self._levels
-            ]
-            return Indices(
-                *(sum(weight * vars(part)[name] for weight, part in parts) for name in Indices.__annotations__)
-            )
+        parts = [
+            (level.share * level.failure_scale, plain._of_faults(switches, greedy)) for level, plain in self._levels
+        ]
+        parts += [(level.share, plain._of_outside()) for level, plain in self._levels]
+        return Indices(*(sum(weight * vars(part)[name] for weight, part in parts) for name in Indices.__annotations__))
+
+    def _of_outside(self) -> Indices:
+        buses = [bus for bus in self.network.buses if not bus.source]
+        return Indices(
+            sum(bus.outside_saidi_h * self._average_kw(bus) for bus in buses),
+            sum(bus.outside_saifi * bus.customers for bus in buses),
+            sum(bus.outside_saidi_h * bus.customers for bus in buses),
+            0.0,
+            sum(self._cost(bus, bus.outside_saidi_h, bus.outside_saifi) for bus in buses),
+        )
+
+    def _cost(self, bus: Bus, hours: float, interruptions: float) -> float:
+        return self._average_kw(bus) * (hours * self._value_per_kwh(bus) + interruptions * bus.value_per_kw)
+
+    def _of_faults(self, switches: Sequence[str], greedy: bool) -> Indices:
         ready_h, kinds = self._devices(switches)
         solved: dict[tuple, set[str]] = {}  # the faults of one sector share their restoration
         eens_kwh = interruptions = customer_hours = momentary = cost = 0.0
@@ -73,15 +85,13 @@ class PlainSimulator:
                 eens_kwh += rate * hours * self._average_kw(bus)
                 customer_hours += rate * hours * bus.customers
                 interruptions += rate * (name in sustained) * bus.customers
-                cost += (
-                    rate
-                    * self._average_kw(bus)
-                    * (hours * self._value_per_kwh(bus) + (name in sustained) * bus.value_per_kw)
-                )
+                cost += rate * self._cost(bus, hours, name in sustained)
         return Indices(eens_kwh, interruptions, customer_hours, momentary, cost)
 
     @cached_property
     def _levels(self) -> list[tuple[Level, "PlainSimulator"]]:
+        if not self.network.levels:
+            return [(Level(1.0, 1.0), self)]
         steady, study = replace(self.network, levels=()), self.study
         return [
             (level, type(self)(steady, replace(study, load_scale=study.load_scale * level.load_scale)))

@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from switchopt.api.calibrate import Calibration, calibrate
     from switchopt.api.curve import Curve, curve
     from switchopt.api.milp import Milp
     from switchopt.api.sensitivity import sensitivity
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from switchopt.instances.formats.pandapower.reader import from_pandapower
     from switchopt.instances.loading import load_catalogue, load_network, save_network
     from switchopt.instances.network import Bus, Device, Item, Level, Line, Network
+    from switchopt.instances.network.records import Observation
     from switchopt.instances.question.study import Study
     from switchopt.report.export import export_result
     from switchopt.report.page import write_report
@@ -39,6 +41,7 @@ if TYPE_CHECKING:
 __version__ = "0.2.0"
 
 _HOMES = {
+    "api.calibrate": "Calibration calibrate",
     "api.curve": "Curve curve",
     "api.milp": "Milp",
     "api.sensitivity": "sensitivity",
@@ -57,6 +60,7 @@ _HOMES = {
     "instances.formats.pandapower.reader": "from_pandapower",
     "instances.loading": "load_catalogue load_network save_network",
     "instances.network": "Bus Device Item Level Line Network",
+    "instances.network.records": "Observation",
     "instances.question.study": "Study",
     "report.export": "export_result",
     "report.page": "write_report",
@@ -70,11 +74,12 @@ _HOMES = {
 _MODULE_OF = {name: module for module, names in _HOMES.items() for name in names.split()}
 
 __all__ = [
-    "Assumptions", "Bus", "Curve", "Device", "Evaluation", "Heuristic", "InputError", "Item", "Level", "Line", "Milp",
-    "Network", "Progress", "Result", "Search", "Sensitivity", "Study", "Validation", "add_to_pandapower", "assess",
-    "benchmark", "curve", "evaluate", "explain", "export_result", "from_networkx", "from_opendss", "from_pandapower",
-    "generate_network", "load_catalogue", "load_network", "load_plan", "plot_curve", "plot_network", "save_network",
-    "sensitivity", "solve", "to_networkx", "validate", "write_report",
+    "Assumptions", "Bus", "Calibration", "Curve", "Device", "Evaluation", "Heuristic", "InputError", "Item", "Level",
+    "Line", "Milp", "Network", "Observation", "Progress", "Result", "Search", "Sensitivity", "Study", "Validation",
+    "add_to_pandapower", "assess", "benchmark", "calibrate", "curve", "evaluate", "explain", "export_result",
+    "from_networkx", "from_opendss", "from_pandapower", "generate_network", "load_catalogue", "load_network",
+    "load_plan", "plot_curve", "plot_network", "save_network", "sensitivity", "solve", "to_networkx", "validate",
+    "write_report",
 ]  # fmt: skip
 
 

@@ -23,7 +23,7 @@ def squeezed(text):
 def test_the_examples(page, cli, capsys):
     printed = ""
     for language, path, code in BLOCK.findall(TEXTS[page]):
-        if language == "csv":
+        if language in ("csv", "toml"):
             Path(path).parent.mkdir(exist_ok=True)
             Path(path).write_text(code)
         elif language == "sh":

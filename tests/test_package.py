@@ -37,7 +37,8 @@ MAY_IMPORT = {
         "runs",
     ),
     "optimizer/exact": ("instances", "models", "heuristics", "results", "runs", "exact"),
-    "optimizer/api": ("instances", "models", "heuristics", "results", "runs", "exact", "api"),
+    "optimizer/api": ("instances", "models", "heuristics", "results", "runs", "exact", "calibration", "api"),
+    "optimizer/calibration": ("instances", "calibration"),
 }
 MODULES = [
     module.name

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from switchopt.instances.errors import InputError
+from switchopt.instances.files import PathLike
 from switchopt.instances.network import MANUAL_SWITCHING_H
 from switchopt.instances.question.study import check_choice, check_number
 
@@ -44,6 +45,8 @@ class Assumptions:
         Lines or switches that are normally open, although the file has them closed.
     open_loops
         Open each closed loop: at a bypass, else at the switch with the least current, else at such a line.
+    feeders, substations
+        For BDGD: the part to read.
     """
 
     overhead_failure_rate: float = 0.065
@@ -60,6 +63,8 @@ class Assumptions:
     temporary_h: float = 0.0
     open: Sequence[str] = ()
     open_loops: bool = False
+    feeders: Sequence[str] = ()
+    substations: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -68,7 +73,12 @@ class Assumptions:
         check_choice("failure_data", self.failure_data, ("script", "opendss"))
         if self.length_unit is not None:
             check_choice("length_unit", self.length_unit, tuple(KM_PER_UNIT))
-        for name, what in (("sources", "buses"), ("open", "lines or switches")):
+        for name, what in (
+            ("sources", "buses"),
+            ("open", "lines or switches"),
+            ("feeders", "ids"),
+            ("substations", "ids"),
+        ):
             if isinstance(ids := getattr(self, name), (str, int)):
                 raise InputError(f"{name} must be a list of {what}, not {ids!r}")
             object.__setattr__(self, name, tuple(map(str, ids)))
@@ -100,3 +110,4 @@ class Reading:
 
     encoding: str | None = None
     assumptions: Assumptions = Assumptions()
+    problems: PathLike | None = None  # where a GIS reader writes what should be mended

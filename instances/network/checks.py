@@ -39,7 +39,7 @@ _OPTIONAL = {
 }
 _BUS_FIGURES = (
     "kv", "p_kw", "q_kvar", "customers", "capacity_kva", "v_set_pu", "failure_rate", "repair_h", "x", "y",
-    "average_kw", "value_per_kwh", "value_per_kw",
+    "average_kw", "value_per_kwh", "value_per_kw", "outside_saifi", "outside_saidi_h",
 )  # fmt: skip
 _LINE_FIGURES = (
     "failure_rate",

@@ -21,7 +21,8 @@ class Bus:
     ``capacity_kva`` (None for no limit) and ``v_set_pu`` matter at sources only.
     ``failure_rate`` (per year) and ``repair_h`` describe the bus's own transformer.
     The load flow uses ``p_kw``, and energy and cost use ``average_kw``. ``value_per_kwh`` is that of energy not
-    supplied, and ``value_per_kw`` that of each interruption, per average kW.
+    supplied, and ``value_per_kw`` that of each interruption, per average kW. ``outside_saifi`` and ``outside_saidi_h``
+    are its yearly outages that no device can prevent, such as those of the grid above and of the low-voltage side.
     """
 
     id: str
@@ -40,6 +41,8 @@ class Bus:
     average_kw: float | None = None
     value_per_kwh: float | None = None
     value_per_kw: float = 0.0
+    outside_saifi: float = 0.0
+    outside_saidi_h: float = 0.0
 
 
 @dataclass(frozen=True, slots=True)

@@ -11,7 +11,7 @@ from switchopt.instances.network.elements import PROTECTIVE_KINDS, Bus, Device, 
 from switchopt.instances.notices import warn
 
 _STATION_KM = 0.02  # A link that is no longer than this lies within a station or on one pole.
-_MOST_LOOPS = 2_000
+_MOST_LOOPS = 1_000
 _ROOT = "\0"  # All sources count as this one bus.
 
 

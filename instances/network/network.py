@@ -11,6 +11,7 @@ from switchopt.instances.errors import NetworkError, printable
 from switchopt.instances.network.checks import find_catalogue_flaws, find_flaws, find_level_flaws
 from switchopt.instances.network.elements import Bus, Device, Item, Level, Line
 from switchopt.instances.network.origin import Origin
+from switchopt.instances.network.records import Fact, Observation, ZoneFit, find_history_flaws
 from switchopt.instances.network.topology import Topology, trace_feeders
 
 
@@ -20,6 +21,7 @@ class Network:
 
     The ``catalogue`` lists what can be bought, and ``levels`` divide the year by load.
     ``warnings`` holds what its reader assumed, merged or dropped, with what changes the result first.
+    The outage ``history`` serves `calibrate`, which leaves its own traces in ``about``, ``fit`` and ``observed``.
 
     Raises
     ------
@@ -42,15 +44,35 @@ class Network:
     warnings: Sequence[str] = field(default=(), compare=False)
     catalogue: Sequence[Item] = ()
     levels: Sequence[Level] = ()
+    history: Sequence[Observation] = field(default=(), compare=False)
+    about: Sequence[Fact] = field(default=(), compare=False)
+    fit: Sequence[ZoneFit] = field(default=(), compare=False)
+    observed: Sequence[Observation] = field(default=(), compare=False)
     topology: Topology = field(init=False, compare=False)
     _origin: Origin | None = field(default=None, init=False, compare=False)  # if it comes from a foreign format
 
     def __post_init__(self) -> None:
-        for table in ("buses", "lines", "devices", "warnings", "catalogue", "levels"):
+        for table in (
+            "buses",
+            "lines",
+            "devices",
+            "warnings",
+            "catalogue",
+            "levels",
+            "history",
+            "about",
+            "fit",
+            "observed",
+        ):
             object.__setattr__(self, table, tuple(getattr(self, table)))
         object.__setattr__(self, "name", printable(str(self.name)))
         flaws = find_flaws(self.buses, self.lines, self.devices)
-        if flaws := flaws + find_catalogue_flaws(self.catalogue) + find_level_flaws(self.levels):
+        if (
+            flaws := flaws
+            + find_catalogue_flaws(self.catalogue)
+            + find_level_flaws(self.levels)
+            + find_history_flaws(self.history)
+        ):
             raise NetworkError(flaws)
         object.__setattr__(self, "topology", trace_feeders(self.buses, self.lines, self.devices))
 
@@ -59,6 +81,9 @@ class Network:
             f"<Network {self.name!r}: {len(self.buses)} buses, {len(self.topology.feeders)} feeders, "
             f"{len(self.topology.ties)} ties, {self.load_kw:,.0f} kW>"
         )
+
+    def _fact(self, key: str) -> str | None:
+        return next((fact.value for fact in self.about if fact.key == key), None)
 
     def tapped_end(self, line: Line) -> Bus:
         """The end to which a line's impedance, rating and tap refer."""

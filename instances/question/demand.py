@@ -25,6 +25,7 @@ class Demand:
     scale: float
     by_customers: bool  # and so not in proportion to the load
     levels: tuple[Level, ...]
+    outside: np.ndarray  # the hours and the interruptions a year that no device can prevent, as two rows
 
     @classmethod
     def of(cls, network: Network, study: Study) -> "Demand":
@@ -55,7 +56,23 @@ class Demand:
                 scale, per_interruption = 0.0, customers * scale
         by_customers, levels = study.objective in ("saidi", "saifi"), tuple(network.levels) or (Level(1.0, 1.0),)
         cost_per_h = None if unvalued.any() else average_kw * values
-        return cls(average_kw, customers, cost_per_h, each_time, worth, per_interruption, scale, by_customers, levels)
+        outside = np.array(
+            [(0, 0) if bus.source else (bus.outside_saidi_h, bus.outside_saifi) for bus in buses], float
+        ).T
+        return cls(
+            average_kw, customers, cost_per_h, each_time, worth, per_interruption, scale, by_customers, levels, outside
+        )
+
+    @property
+    def mean_load_scale(self) -> float:
+        return sum(level.share * level.load_scale for level in self.levels)
+
+    @property
+    def unavoidable(self) -> float:
+        """What the outside outages add to the objective of every plan."""
+        hourly = self.scale * (self.customers if self.by_customers else self.worth)
+        at_full_load = hourly @ self.outside[0] + self.per_interruption @ self.outside[1]
+        return float(at_full_load) * (1.0 if self.by_customers else self.mean_load_scale)
 
     def weight(self, level: Level) -> float:
         """Of the objective at this level, when that is reckoned with the loads of this `Demand`."""

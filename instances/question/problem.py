@@ -85,11 +85,11 @@ class Problem:
         return {place for place in self.places if place.line in lines} | set(single)
 
     def _set_objective(self) -> None:
-        """The objective is `base_charge`, the `charges` of the plan, and what the `demand` loses."""
-        self.base_charge, self.charges = 0.0, [0.0] * len(self.candidates)
+        """The objective is `base_charge`, the `charges` of the plan, and what the `demand` loses to faults."""
+        self.base_charge, self.charges = self.demand.unavoidable, [0.0] * len(self.candidates)
         if self.study.objective == "cost" and not self.given:
             self.charges = [self.study.annuity * cost for cost in self._costs(self.candidates)]
-            self.base_charge = self.study.annuity * sum(self._costs(self.forced))
+            self.base_charge += self.study.annuity * sum(self._costs(self.forced))
 
     def _set_budget(self) -> None:
         self.weights, self.allowance = [1.0] * len(self.candidates), float(len(self.candidates))

@@ -7,6 +7,7 @@ from statistics import NormalDist
 import numpy as np
 
 from switchopt.instances.network import Network
+from switchopt.instances.network.zones import Zones
 from switchopt.instances.question.study import check_number
 
 _Z_95 = NormalDist().inv_cdf(0.95)
@@ -19,6 +20,7 @@ class Uncertainty:
     rate_spread: float
     load_spread: float
     seed: int
+    from_fit: bool = False  # The rates then get the factors of their zones, as uncertain as `calibrate` left them.
 
     def __post_init__(self) -> None:
         check_number("the rate spread", self.rate_spread, 1, 1000)
@@ -33,6 +35,12 @@ class Uncertainty:
 
         permanent, temporary = (factors(self.rate_spread, len(network.lines)) for _ in range(2))
         at_buses, loads = (factors(spread, len(network.buses)) for spread in (self.rate_spread, self.load_spread))
+        if self.from_fit:
+            zones, index = Zones.of(network), network.topology.bus_index
+            shapes = {index[own.zone]: own.shape for own in network.fit if own.zone in index and own.shape > 0}
+            drawn = {zone: float(rng.gamma(shape, 1 / shape)) for zone, shape in shapes.items()}
+            permanent = temporary = [drawn.get(zone, 1.0) for zone in zones.of_line]
+            at_buses = [drawn.get(zone, 1.0) for zone in zones.of_bus]
         lines = [
             replace(line, failure_rate=line.failure_rate * one, temporary_rate=line.temporary_rate * other)
             for line, one, other in zip(network.lines, permanent, temporary, strict=True)

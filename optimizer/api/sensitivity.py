@@ -49,6 +49,7 @@ def sensitivity(
     jobs: int = 0,
     scheduler: str | None = None,
     progress: Callable[[str, int, int], object] | None = None,
+    from_fit: bool = False,
 ) -> Sensitivity:
     """Solve seeded versions of the data, and compare a plan with the best for each. Ctrl-C returns what is done.
 
@@ -63,6 +64,8 @@ def sensitivity(
         For each sample. If it ends none, the result is the same for any `jobs` or `scheduler`.
     progress
         Called with what is running, and how many of how many samples are done.
+    from_fit
+        Draw the rates of each protection zone from the uncertainty that `calibrate` left, in place of `rate_spread`.
 
     Examples
     --------
@@ -71,7 +74,9 @@ def sensitivity(
     """
     options = Options(seed=seed, time_limit_s=time_limit_s, jobs=jobs, scheduler=scheduler)
     check_number("samples", samples, 1, 10**6, whole=True)
-    uncertainty, network = Uncertainty(rate_spread, load_spread, int(seed)), load_network(network)
+    uncertainty, network = Uncertainty(rate_spread, load_spread, int(seed), from_fit), load_network(network)
+    if from_fit and not network.fit:
+        raise InputError(f"--from-fit needs a network that calibrate has written, and {network.name} has no fit")
     if switches is not None and k is not None:
         raise InputError("give -k or a plan, not both")
     report, stopped = progress or (lambda *_: None), False

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from switchopt.api.solve import solve
+from switchopt.benchmarks.calibration import measure_calibration
 from switchopt.benchmarks.campaign import Report
 from switchopt.benchmarks.field import CATALOGUE_BUDGET, CATALOGUE_CASES, FIELD_CASES, field_network, with_catalogue
 from switchopt.benchmarks.speed import measure_speed
@@ -51,15 +52,10 @@ class _Case:
 def run_preset(preset: str, folder: PathLike, time_limit_s: float, jobs: int | None, report: Report) -> Summary:
     """Without `jobs`, a folder is resumed with as many as it was begun with."""
     jobs = Store.settings_in(folder).get("jobs", 0) if jobs is None else jobs
-    cases = (
-        []
-        if preset == "speed"
-        else {"bounds": _bound_cases, "field": _field_cases, "utility": _utility_cases}[preset]()
-    )
+    measure = {"speed": measure_speed, "calibration": measure_calibration}.get(preset)
+    cases = [] if measure else {"bounds": _bound_cases, "field": _field_cases, "utility": _utility_cases}[preset]()
     store = Store(folder, {"preset": preset, "time_limit_s": time_limit_s, "jobs": jobs})
-    summary = (
-        measure_speed(report) if preset == "speed" else _solve_all(preset, cases, store, time_limit_s, jobs, report)
-    )
+    summary = measure(report) if measure else _solve_all(preset, cases, store, time_limit_s, jobs, report)
     summary.save(store.folder)
     return summary
 

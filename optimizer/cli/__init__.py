@@ -9,6 +9,7 @@ import click
 
 from switchopt import __version__
 from switchopt.cli.benchmark import benchmark
+from switchopt.cli.calibrating import calibrate
 from switchopt.cli.checking import evaluate, validate
 from switchopt.cli.compiling import compile_command
 from switchopt.cli.console import notices_on_stderr
@@ -21,7 +22,7 @@ BAD_INPUT, INTERRUPTED = 2, 130
 
 
 @click.group(
-    commands=[solve, evaluate, validate, curve, sensitivity, report, convert, benchmark, compile_command],
+    commands=[solve, evaluate, validate, curve, sensitivity, report, convert, calibrate, benchmark, compile_command],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(__version__, prog_name="switchopt")
@@ -29,7 +30,7 @@ def switchopt() -> None:
     """Where should the next k switches go, and how far from the best possible is that answer?
 
     NETWORK is b4, rbts4, valley, r6, generated:BUSES[:SEED], a folder of CSV files, or a .xlsx, .json
-    (pandapower), .dss (OpenDSS), .m (MATPOWER), .pos or .switch file.
+    (pandapower), .dss (OpenDSS), .m (MATPOWER), .pos or .switch file, a .toml mapping of GIS layers, or a BDGD.
 
     Try: switchopt solve b4 -k 15
     """

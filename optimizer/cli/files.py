@@ -47,7 +47,7 @@ def report(
 ) -> None:
     """Write one self-contained page on a plan: a given one, or the best for -k."""
     exports, samples = given.pop("exports"), given.pop("samples")
-    spreads = {name: given.pop(name) for name in ("rate_spread", "load_spread")}
+    spreads = {name: given.pop(name) for name in ("rate_spread", "load_spread", "from_fit")}
     check_outputs([output], exports)
     inputs = options.take_inputs(given)
     if inputs.switches is not None and k is not None:

@@ -1,9 +1,9 @@
 """Options that several commands share, and what they are turned into."""
 
 import csv
-import re
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
+from pathlib import Path
 from typing import Any
 
 import click
@@ -39,7 +39,7 @@ def ids_option(*names: str, help: str, metavar: str = "ID,ID") -> Decorator:
     return click.option(*names, metavar=metavar, multiple=True, callback=_split_ids, help=help)
 
 
-_PER_KM, _PER_OHM = (".json", ".xlsx", ".dss"), (".m", ".pos")
+_PER_KM, _PER_OHM = (".json", ".xlsx", ".dss", "GIS"), (".m", ".pos")
 # For each field of `Assumptions`: the files that it applies to, and what it means.
 _ASSUMED = {
     "overhead_failure_rate": (_PER_KM, "failures per km and year of overhead line"),
@@ -53,6 +53,8 @@ _ASSUMED = {
     "failure_data": ((".dss",), "what the script sets, or the defaults of OpenDSS too"),
     "length_unit": ((".dss",), "of lines that state none"),
     "failure_rate_per_ohm": (_PER_OHM, "failures a year per ohm of resistance"),
+    "feeders": (("GIS",), "the feeders of a BDGD to read"),
+    "substations": (("GIS",), "the substations of a BDGD to read"),
     "repair_h": (_PER_OHM, "hours to repair a line"),
 }
 _CHOICES = {"failure_data": ["script", "opendss"], "length_unit": list(KM_PER_UNIT)}
@@ -61,8 +63,8 @@ _CHOICES = {"failure_data": ["script", "opendss"], "length_unit": list(KM_PER_UN
 def _assumption(name: str) -> Decorator:
     (suffixes, meaning), default, flag = _ASSUMED[name], getattr(Assumptions(), name), f"--{name.replace('_', '-')}"
     text = f"{' '.join(suffixes)}: {meaning}" + (f" [{default}]." if default or default == 0 else ".")
-    if name == "sources":
-        return ids_option(flag, help=text, metavar="BUS,BUS")
+    if isinstance(default, tuple):
+        return ids_option(flag, help=text, metavar="BUS,BUS" if name == "sources" else "ID,ID")
     return click.option(flag, type=click.Choice(_CHOICES[name]) if name in _CHOICES else float, help=text)
 
 
@@ -71,6 +73,7 @@ reading = together(
     click.option("--encoding", help="Of text files that are neither Unicode nor Windows-1252."),
     ids_option("--open", help="Lines or switches that are normally open, although the file has them closed."),
     click.option("--open-loops", is_flag=True, default=None, help="Open each closed loop, and say where."),
+    click.option("--problems", metavar="FILE.gpkg|.geojson", help="GIS: write the islands, loops and loose ends."),
     *map(_assumption, _ASSUMED),
 )
 model = together(
@@ -111,13 +114,14 @@ spreads = together(
         "--rate-spread", type=float, default=2.0, help="95th percentile of the factor on each failure rate [2]."
     ),
     click.option("--load-spread", type=float, default=1.2, help="The same for each load [1.2]."),
+    click.option("--from-fit", is_flag=True, help="Draw the rates from the uncertainty that calibrate left."),
 )
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 
 export = click.option(
     "--export",
     "exports",
-    metavar="FILE.xlsx|.geojson",
+    metavar="FILE.xlsx|.gpkg|.geojson",
     multiple=True,
     help="Write the result tables, or a map for a GIS.",
 )
@@ -151,10 +155,16 @@ def take_inputs(options: dict[str, Any]) -> Inputs:
     """Remove the shared options from a command's keyword arguments, and load what they name."""
     source, assumed = options.pop("network"), _take(options, Assumptions)
     encoding = options.pop("encoding")
-    network = load_network(source, encoding=encoding, assumptions=Assumptions(**assumed))
-    is_ours = source.lower().endswith(".xlsx") and network._origin is None
+    network = load_network(
+        source, encoding=encoding, assumptions=Assumptions(**assumed), problems=options.pop("problems")
+    )
+    kind = Path(source).suffix.casefold().replace(".txt", ".dss")
+    if kind != ".pos" and network._origin is None:
+        kind = "our own"
+    elif kind not in (*_PER_KM, *_PER_OHM):
+        kind = "GIS"
     for name in (name for name in assumed if name in _ASSUMED):
-        if is_ours or not re.sub(r"\.txt$", ".dss", source.lower()).endswith(_ASSUMED[name][0]):
+        if kind not in _ASSUMED[name][0]:
             log.warning(f"--{name.replace('_', '-')} does not apply to this kind of file, and is ignored")
     switches, path, unchecked = (options.pop(name, None) for name in ("switches", "plan", "ignore_fingerprint"))
     if network.catalogue or options.get("catalogue"):

@@ -16,7 +16,7 @@ from switchopt.instances.files import check_writable, write_text
 from switchopt.instances.formats.tables.csv_folder import csv_text
 from switchopt.results.display import INDEX_NAMES, OBJECTIVE_WORDS, as_grid
 from switchopt.results.plan_files import to_json
-from switchopt.results.wording import placeholders
+from switchopt.results.wording import calibrated_to, placeholders
 
 if TYPE_CHECKING:
     from switchopt.results.result import Result
@@ -106,6 +106,8 @@ def show_result(result: Result) -> None:
     ending = ", interrupted" if result.interrupted else ""
     say(f"Method       {result.method}: {result.evaluations:,} evaluations in {result.seconds:.2f} s{ending}")
     say(result.verdict, "bold")
+    if words := calibrated_to(result.network):
+        say(words)
     if placeholders(result.network):
         say("The failure data are placeholders, not yours: see the warnings.")
     for note in result.notes:

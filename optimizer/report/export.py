@@ -1,15 +1,15 @@
-"""A result for other programs: a workbook of its tables, or GeoJSON."""
+"""A result for other programs: a workbook of its tables, or layers for a GIS."""
 
-import json
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 from switchopt.instances.errors import InputError, import_extra, log
-from switchopt.instances.files import PathLike, check_writable, write_text
+from switchopt.instances.files import PathLike, check_writable
+from switchopt.instances.formats.gis.writing import Feature, write_features
 from switchopt.instances.formats.tables.workbook import write_sheets
 from switchopt.instances.network import Network
 from switchopt.instances.network.geography import is_in_degrees
+from switchopt.instances.network.records import CRS
 from switchopt.instances.question.places import DOWNSTREAM, MIDDLE, UPSTREAM, place_of
 from switchopt.report.basis import settings_in_words
 from switchopt.results.display import Table, as_grid
@@ -22,15 +22,17 @@ _ALONG = {UPSTREAM: 0.1, MIDDLE: 0.5, DOWNSTREAM: 0.9}  # its line, where a devi
 
 def check_export(path: PathLike) -> None:
     suffix = Path(path).suffix.casefold()
-    if suffix not in (".xlsx", ".geojson"):
-        raise InputError(f"{path}: a result is exported as .xlsx or .geojson")
+    if suffix not in (".xlsx", ".geojson", ".gpkg"):
+        raise InputError(f"{path}: a result is exported as .xlsx or .geojson, or as .gpkg")
+    if suffix == ".gpkg":
+        import_extra("pyogrio", "gis")
     if suffix == ".xlsx":
         import_extra("openpyxl", "excel")
     check_writable(path)
 
 
 def export_result(result: Result, path: PathLike, *, sensitivity: Sensitivity | None = None) -> None:
-    """Write all tables as a ``.xlsx`` workbook, or the network and the plan as ``.geojson`` for a GIS."""
+    """Write all tables as a ``.xlsx`` workbook, or the network and the plan as ``.gpkg`` or ``.geojson`` for a GIS."""
     check_export(path)
     more = {f"sensitivity_{name}": rows for name, rows in sensitivity.tables().items()} if sensitivity else {}
     if Path(path).suffix.casefold() == ".xlsx":
@@ -38,11 +40,13 @@ def export_result(result: Result, path: PathLike, *, sensitivity: Sensitivity | 
             ((name, as_grid(rows)) for name, rows in (all_tables(result) | more).items() if rows), Path(path), 20
         )
         return
-    document = {"type": "FeatureCollection", "name": result.network.name, "features": _features(result)}
-    if note := _note_on_coordinates(result.network):
+    network = result.network
+    if note := _note_on_coordinates(network):
         log.warning(f"{path}: {note}")
-        document["note"] = note
-    write_text(path, json.dumps(document, ensure_ascii=False, allow_nan=False) + "\n")
+    crs = network._fact(CRS) or (
+        "EPSG:4326" if Path(path).suffix.casefold() == ".gpkg" and is_in_degrees(network) else None
+    )
+    write_features(path, network.name, _features(result), crs, note=note)
 
 
 def all_tables(result: Result) -> dict[str, Table]:
@@ -76,21 +80,17 @@ def _note_on_coordinates(network: Network) -> str | None:
     if missing == len(network.buses):
         return "the network has no coordinates, so the features have no longitude and latitude, only their properties"
     notes = [f"{missing:,} buses have no coordinates, so they and their lines have no geometry"] * bool(missing)
-    if not is_in_degrees(network):
+    if not network._fact(CRS) and not is_in_degrees(network):
         notes.append(
             "the coordinates are not longitude and latitude; they are written as they are, so tell the GIS their system"
         )
     return "; ".join(notes) or None
 
 
-def _features(result: Result) -> list[dict[str, Any]]:
+def _features(result: Result) -> list[Feature]:
     network, tables, ends = result.network, all_tables(result), result.network.topology.line_ends
     points = [None if bus.x is None or bus.y is None else [bus.x, bus.y] for bus in network.buses]
     paths = [[start, end] if (start := points[one]) and (end := points[other]) else None for one, other in ends]
-
-    def feature(layer: str, shape: str, coordinates: object, properties: dict[str, Any]) -> dict[str, Any]:
-        geometry = {"type": shape, "coordinates": coordinates} if coordinates else None
-        return {"type": "Feature", "geometry": geometry, "properties": {"layer": layer} | properties}
 
     def spot(line: int, place: int) -> list[float] | None:
         path = paths[line]
@@ -98,7 +98,7 @@ def _features(result: Result) -> list[dict[str, Any]]:
 
     indices = {row["id"]: row for row in tables["load_points"]}
     features = [
-        feature(
+        Feature(
             "bus",
             "Point",
             point,
@@ -108,13 +108,13 @@ def _features(result: Result) -> list[dict[str, Any]]:
     ]
     shown = ("id", "name", "from_bus", "to_bus", "kind", "normally_open", "failure_rate", "repair_h")
     features += [
-        feature("line", "LineString", path, {name: getattr(line, name) for name in shown})
+        Feature("line", "LineString", path, {name: getattr(line, name) for name in shown})
         for line, path in zip(network.lines, paths, strict=True)
     ]
     for device in network.devices:
         line = network.topology.line_index[device.line]
-        features.append(feature("device", "Point", spot(line, place_of(network, line, device.at)), asdict(device)))
+        features.append(Feature("device", "Point", spot(line, place_of(network, line, device.at)), asdict(device)))
     for switch, row in zip(result._places, tables["switches"], strict=True):
         properties = {"id": switch.id, "line": network.lines[switch.line].id, "kind": switch.kind} | row
-        features.append(feature("plan", "Point", spot(switch.line, switch.place), properties))
+        features.append(Feature("plan", "Point", spot(switch.line, switch.place), properties))
     return features

@@ -10,6 +10,7 @@ from switchopt.results.result import Result
 from switchopt.results.wording import label, rounded
 
 _COLOURS = ("#fde725", "#7ad151", "#22a884", "#2a788e", "#414487", "#440154")  # viridis, which keeps its order in gray
+_CAPTIONS = {"observed": "Observed", "before": "Modelled, as it is", "after": "Modelled, with the plan"}
 _WIDTH, _MARGIN = 600, 12
 
 
@@ -35,7 +36,14 @@ def gains_html(result: Result, drawing: Drawing, *, is_map: bool) -> str:
         when: {network.topology.bus_index[point.id]: point.saidi_h or 0.0 for point in evaluation.load_points}
         for when, evaluation in (("before", result.before), ("after", result.after))
     }
-    step = _step(max((*hours["before"].values(), *hours["after"].values()), default=0.0))
+    index = network.topology.bus_index
+    if observed := {
+        index[row.id]: row.saidi_h for row in network.observed if row.id in index and row.saidi_h is not None
+    }:
+        hours = {"observed": observed} | hours
+    # A few customers with very long outages in the history must not leave all the others in one colour.
+    usual = sorted(observed.values())[: math.ceil(0.95 * len(observed))]
+    step = _step(max((*hours["before"].values(), *hours["after"].values(), *usual), default=0.0))
     limits = [step * number for number in range(1, len(_COLOURS))]
     xs, ys = zip(*drawing.buses, strict=True)
     left, top, wide, high = min(xs), min(ys), max(xs) - min(xs) or 1, max(ys) - min(ys) or 1
@@ -56,7 +64,7 @@ def gains_html(result: Result, drawing: Drawing, *, is_map: bool) -> str:
             for bus, own_h in by_bus.items()
         )
         figures.append(
-            f"<figure id='hours-{when}'><figcaption>{when.capitalize()}</figcaption>"
+            f"<figure id='hours-{when}'><figcaption>{_CAPTIONS[when] if observed else when.capitalize()}</figcaption>"
             f"<svg viewBox='0 0 {_WIDTH} {2 * _MARGIN + high * down:.0f}' role='img' aria-label='Outage hours {when}'>"
             f"<path d='{lines}'/>{circles}</svg></figure>"
         )

@@ -26,7 +26,7 @@ from switchopt.report.tables import Tables, shown
 from switchopt.results.display import INDEX_NAMES, Table
 from switchopt.results.result import Result
 from switchopt.results.sensitivity import Sensitivity
-from switchopt.results.wording import KIND_WORDS, instruction, label, placeholders, rounded
+from switchopt.results.wording import KIND_WORDS, calibrated_to, instruction, label, placeholders, rounded
 
 _CURVE_POINTS = 24
 _MOST_LISTED = 40
@@ -110,7 +110,9 @@ def _fault_attributes(row: dict[str, Any]) -> str:
 def _placeholder_flag(result: Result) -> str:
     items = "".join(f"<li>{escape(notice)}</li>" for notice in placeholders(result.network))
     words = "<strong>This rests on placeholder data.</strong> Enter your own figures before you act on the plan."
-    return f"<div id='placeholders'>{words}<ul>{items}</ul></div>" * bool(items)
+    calibrated = calibrated_to(result.network)
+    banner = f"<p id='calibrated'>{escape(calibrated)}</p>" if calibrated else ""
+    return banner + f"<div id='placeholders'>{words}<ul>{items}</ul></div>" * bool(items)
 
 
 def _plan_in_short(result: Result) -> str:
@@ -159,12 +161,14 @@ def _sensitivity_section(result: Result, found: Sensitivity, tables: Tables) -> 
         for switch, share in sorted(found.frequencies.items(), key=lambda item: -item[1])
     ]
     other = f" The other plan: {', '.join(map(named, found.better_plan.switches))}." if found.better_plan else ""
+    rates = f"So has every failure rate, and that is as often above {spreads.rate_spread:g}."
+    if spreads.from_fit:
+        rates = "The failure rates of each protection zone are as uncertain as the calibration left them."
     failed = "".join(f"<li>Sample {number}: {escape(cause)}</li>" for number, cause in found.failed)
     return (
         f"<section id='sensitivity'><h2>Would other data change the plan?</h2><p>{escape(str(found))}</p>"
-        f"<p class='muted'>In each sample, every failure rate and every load has a random factor of its own. "
-        f"In one case of twenty, that of a rate is above {spreads.rate_spread:g}, "
-        f"and that of a load above {spreads.load_spread:g}."
+        f"<p class='muted'>In each sample, every load has a random factor of its own, which is above "
+        f"{spreads.load_spread:g} in one case of twenty. {rates}"
         f"{escape(other)}</p>{tables.html('chosen-again', rows, _MOST_LISTED)}<ul>{failed}</ul></section>"
     )
 

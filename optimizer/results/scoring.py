@@ -44,14 +44,17 @@ class _Sums:
             self.per_customer += share * by_bus
             per_load += share * level.load_scale * by_bus
             self.fault_kwh += share * level.load_scale * fault_kwh
-        cost_per_h = 0.0 if demand.cost_per_h is None else demand.cost_per_h[order]
-        self.kwh = demand.average_kw[order] * per_load[HOURS]
-        self.cost = cost_per_h * per_load[HOURS] + demand.cost_per_interruption[order] * per_load[SUSTAINED]
-        # The objective, without the charges for devices, has these two parts.
+        # The objective, without its base charge and those of the devices, has these two parts.
         counted = self.per_customer if demand.by_customers else per_load
         hourly = demand.scale * (demand.customers if demand.by_customers else demand.worth)
         self.for_hours = math.fsum((hourly[order] * counted[HOURS]).tolist())
         self.for_interruptions = math.fsum((demand.per_interruption[order] * counted[SUSTAINED]).tolist())
+
+        self.per_customer[[HOURS, SUSTAINED]] += demand.outside[:, order]
+        per_load[[HOURS, SUSTAINED]] += demand.mean_load_scale * demand.outside[:, order]
+        cost_per_h = 0.0 if demand.cost_per_h is None else demand.cost_per_h[order]
+        self.kwh = demand.average_kw[order] * per_load[HOURS]
+        self.cost = cost_per_h * per_load[HOURS] + demand.cost_per_interruption[order] * per_load[SUSTAINED]
 
 
 class Scoring:

@@ -3,6 +3,7 @@
 import math
 
 from switchopt.instances.network import Bus, Line, Network
+from switchopt.instances.network.records import CALIBRATED_TO, UNCALIBRATED
 from switchopt.instances.notices import Bearing
 from switchopt.instances.question.places import Candidate
 
@@ -45,3 +46,12 @@ def instruction(network: Network, switch: Candidate) -> str:
 def placeholders(network: Network) -> list[str]:
     """The reliability figures that came from us and not from the file."""
     return [str(notice) for notice in network.warnings if getattr(notice, "bearing", None) == Bearing.PLACEHOLDER]
+
+
+def calibrated_to(network: Network) -> str | None:
+    """A sentence on the history that the failure data were fitted to, if they were."""
+    history, others = network._fact(CALIBRATED_TO), network._fact(UNCALIBRATED)
+    return (
+        history
+        and f"The failure data are calibrated to {history}" + f", except on feeder {others}" * bool(others) + "."
+    )

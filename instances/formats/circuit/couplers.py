@@ -15,8 +15,9 @@ def fold_into_branches(circuit: Circuit, keep: Collection[str]) -> dict[str, str
     Returns the bus that each such bus has become.
     """
     touching, moved, folded = circuit.touching(), dict[str, str](), set()
+    keep = set(keep)
     for node in reversed(list(circuit.nodes.values())):  # the helper buses usually come last
-        if len(touching[node.id]) != 2 or node.loads or node.infeed_pu or {node.id, node.name} & set(keep):
+        if len(touching[node.id]) != 2 or node.loads or node.infeed_pu or node.id in keep or node.name in keep:
             continue
         coupler, branch = sorted(touching[node.id], key=lambda each: not each.is_coupler or bool(each.z_ohm))
         far = coupler.other(node.id)

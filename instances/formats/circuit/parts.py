@@ -30,6 +30,7 @@ class Load:
     kva: complex
     customers: int = 1
     solved_kw: float | None = None  # in the solution that the file holds or its engine gives
+    average_kw: float | None = None
 
 
 @dataclass
@@ -56,6 +57,7 @@ class Switch:
     kind: DeviceKind
     end: int | None  # of its branch: 0, 1, or None for the middle
     closed: bool = True
+    is_typed: bool = False  # Its kind holds on a tie too, where a power-flow format's switch is taken as manual.
 
 
 @dataclass

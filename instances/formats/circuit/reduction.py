@@ -265,7 +265,7 @@ class Reduction:
 
     def _bus(self, node: Node, is_reserve: bool) -> Bus:
         loads, source = [] if is_reserve else node.loads, is_reserve or node.id in self.supply.sources
-        kva = sum((load.kva for load in loads), 0j)
+        kva, has_mean = sum((load.kva for load in loads), 0j), any(load.average_kw is not None for load in loads)
         return Bus(
             node.id,
             node.kv,
@@ -280,6 +280,7 @@ class Reduction:
             node.x,
             node.y,
             node.name,
+            sum(load.kva.real if load.average_kw is None else load.average_kw for load in loads) if has_mean else None,
         )
 
     def _line(self, branch: Branch) -> Line:
@@ -324,7 +325,12 @@ class Reduction:
             kinds = {end: strongest(found).kind for end, found in places.items()}
         else:  # whatever their type, someone must close all the open switches, so they count as one
             operated = [switch for switch in branch.switches if not switch.closed] or branch.switches
-            kinds = {switch.end: "manual" for switch in operated[:1]}
+            kinds = {
+                switch.end: switch.kind
+                if switch.is_typed and len(operated) == 1 and switch.kind != "fuse"
+                else "manual"
+                for switch in operated[:1]
+            }
         return [
             Device(branch.id, kind, None if end is None else branch.ends[end], manual_h if kind == "manual" else None)
             for end, kind in kinds.items()

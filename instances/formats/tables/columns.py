@@ -37,6 +37,7 @@ def _unit_letters(unit: str) -> str:
 
 
 _PER_YEAR, _HOURS, _OHM = "failures a year|/y|y-1|pa", "hours|h|hr|hrs|hour", "ohms|ohm|Ω"
+_HOURS_A_YEAR = f"{_HOURS}|h/y|hours/y|hr/y"
 _PER_UNIT, _SHARE = "per unit|pu", "parts of 1|per unit|pu|fraction|factor|share|of year|of peak|x"
 _RATE, _REPAIR = Column("failure_rate", unit=_PER_YEAR), Column("repair_h", unit=_HOURS)
 
@@ -58,6 +59,8 @@ COLUMNS = {
         Column("average_kw", unit="kW"),
         Column("value_per_kwh"),
         Column("value_per_kw"),
+        Column("outside_saifi", unit=_PER_YEAR),
+        Column("outside_saidi_h", unit=_HOURS_A_YEAR),
     ),
     "lines": (
         *(Column(heading, "id", required=True) for heading in ("id", "from", "to")),
@@ -98,11 +101,31 @@ COLUMNS = {
         Column("load_scale", required=True, unit=_SHARE),
         Column("failure_scale", unit=_SHARE),
     ),
+    "history": (
+        Column("id", "id", required=True),
+        Column("saifi", unit=_PER_YEAR),
+        Column("saidi_h", unit=_HOURS_A_YEAR),
+        Column("years"),
+        Column("hours", unit=_HOURS),
+        Column("customers"),
+        Column("date", "text"),
+        Column("saifi_by_month", "text"),
+        Column("saidi_h_by_month", "text"),
+    ),
+    "about": (Column("key", "id", required=True), Column("value", "text", required=True)),
+    "fit": (Column("zone", "id", required=True), Column("shape", required=True)),
+    "observed": (Column("id", "id", required=True), Column("saifi"), Column("saidi_h")),
 }
+# These tables change no index, so a fault in one does not stop a network from opening.
+RECORDS = ("history", "about", "fit", "observed")
 OPTIONAL_TABLES = {
     "devices": ("device",),
     "catalogue": ("catalog", "price"),
     "levels": ("level", "load_level", "loadlevel"),
+    "history": ("history",),
+    "about": (),
+    "fit": (),
+    "observed": (),
 }
 
 

@@ -12,7 +12,7 @@ from switchopt.instances.errors import InputError
 from switchopt.instances.files import make_folder, replacing, write_text
 from switchopt.instances.formats.assumptions import Reading
 from switchopt.instances.formats.tables.cells import protect
-from switchopt.instances.formats.tables.columns import COLUMNS, OPTIONAL_TABLES, count_known, table_meant
+from switchopt.instances.formats.tables.columns import COLUMNS, OPTIONAL_TABLES, RECORDS, count_known, table_meant
 from switchopt.instances.formats.tables.sheets import (
     MAX_ROWS,
     MAX_TITLE_ROWS,
@@ -71,13 +71,17 @@ def _without_padding(text: str, delimiter: str) -> Iterable[str]:
 
 
 def write_csv_folder(network: Network, folder: Path) -> None:
-    make_folder(folder)
+    replaces_one = (make_folder(folder) / "buses.csv").exists()
     # All are written before any takes the place of an old one.
     with ExitStack() as pending:
         for table, rows in network_to_tables(network):
             scratch = pending.enter_context(replacing(folder / f"{table}.csv"))
             scratch.write_text(csv_text(rows), encoding="utf-8", newline="")
-    for table in ("catalogue", "levels"):  # or those of the network that was there would become this one's
+    for table in (
+        "catalogue",
+        "levels",
+        *RECORDS * replaces_one,
+    ):  # or those of the network that was there would become this one's
         if not getattr(network, table) and (stale := folder / f"{table}.csv").is_file():
             write_text(stale.with_name(f"old-{stale.name}"), read_text(stale))
             stale.unlink()

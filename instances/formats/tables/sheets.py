@@ -14,6 +14,7 @@ from switchopt.instances.formats.tables.columns import (
     COLUMNS,
     DASHES,
     OPTIONAL_TABLES,
+    RECORDS,
     Column,
     column_named,
     count_known,
@@ -34,6 +35,7 @@ from switchopt.instances.network.checks import (
     tidy_name,
 )
 from switchopt.instances.network.loops import with_open_lines
+from switchopt.instances.network.records import Fact, Observation, ZoneFit, find_history_flaws, iso_date
 from switchopt.instances.notices import Bearing, warn
 
 MAX_TITLE_ROWS = 50
@@ -43,7 +45,8 @@ MAX_ROWS = {
     "devices": MAX_DEVICES,
     "catalogue": MAX_ITEMS,
     "levels": MAX_LEVELS,
-}
+} | dict.fromkeys(RECORDS, MAX_DEVICES)
+_RECORD_TYPES = {"history": Observation, "about": Fact, "fit": ZoneFit, "observed": Observation}
 
 # For a cell that cannot be read, so that the other checks still run and do not blame its neighbours.
 _STAND_INS = {"id": "?", "word": "?", "text": "", "flag": True, "number": math.nan}
@@ -81,8 +84,12 @@ class _Table:
 def network_to_tables(network: Network) -> Iterator[tuple[str, list[list[Any]]]]:
     """Each table with its heading row and every column, so that it serves as a template."""
     for table, columns in COLUMNS.items():
-        if table in ("catalogue", "levels") and not getattr(network, table):
+        if table in ("catalogue", "levels", *RECORDS) and not getattr(network, table):
             continue
+        if table == "history":  # It has the columns of one of its forms.
+            columns = tuple(
+                own for own in columns if any(getattr(row, own.field) not in (None, "") for row in network.history)
+            )
         rows = [[getattr(item, column.field) for column in columns] for item in getattr(network, table)]
         yield table, [[column.heading for column in columns], *rows]
 
@@ -122,9 +129,30 @@ def catalogue_from_sheet(sheet: Sheet) -> tuple[Item, ...]:
     return catalogue
 
 
+def records_from_sheet(table: str, sheet: Sheet) -> tuple[Any, ...]:
+    errors: list[str] = []
+    tables = _parse_sheets({table: sheet}, errors)
+    for record in (record for record in tables[table].records if "date" in record):
+        record["date"] = iso_date(record["date"])
+    records: tuple[Any, ...] = tuple(_RECORD_TYPES[table](**record) for record in tables[table].records)
+    if (flaws := find_history_flaws(records) if table == "history" else []) or errors:
+        raise _located(tables, errors, flaws)
+    return records
+
+
+def _records(sheets: dict[str, Sheet]) -> dict[str, Any]:
+    found = {}
+    for table in (table for table in RECORDS if table in sheets):
+        try:
+            found[table] = records_from_sheet(table, sheets[table])
+        except InputError as error:
+            warn(f"the table {table} is ignored: {error}")
+    return found
+
+
 def network_from_sheets(sheets: dict[str, Sheet], name: str, assumptions: Assumptions = Assumptions()) -> Network:
     errors: list[str] = []
-    tables = _parse_sheets(sheets, errors)
+    tables = _parse_sheets({table: sheet for table, sheet in sheets.items() if table not in RECORDS}, errors)
     _match_ids(tables)
     buses = [Bus(**record) for record in tables["buses"].records]
     lines = [Line(**record) for record in tables["lines"].records]
@@ -144,7 +172,7 @@ def network_from_sheets(sheets: dict[str, Sheet], name: str, assumptions: Assump
     if (assumptions.open or assumptions.open_loops) and not find_flaws(buses, lines, devices):
         lines = with_open_lines(name, buses, lines, devices, assumptions.open, assumptions.open_loops)
     try:
-        network = Network(buses, lines, devices, name, catalogue=catalogue, levels=levels)
+        network = Network(buses, lines, devices, name, catalogue=catalogue, levels=levels, **_records(sheets))
     except NetworkError as error:
         raise _located(tables, errors, error.flaws) from error
     if untimed := [device.line for device in devices if device.kind == "manual" and device.switching_h is None]:

@@ -6,6 +6,7 @@ import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -55,13 +56,13 @@ def read_workbook(path: Path, reading: Reading) -> Network:
     return network_from_sheets(sheets, path.stem, reading.assumptions)
 
 
-def read_catalogue_sheet(path: Path) -> Sheet:
+def read_one_sheet(table: str, path: Path) -> Sheet:
     """The sheet of that name, or the only one."""
     with opened(path) as values, opened(path, formulas=True) as formulas:
-        titles = [title for title in values.sheetnames if table_meant(title) == "catalogue"] or values.sheetnames
+        titles = [title for title in values.sheetnames if table_meant(title) == table] or values.sheetnames
         if len(titles) > 1:
-            raise InputError(f"{path}: it needs one sheet named catalogue; it has {some(values.sheetnames)}")
-        return _read_sheet("catalogue", f"{path}, sheet {titles[0]}", values[titles[0]], formulas[titles[0]])
+            raise InputError(f"{path}: it needs one sheet named {table}; it has {some(values.sheetnames)}")
+        return _read_sheet(table, f"{path}, sheet {titles[0]}", values[titles[0]], formulas[titles[0]])
 
 
 def _find_sheets(path: Path, titles: list[str]) -> dict[str, str]:
@@ -87,11 +88,18 @@ def _read_sheet(table: str, where: str, values: Any, formulas: Any) -> Sheet:
     for number, (row, raw_row) in enumerate(zip(values.iter_rows(), formulas.iter_rows(), strict=True), 1):
         if number > MAX_SHEET_ROWS:
             raise InputError(f"{where}: more rows than a sheet can hold")
-        sheet.add(table, number, [_read_cell(*pair) for pair in zip(row[:MAX_COLUMNS], raw_row, strict=False)])
+        sheet.add(
+            table,
+            number,
+            [
+                _read_cell(*pair, takes_dates=table == "history")
+                for pair in zip(row[:MAX_COLUMNS], raw_row, strict=False)
+            ],
+        )
     return sheet
 
 
-def _read_cell(cell: Any, raw: Any) -> Cell:
+def _read_cell(cell: Any, raw: Any, *, takes_dates: bool) -> Cell:
     value = cell.value
     if value is None:
         if raw.data_type == "f" and cell.data_type not in ("s", "str"):
@@ -105,6 +113,8 @@ def _read_cell(cell: Any, raw: Any) -> Cell:
         return text if WHOLE_WITH_POINT.fullmatch(text) and not cell.style_array.quotePrefix else protect(text)
     if isinstance(value, bool):
         return str(value)
+    if takes_dates and isinstance(value, date):
+        return value.isoformat()[:10]
     if not isinstance(value, (int, float)):
         return CellError(f"the cell holds a date or time ({value}): format it as text or as a number")
     if isinstance(value, int):

@@ -1,0 +1,1 @@
+"""GIS layers: any that a mapping describes, and those of BDGD, which need none."""

@@ -1,0 +1,1 @@
+"""Fitting failure data to an outage history. docs/calibration.md states the statistical model."""
