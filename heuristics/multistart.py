@@ -1,5 +1,6 @@
 """Many independent starts of one heuristic, and what it takes to end them."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -43,7 +44,7 @@ class Tracker:
         self.lower_bound: float | None = None
         self.bound_source: str | None = None
         self.starts = self.evaluations = 0
-        self._bias = 0.0
+        self._bias, self._goal = 0.0, math.nan
         self._problem, self._clock, self._watch, self._stop = problem, clock, watch, stop
         self._phase, self._improved_at, self._gap = "search", 0, max(gap, 1e-7)
 
@@ -64,6 +65,10 @@ class Tracker:
         self._bias += value - self.incumbent.value
         self.best = Scored(value, self.incumbent.plan)
 
+    def aim_at(self, goal: float | None, bias: float) -> None:
+        """Count as closed once a plan reaches the goal or the bound passes it. Estimates are corrected by the bias."""
+        self._goal, self._bias = math.nan if goal is None else goal, bias
+
     def prove(self, lower_bound: float, source: str) -> None:
         if self.lower_bound is None or lower_bound > self.lower_bound:
             self.lower_bound, self.bound_source = lower_bound, source
@@ -82,7 +87,9 @@ class Tracker:
     @property
     def is_closed(self) -> bool:
         """Whether the gap is as small as was asked: by default, a tenth of what counts as optimal."""
-        return self.lower_bound is not None and self.lower_bound >= self.target
+        if self.lower_bound is None:
+            return False
+        return self.lower_bound >= self.target or self.lower_bound > self._goal or self.incumbent.value <= self._goal
 
     def _progress(self) -> Progress:
         best = self.best.value if self.best else None

@@ -12,6 +12,7 @@ from functools import cached_property
 from itertools import pairwise
 
 from switchopt.instances.network import PROTECTIVE_KINDS, Bus, Level, Line, Network
+from switchopt.instances.question.demand import faulted_load_scale
 from switchopt.instances.question.problem import Problem
 from switchopt.instances.question.study import Study
 
@@ -40,6 +41,7 @@ class Indices:
 class PlainSimulator:
     def __init__(self, network: Network, study: Study = Study()) -> None:
         self.network, self.study = network, study
+        self._relative_load = 1.0  # Restoration weighs customers against the mean load of the levels.
         self.bus = {bus.id: bus for bus in network.buses}
         self.line = {line.id: line for line in network.lines}
         self.sources = [bus.id for bus in network.buses if bus.source]
@@ -67,7 +69,10 @@ class PlainSimulator:
         )
 
     def _cost(self, bus: Bus, hours: float, interruptions: float) -> float:
-        return self._average_kw(bus) * (hours * self._value_per_kwh(bus) + interruptions * bus.value_per_kw)
+        of_load = self._average_kw(bus) * (hours * self._value_per_kwh(bus) + interruptions * bus.value_per_kw)
+        return of_load + bus.customers * (
+            hours * self.study.value_per_customer_hour + interruptions * self.study.value_per_interruption
+        )
 
     def _of_faults(self, switches: Sequence[str], greedy: bool) -> Indices:
         ready_h, kinds = self._devices(switches)
@@ -93,10 +98,12 @@ class PlainSimulator:
         if not self.network.levels:
             return [(Level(1.0, 1.0), self)]
         steady, study = replace(self.network, levels=()), self.study
-        return [
-            (level, type(self)(steady, replace(study, load_scale=study.load_scale * level.load_scale)))
-            for level in self.network.levels
-        ]
+        found = []
+        for level in self.network.levels:
+            plain = type(self)(steady, replace(study, load_scale=study.load_scale * level.load_scale))
+            plain._relative_load = level.load_scale / faulted_load_scale(self.network.levels)
+            found.append((level, plain))
+        return found
 
     def _average_kw(self, bus: Bus) -> float:
         return self.study.load_scale * (bus.p_kw * self.study.load_factor if bus.average_kw is None else bus.average_kw)
@@ -215,8 +222,13 @@ class PlainSimulator:
 
     def _served(self, state: State) -> tuple[float, int, float]:
         live = [self.bus[bus] for bus in self._reach(self.sources, state)]
-        by_value = self.study.objective == "cost" and any(map(self._value_per_kwh, self.network.buses))
-        worth = math.fsum(self._average_kw(bus) * (self._value_per_kwh(bus) if by_value else 1) for bus in live)
+        per_customer = self.study.value_per_customer_hour * self._relative_load
+        if self.study.objective == "cost" and (per_customer or any(map(self._value_per_kwh, self.network.buses))):
+            worth = math.fsum(
+                self._average_kw(bus) * self._value_per_kwh(bus) + bus.customers * per_customer for bus in live
+            )
+        else:
+            worth = math.fsum(map(self._average_kw, live))
         preference = math.fsum(self._places.preferences[self.network.topology.bus_index[bus.id]] for bus in live)
         return round(worth, 7), sum(bus.customers for bus in live), preference
 

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from switchopt.api.calibrate import Calibration, calibrate
     from switchopt.api.curve import Curve, curve
     from switchopt.api.milp import Milp
+    from switchopt.api.schedule import schedule
     from switchopt.api.sensitivity import sensitivity
     from switchopt.api.solve import assess, solve
     from switchopt.api.validate import Validation, validate
@@ -36,6 +37,8 @@ if TYPE_CHECKING:
     from switchopt.results.indices import Evaluation
     from switchopt.results.plan_files import load_plan
     from switchopt.results.result import Result
+    from switchopt.results.risks import Risks, risks
+    from switchopt.results.schedule import Schedule
     from switchopt.results.sensitivity import Sensitivity
 
 __version__ = "0.2.0"
@@ -44,6 +47,7 @@ _HOMES = {
     "api.calibrate": "Calibration calibrate",
     "api.curve": "Curve curve",
     "api.milp": "Milp",
+    "api.schedule": "schedule",
     "api.sensitivity": "sensitivity",
     "api.solve": "assess solve",
     "api.validate": "Validation validate",
@@ -69,17 +73,19 @@ _HOMES = {
     "results.indices": "Evaluation",
     "results.plan_files": "load_plan",
     "results.result": "Result",
+    "results.risks": "Risks risks",
+    "results.schedule": "Schedule",
     "results.sensitivity": "Sensitivity",
 }
 _MODULE_OF = {name: module for module, names in _HOMES.items() for name in names.split()}
 
 __all__ = [
     "Assumptions", "Bus", "Calibration", "Curve", "Device", "Evaluation", "Heuristic", "InputError", "Item", "Level",
-    "Line", "Milp", "Network", "Observation", "Progress", "Result", "Search", "Sensitivity", "Study", "Validation",
-    "add_to_pandapower", "assess", "benchmark", "calibrate", "curve", "evaluate", "explain", "export_result",
-    "from_networkx", "from_opendss", "from_pandapower", "generate_network", "load_catalogue", "load_network",
-    "load_plan", "plot_curve", "plot_network", "save_network", "sensitivity", "solve", "to_networkx", "validate",
-    "write_report",
+    "Line", "Milp", "Network", "Observation", "Progress", "Result", "Risks", "Schedule", "Search", "Sensitivity",
+    "Study", "Validation", "add_to_pandapower", "assess", "benchmark", "calibrate", "curve", "evaluate", "explain",
+    "export_result", "from_networkx", "from_opendss", "from_pandapower", "generate_network", "load_catalogue",
+    "load_network", "load_plan", "plot_curve", "plot_network", "risks", "save_network", "schedule", "sensitivity",
+    "solve", "to_networkx", "validate", "write_report",
 ]  # fmt: skip
 
 

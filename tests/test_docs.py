@@ -59,6 +59,7 @@ def test_every_public_name_and_json_key_is_in_the_manual(cli):
         "validate b4 -k 1",
         "curve b4 -k 1",
         "convert b4 out",
+        "schedule b4 --budgets 1 --switch-cost 1",
         "sensitivity b4 -k 1 --samples 2",
     ):
         assert [key for key in cli(command, "--json").json if f"`{key}`" not in TEXTS["commands.md"]] == []

@@ -86,10 +86,22 @@ class Problem:
 
     def _set_objective(self) -> None:
         """The objective is `base_charge`, the `charges` of the plan, and what the `demand` loses to faults."""
-        self.base_charge, self.charges = self.demand.unavoidable, [0.0] * len(self.candidates)
+        self.base_charge, self.charges = self.demand.unavoidable(self.study.objective), [0.0] * len(self.candidates)
         if self.study.objective == "cost" and not self.given:
             self.charges = [self.study.annuity * cost for cost in self._costs(self.candidates)]
             self.base_charge += self.study.annuity * sum(self._costs(self.forced))
+
+    def true_bound(self, bound: float) -> float:
+        """A bound on the objective, from one on what the `demand` reckons. They differ only where money per customer
+        meets values of load under the objective cost, and limits let restorations differ between load levels."""
+        network = self.network
+        has_limits = any(line.r_ohm or line.x_ohm or line.ampacity_a for line in network.lines) or any(
+            bus.capacity_kva for bus in network.buses
+        )
+        if self.study.objective != "cost" or not (has_limits and self.study.use_ties and network.topology.ties):
+            return bound
+        share = self.demand.least_true_share
+        return bound if share == 1 else self.base_charge + (bound - self.base_charge) * share
 
     def _set_budget(self) -> None:
         self.weights, self.allowance = [1.0] * len(self.candidates), float(len(self.candidates))
@@ -306,5 +318,5 @@ class Problem:
 def question(network: Network, study: Study, k: int | None, budget: float | None) -> Problem:
     """A problem to be solved, which needs something to limit the number of switches."""
     if k is None and budget is None and study.objective != "cost":
-        raise InputError("give the number of switches (-k) or a budget in money (--budget)")
+        raise InputError("give the number of switches (-k) or a budget in money (--budget), or a --target")
     return Problem(network, study, k, budget)

@@ -46,6 +46,8 @@ class Study:
         Whether a recloser trips before a fuse below it.
     load_factor
         The average load as a share of ``p_kw``, at buses that have no ``average_kw``.
+    value_per_interruption, value_per_customer_hour
+        Money for each customer and sustained interruption, and for each customer and hour. Both add to the cost.
 
     Examples
     --------
@@ -70,6 +72,8 @@ class Study:
     max_in_series: int | None = None
     fuse_saving: bool = False
     load_factor: float = 1.0
+    value_per_interruption: float = 0.0
+    value_per_customer_hour: float = 0.0
 
     def __post_init__(self) -> None:
         check_choice("placement", self.placement, ("middle", "upstream"))
@@ -82,7 +86,7 @@ class Study:
         check_choice("use_ties", self.use_ties, (True, False))
         check_number("v_min_pu", self.v_min_pu, most=1.5)
         check_number("load_scale", self.load_scale, least=1e-6, most=1e6)
-        for name in ("momentary_min", "annuity"):
+        for name in ("momentary_min", "annuity", "value_per_interruption", "value_per_customer_hour"):
             check_number(name, getattr(self, name))
         for name in ("switching_h", "value_of_lost_load", "switch_cost"):
             if getattr(self, name) is not None:

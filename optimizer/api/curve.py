@@ -130,7 +130,7 @@ def _trace(simulator: Simulator, problems: Sequence[Problem], options: Options, 
     points: list[Point] = []
     for problem, result in zip(problems, _solve_each(decomposition, problems, options, clock), strict=True):
         # The prices found for any budget give a bound for every other.
-        bound = min(max(result.lower_bound or 0.0, decomposition.bound_for(problem)), result.value)
+        bound = min(max(result.lower_bound or 0.0, problem.true_bound(decomposition.bound_for(problem))), result.value)
         found, gain = replace(result, lower_bound=bound), points[-1].value - result.value if points else None
         money = (None, None) if problem.budget is None else (problem.budget, result.cost)
         points.append(

@@ -141,7 +141,7 @@ def _solve_sample(number: int, question: _Question, clock: Clock) -> Sample | tu
         run.tracker.offer(given)
         run.tracker.offer(run.complete(given.plan, improve=True))
         prove(run, question.switches, "any")
-    best, bound = run.tracker.incumbent, run.tracker.lower_bound or 0.0
+    best, bound = run.tracker.incumbent, run.problem.true_bound(run.tracker.lower_bound or 0.0)
     if run.simulator.has_dense_stages:  # The search has only estimated its plans.
         best = min(given, run.scored(best.plan), key=lambda scored: scored.value)
     switches = tuple(place.id for place in run.problem.switches_of(best.plan))

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Literal
 
+from switchopt.api.target import cheapest_plan
 from switchopt.exact.routes import prove
 from switchopt.heuristics.methods import PAPER_METHODS, Heuristic
 from switchopt.heuristics.multistart import Progress
@@ -41,6 +42,7 @@ def solve(
     route: Literal["any", "feeders", "faults", "cuts", "stages"] = "any",
     stop: Callable[[Progress], bool] | None = None,
     progress: Callable[[Progress], object] | None = None,
+    target: float | None = None,
 ) -> Result:
     """Place exactly `k` switches, or as many as `budget` pays for. Ctrl-C returns the best plan so far.
 
@@ -66,6 +68,8 @@ def solve(
         suit the network (``any``). ``cuts`` proves by the MILP alone, as an independent check on small networks.
     stop, progress
         Called with a `Progress`: `stop` after each start, to end the heuristic; `progress` on any news.
+    target
+        In place of `k` or `budget`: find the cheapest plan whose objective is at most this, and bound its cost.
 
     Raises
     ------
@@ -92,6 +96,8 @@ def solve(
     if heuristic is None and name not in PROVING_METHODS:
         known = ", ".join((*PROVING_METHODS, "iscpr", "greedy", *PAPER_METHODS))
         raise InputError(f"unknown method {method!r}; the methods are {known}")
+    if target is not None and (k is not None or budget is not None or name not in ("auto", "exact")):
+        raise InputError("a target takes the place of -k and --budget, and needs the method auto or exact")
     if name == "milp" or route == "cuts" or solver != "highs":  # importing Pyomo is no part of the time limit
         from switchopt.exact.milp_method import solve_linear
         from switchopt.models.milp.solvers import check_solver
@@ -102,6 +108,9 @@ def solve(
     with clock_for(time_limit_s, len(network.buses)) as clock:
 
         def job() -> Result:
+            if target is not None:
+                compile_kernels()
+                return cheapest_plan(network, target, study, options, clock)
             problem = question(network, study, k, budget)
             compile_kernels()
             run = Run(Simulator(problem, clock.flag), options, clock)

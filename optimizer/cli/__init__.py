@@ -15,6 +15,7 @@ from switchopt.cli.compiling import compile_command
 from switchopt.cli.console import notices_on_stderr
 from switchopt.cli.files import convert, report
 from switchopt.cli.planning import curve, solve
+from switchopt.cli.scheduling import schedule
 from switchopt.cli.sensitivity import sensitivity
 from switchopt.instances.errors import InputError
 
@@ -22,7 +23,19 @@ BAD_INPUT, INTERRUPTED = 2, 130
 
 
 @click.group(
-    commands=[solve, evaluate, validate, curve, sensitivity, report, convert, calibrate, benchmark, compile_command],
+    commands=[
+        solve,
+        evaluate,
+        validate,
+        curve,
+        schedule,
+        sensitivity,
+        report,
+        convert,
+        calibrate,
+        benchmark,
+        compile_command,
+    ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(__version__, prog_name="switchopt")

@@ -2,7 +2,7 @@
 
 import sys
 from dataclasses import asdict
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -11,6 +11,9 @@ from switchopt.cli import options
 from switchopt.cli.console import bar, say, show_table
 from switchopt.instances.errors import some
 from switchopt.results.plan_files import to_json
+
+if TYPE_CHECKING:
+    from switchopt.results.indices import Evaluation
 
 VALIDATION_FAILED = 1
 
@@ -22,14 +25,20 @@ VALIDATION_FAILED = 1
 @click.option("--explain", "line", metavar="LINE", help="Tell what happens when this line fails.")
 @click.option("--explain-bus", "bus", metavar="BUS", help="The same for a bus.")
 @options.time_limit("Return the indices and their range after this long [a second or two for hard restorations].")
-@options.as_json
+@options.together(options.risks, options.seed, options.as_json)
 @options.together(options.model, options.reading)
 def evaluate(restoration: Any, by: str, line: str | None, bus: str | None, as_json: bool, **given: Any) -> None:
     """The indices of a network, as it is or with new switches."""
+    asked = options.take_risks(given)
     inputs = options.take_inputs(given)
     plan = (inputs.network, inputs.switches or ())
     evaluation = switchopt.evaluate(
-        *plan, study=inputs.study, restoration=restoration, time_limit_s=given["time_limit_s"]
+        *plan,
+        study=inputs.study,
+        restoration=restoration,
+        time_limit_s=given["time_limit_s"],
+        seed=given["seed"],
+        **asked,
     )
     stages = []
     if line is not None or bus is not None:
@@ -42,6 +51,8 @@ def evaluate(restoration: Any, by: str, line: str | None, bus: str | None, as_js
     show_table(evaluation.tables()["system"])
     if not stages:
         show_table(evaluation.tables()[by.replace("-", "_")])
+    if not stages:
+        _show_risks(evaluation)
     for stage in stages:
         say(f"From {stage.start_h:g} h to {stage.end_h:g} h after the fault on {line or bus}", "bold")
         for title, names in (("Open", stage.opened), ("Close", stage.closed), ("Faulted", stage.black)):
@@ -54,6 +65,21 @@ def evaluate(restoration: Any, by: str, line: str | None, bus: str | None, as_js
         say(f"  Limit     {stage.outcome}")
     for note in evaluation.notes:
         say(f"Note: {note}")
+
+
+def _show_risks(evaluation: "Evaluation") -> None:
+    if evaluation.cemi:
+        say(
+            "Customers with n or more interruptions: "
+            + ", ".join(f"{n}: {evaluation.cemi[n]:.1%}" for n in range(1, 7))
+        )
+    spreads = [{"index": name} | own for name, own in (evaluation.yearly or {}).items()]
+    show_table([{key: row.get(key) for key in max(spreads, key=len)} for row in spreads])
+    if evaluation.leans_on:
+        say("The rise in each index if one device alone always failed:")
+        show_table(list(evaluation.leans_on))
+    if evaluation.standard_error:
+        say("Standard errors: " + ", ".join(f"{name} {error:.3g}" for name, error in evaluation.standard_error.items()))
 
 
 @click.command()

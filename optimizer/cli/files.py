@@ -40,7 +40,7 @@ def convert(destination: str, overwrite: bool, as_json: bool, **given: Any) -> N
 @options.time_limit("For the plan and its bound [60].", 60.0)
 @click.option("--curve-time-limit", type=float, default=20.0, metavar="SEC", help="0 leaves the curve out [20].")
 @click.option("--samples", type=int, default=0, help="Add the sensitivity, from this many versions of the data [0].")
-@options.together(options.spreads, options.export)
+@options.together(options.spreads, options.risks, options.export)
 @options.together(options.seed, options.jobs, options.as_json, options.goal, options.model, options.reading)
 def report(
     output: str, k: int | None, budget: float | None, curve_time_limit: float, seed: int, as_json: bool, **given: Any
@@ -49,6 +49,7 @@ def report(
     exports, samples = given.pop("exports"), given.pop("samples")
     spreads = {name: given.pop(name) for name in ("rate_spread", "load_spread", "from_fit")}
     check_outputs([output], exports)
+    of_risks = options.take_risks(given)
     inputs = options.take_inputs(given)
     if inputs.switches is not None and k is not None:
         raise InputError("give -k or a plan, not both")
@@ -59,7 +60,7 @@ def report(
         else:
             money = inputs.saved_budget if budget is None else budget
             result = switchopt.assess(inputs.network, inputs.switches, budget=money, **given)
-    found = None
+    found, risks = None, switchopt.risks(result, **of_risks) if of_risks else None
     if samples:
         with counting() as count:
             asked: dict[str, Any] = {
@@ -81,17 +82,24 @@ def report(
                 jobs=given["jobs"],
                 progress=progress,
                 sensitivity=found,
+                risks=risks,
             )
 
     if not as_json:
         say(str(result))
     save_all(
         [
-            *((path, partial(switchopt.export_result, result, sensitivity=found)) for path in exports),
+            *((path, partial(switchopt.export_result, result, sensitivity=found, risks=risks)) for path in exports),
             (output, write_page),
         ]
     )
     if as_json:
-        click.echo(to_json(result.to_dict() | {"path": output, "sensitivity": found and found.to_dict()}), nl=False)
+        click.echo(
+            to_json(
+                result.to_dict()
+                | {"path": output, "sensitivity": found and found.to_dict(), "risks": risks and risks.to_dict()}
+            ),
+            nl=False,
+        )
     else:
         say(f"Wrote {', '.join([output, *exports])}")

@@ -88,6 +88,8 @@ model = together(
     click.option("--momentary-min", type=float, help="Longest outage that SAIFI leaves out, in minutes [5]."),
     click.option("--load-factor", type=float, help="Average load as a share of p_kw, where none is given [1]."),
     click.option("--fuse-saving/--no-fuse-saving", default=None, help="Whether reclosers trip before fuses [no]."),
+    click.option("--value-per-interruption", type=float, help="Money for each customer and interruption [0]."),
+    click.option("--value-per-customer-hour", type=float, help="Money for each customer and hour off [0]."),
     click.option("--catalogue", metavar="FILE", help="The price list, in place of the network's own."),
 )
 goal = together(
@@ -115,6 +117,13 @@ spreads = together(
     ),
     click.option("--load-spread", type=float, default=1.2, help="The same for each load [1.2]."),
     click.option("--from-fit", is_flag=True, help="Draw the rates from the uncertainty that calibrate left."),
+)
+risks = together(
+    click.option("--years", type=int, help="Draw this many years, for the spread of the indices."),
+    click.option("--limit-saifi", type=float, help="With --years: give the chance of a year above this SAIFI."),
+    click.option("--limit-saidi-h", type=float, help="The same for SAIDI."),
+    click.option("--limit-eens-kwh", type=float, help="The same for EENS."),
+    click.option("--failure-to-operate", type=float, metavar="Q", help="The chance that a device fails on demand [0]."),
 )
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 
@@ -151,6 +160,23 @@ def take_study(options: dict[str, Any], base: Study = Study(), encoding: str | N
     return replace(base, **settings)
 
 
+def take_risks(options: dict[str, Any]) -> dict[str, Any]:
+    """The arguments for `risks` or `evaluate`, or none if neither question is asked. Call it before `take_inputs`."""
+    limits = {
+        name: limit for name in ("saifi", "saidi_h", "eens_kwh") if (limit := options.pop(f"limit_{name}")) is not None
+    }
+    years, chance = options.pop("years"), options.pop("failure_to_operate")
+    if years is None and chance is None and not limits:
+        return {}
+    from switchopt.results.evaluation import check_risks  # brings in numba
+
+    asked = {"years": years, "limits": limits, "failure_to_operate": chance or 0.0}
+    if chance is not None and options["manual_switching_h"] is not None:
+        asked["manual_switching_h"], options["uses_manual_h"] = options["manual_switching_h"], True
+    check_risks(**asked)
+    return asked
+
+
 def take_inputs(options: dict[str, Any]) -> Inputs:
     """Remove the shared options from a command's keyword arguments, and load what they name."""
     source, assumed = options.pop("network"), _take(options, Assumptions)
@@ -163,7 +189,8 @@ def take_inputs(options: dict[str, Any]) -> Inputs:
         kind = "our own"
     elif kind not in (*_PER_KM, *_PER_OHM):
         kind = "GIS"
-    for name in (name for name in assumed if name in _ASSUMED):
+    used = ["manual_switching_h"] * options.pop("uses_manual_h", False)
+    for name in (name for name in assumed if name in _ASSUMED and name not in used):
         if kind not in _ASSUMED[name][0]:
             log.warning(f"--{name.replace('_', '-')} does not apply to this kind of file, and is ignored")
     switches, path, unchecked = (options.pop(name, None) for name in ("switches", "plan", "ignore_fingerprint"))

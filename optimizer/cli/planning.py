@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -20,11 +21,13 @@ from switchopt.results.wording import calibrated_to, placeholders
 
 if TYPE_CHECKING:
     from switchopt.results.result import Result
+    from switchopt.results.risks import Risks
 
 
 @click.command()
 @options.count
 @options.budget
+@click.option("--target", type=float, help="Find the cheapest plan whose objective is at most this.")
 @click.option("--method", default="auto", help="auto, exact, milp, iscpr, greedy, or one like spl-splbi [auto].")
 @options.seed
 @click.option("--starts", type=int, help="Of the heuristic.")
@@ -46,6 +49,7 @@ if TYPE_CHECKING:
 @click.option("--report", metavar="FILE.html", help="Write a report.")
 @options.export
 @click.option("--write-model", metavar="FILE.lp|.mps", help="Write the MILP.")
+@options.risks
 @options.as_json
 @options.together(options.goal, options.model, options.reading)
 def solve(
@@ -62,6 +66,7 @@ def solve(
     """
     began = time.perf_counter()
     check_outputs((output, report, write_model), exports)
+    asked = options.take_risks(given)
     inputs, solver = options.take_inputs(given), switchopt.solve
     if write_model:
         switchopt.Milp(inputs.network, given["k"], budget=given["budget"], study=inputs.study).write(write_model)
@@ -70,22 +75,38 @@ def solve(
     with watching(limit_s, given["starts"]) as progress:
         result = solver(inputs.network, study=inputs.study, progress=progress, **given)
 
+    @cache
+    def find_risks() -> Risks | None:  # This waits until the plan is saved, since it can take a while.
+        return switchopt.risks(result, **asked) if asked else None
+
     def show(_: str) -> None:
-        click.echo(to_json(result.to_dict()), nl=False) if as_json else show_result(result)
+        risks = find_risks()
+        if as_json:
+            click.echo(to_json(result.to_dict() | ({"risks": risks.to_dict()} if risks else {})), nl=False)
+            return
+        show_result(result)
+        if risks:
+            show_risks(risks)
 
     def export(path: str) -> None:
-        switchopt.export_result(result, path)
+        switchopt.export_result(result, path, risks=find_risks())
 
     def write_report(path: str) -> None:
         with watching(None) as progress:
-            switchopt.write_report(result, path, jobs=given["jobs"], progress=progress)
+            switchopt.write_report(result, path, jobs=given["jobs"], progress=progress, risks=find_risks())
 
     save_all([(output, result.save), ("stdout", show), *((path, export) for path in exports), (report, write_report)])
 
 
+def show_risks(risks: Risks) -> None:
+    for rows in risks.tables().values():
+        show_table(rows)
+    say(str(risks))
+
+
 def show_result(result: Result) -> None:
     tables, (name, unit) = result.tables(), OBJECTIVE_WORDS[result.study.objective]
-    say(f"{len(result.switches)} switches for {result.network.name}", "bold")
+    say(f"{len(result.switches)} {result._noun} for {result.network.name}", "bold")
     show_table(tables["switches"])
     show_table(tables.get("shopping_list", []))
     show_table([row | {"index": INDEX_NAMES[row["index"]]} for row in tables["indices"] if row["before"] is not None])
@@ -98,6 +119,9 @@ def show_result(result: Result) -> None:
         say(f"MILP         {result.milp_objective:,.4f} {unit}; warm start {start}")
     if result.switches and result.cost is not None:
         say(f"Outlay       {result.cost:,.2f}")
+    if result.cost_lower_bound is not None:
+        say(f"Lower bound  {result.cost_lower_bound:,.10g}, from {result.bound_source}")
+        say(f"Gap          {result.gap:.2%}")
     if result.yearly_saving is not None:
         payback = (
             "" if result.payback_years is None else f", which pays the outlay back in {result.payback_years:.1f} years"

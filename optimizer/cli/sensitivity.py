@@ -35,7 +35,8 @@ def sensitivity(budget: float | None, as_json: bool, **given: Any) -> None:
         click.echo(to_json(found.to_dict()), nl=False)
         return
     tables = found.tables()
-    say(f"{len(found.switches)} switches for {inputs.network.name}", "bold")
+    noun = "devices" if inputs.study.catalogue or inputs.network.catalogue else "switches"
+    say(f"{len(found.switches)} {noun} for {inputs.network.name}", "bold")
     show_table(
         [
             {"switch": row["switch"], "chosen again": f"{row['frequency']:.0%}", "stand-ins": row["stand_ins"]}

@@ -33,7 +33,13 @@ def settings_in_words(result: Result) -> list[tuple[str, str]]:
         "Objective": f"the least {OBJECTIVE_WORDS[study.objective][0]}{money}",
         "Value of lost load": study.value_of_lost_load is not None
         and f"{study.value_of_lost_load:g} per kWh, where none is given",
-        "Budget": limit,
+        "Money per customer": bool(study.value_per_interruption or study.value_per_customer_hour)
+        and (
+            f"{study.value_per_interruption:g} for each interruption, and "
+            f"{study.value_per_customer_hour:g} for each hour"
+        ),
+        "Target": result.target is not None and f"{result.target:,.10g}, at the least cost",
+        "Budget": result.target is None and limit,
         "New devices": new,
         "Placement": "switches in the middle of a line"
         if study.placement == "middle"

@@ -16,7 +16,7 @@ def _ticks(highest: float, least_step: float = 0.0) -> list[float]:
     return [step * count for count in range(max(math.ceil(highest / step), 1) + 1)]
 
 
-def curve_svg(curve: Curve, plan_limit: float, plan_value: float) -> str:
+def curve_svg(curve: Curve, plan_limit: float, plan_value: float, noun: str) -> str:
     k_ticks = _ticks(max(curve.points[-1].limit, plan_limit), 1)
     value_ticks = _ticks(max(plan_value, *(point.value for point in curve.points)))
 
@@ -24,7 +24,7 @@ def curve_svg(curve: Curve, plan_limit: float, plan_value: float) -> str:
         x = _LEFT + (_WIDTH - _LEFT - _RIGHT) * k / k_ticks[-1]
         return round(x, 1), round(_HEIGHT - _BOTTOM - (_HEIGHT - _TOP - _BOTTOM) * value / value_ticks[-1], 1)
 
-    across = "budget" if curve.over_money else "new switches"
+    across = "budget" if curve.over_money else f"new {noun}"
     name, unit = OBJECTIVE_WORDS[curve.objective]
     parts = [f'<text x="4" y="14">{escape(name)} ({escape(unit)})</text>']
     for value in value_ticks:
@@ -38,7 +38,7 @@ def curve_svg(curve: Curve, plan_limit: float, plan_value: float) -> str:
         parts.append(f'<polyline class="{style}" points="{points}"/>')
     for point in curve.points:
         x, y = at(point.limit, point.value)
-        tip = f"{point.k} switches: {point.value:,.7g}, bound {point.lower_bound:,.7g}"
+        tip = f"{point.k} {noun}: {point.value:,.7g}, bound {point.lower_bound:,.7g}"
         parts.append(f'<circle class="best" cx="{x}" cy="{y}" r="3.5"><title>{tip}</title></circle>')
     x, y = at(plan_limit, plan_value)
     parts.append(

@@ -14,6 +14,8 @@ from switchopt.instances.question.places import DOWNSTREAM, MIDDLE, UPSTREAM, pl
 from switchopt.report.basis import settings_in_words
 from switchopt.results.display import Table, as_grid
 from switchopt.results.result import Result
+from switchopt.results.risks import Risks
+from switchopt.results.schedule import Schedule
 from switchopt.results.sensitivity import Sensitivity
 from switchopt.results.wording import instruction
 
@@ -31,10 +33,21 @@ def check_export(path: PathLike) -> None:
     check_writable(path)
 
 
-def export_result(result: Result, path: PathLike, *, sensitivity: Sensitivity | None = None) -> None:
+def export_result(
+    result: Result | Schedule, path: PathLike, *, sensitivity: Sensitivity | None = None, risks: Risks | None = None
+) -> None:
     """Write all tables as a ``.xlsx`` workbook, or the network and the plan as ``.gpkg`` or ``.geojson`` for a GIS."""
     check_export(path)
     more = {f"sensitivity_{name}": rows for name, rows in sensitivity.tables().items()} if sensitivity else {}
+    more |= risks.tables() if risks else {}
+    year_of = {}
+    if isinstance(result, Schedule):
+        figures = {"verdict": result.verdict} | {
+            name: own for name, own in result.to_dict().items() if not isinstance(own, list)
+        }
+        more |= result.tables() | {"summary": [{"figure": name, "value": value} for name, value in figures.items()]}
+        year_of = {name: year.year for year in result.years for name in year.added}
+        result = result.last
     if Path(path).suffix.casefold() == ".xlsx":
         write_sheets(
             ((name, as_grid(rows)) for name, rows in (all_tables(result) | more).items() if rows), Path(path), 20
@@ -46,13 +59,17 @@ def export_result(result: Result, path: PathLike, *, sensitivity: Sensitivity | 
     crs = network._fact(CRS) or (
         "EPSG:4326" if Path(path).suffix.casefold() == ".gpkg" and is_in_degrees(network) else None
     )
-    write_features(path, network.name, _features(result), crs, note=note)
+    write_features(path, network.name, _features(result, year_of), crs, note=note)
 
 
 def all_tables(result: Result) -> dict[str, Table]:
     network, tables, after = result.network, result.tables(), result.after.tables()
     names = {"bus": {bus.id: bus.name for bus in network.buses}, "line": {line.id: line.name for line in network.lines}}
-    figures = {name: value for name, value in result.to_dict().items() if not isinstance(value, (list, tuple, dict))}
+    figures = {
+        name: value
+        for name, value in result.to_dict().items()
+        if not isinstance(value, (list, tuple, dict)) and name != "cemi"
+    }
     for row, switch in zip(tables["switches"], result._places, strict=True):
         row["instruction"] = instruction(network, switch)
     for table, element in (("feeders", "line"), ("load_points", "bus")):
@@ -87,7 +104,7 @@ def _note_on_coordinates(network: Network) -> str | None:
     return "; ".join(notes) or None
 
 
-def _features(result: Result) -> list[Feature]:
+def _features(result: Result, year_of: dict[str, int]) -> list[Feature]:
     network, tables, ends = result.network, all_tables(result), result.network.topology.line_ends
     points = [None if bus.x is None or bus.y is None else [bus.x, bus.y] for bus in network.buses]
     paths = [[start, end] if (start := points[one]) and (end := points[other]) else None for one, other in ends]
@@ -116,5 +133,6 @@ def _features(result: Result) -> list[Feature]:
         features.append(Feature("device", "Point", spot(line, place_of(network, line, device.at)), asdict(device)))
     for switch, row in zip(result._places, tables["switches"], strict=True):
         properties = {"id": switch.id, "line": network.lines[switch.line].id, "kind": switch.kind} | row
+        properties |= {"year": year_of[switch.id]} if year_of else {}
         features.append(Feature("plan", "Point", spot(switch.line, switch.place), properties))
     return features

@@ -20,65 +20,86 @@ from switchopt.instances.question.study import check_number
 from switchopt.report.basis import settings_in_words
 from switchopt.report.chart import curve_svg
 from switchopt.report.findings import Stories, worth_of_switches
-from switchopt.report.gains import gains_html, gains_table
+from switchopt.report.gains import Frame, gains_html, gains_table
 from switchopt.report.layout import Drawing, drawings, lying_down
+from switchopt.report.questions import programme_html, risks_html, section, worst_served_html
 from switchopt.report.tables import Tables, shown
 from switchopt.results.display import INDEX_NAMES, Table
 from switchopt.results.result import Result
+from switchopt.results.risks import Risks
+from switchopt.results.schedule import Schedule
 from switchopt.results.sensitivity import Sensitivity
 from switchopt.results.wording import KIND_WORDS, calibrated_to, instruction, label, placeholders, rounded
 
 _CURVE_POINTS = 24
 _MOST_LISTED = 40
+_ON_LIMITS = (
+    "<p class='muted'>The energy of the next section that each limit keeps off. Behind one there may be another.</p>"
+)
 _WORTH_KEYS = {"saidi": "worth_saidi_h", "saifi": "worth_saifi"}
 
 
 def write_report(
-    result: Result,
+    result: Result | Schedule,
     path: PathLike,
     *,
     curve_time_limit_s: float = 20.0,
     jobs: int = 0,
     progress: Callable[[Progress], object] | None = None,
     sensitivity: Sensitivity | None = None,
+    risks: Risks | None = None,
 ) -> None:
     """Write a page on a plan that works offline: the answer, what to install, a diagram on which any line can be
     failed, who gains, what remains, the budget curve, and what it all rests on.
 
-    A time limit of 0 leaves the curve out. A `sensitivity` of the same plan gets a section of its own.
+    A time limit of 0 leaves the curve out. A `sensitivity` and the `risks` of the same plan each get a section, and
+    so does the programme of a `Schedule`.
     """
     check_writable(path)
     check_number("the curve's time limit", curve_time_limit_s)
+    schedule, result = (result, result.last) if isinstance(result, Schedule) else (None, result)
+    if risks and set(risks.after.switches) != set(result.switches):
+        raise InputError("the risks are those of another plan")
     if sensitivity and set(sensitivity.switches) != set(result.switches):
         raise InputError("the sensitivity is that of another plan")
-    network, stories, tables, after = result.network, Stories(result), Tables(), result.after.tables()
-    budget_curve = _curve(result, curve_time_limit_s, jobs, progress) if curve_time_limit_s else None
+    network, stories, tables, after = result.network, Stories(result), Tables(result._noun), result.after.tables()
+    budget_curve = _curve(result, curve_time_limit_s, jobs, progress) if curve_time_limit_s and not schedule else None
     views = drawings(network)
     turned = lying_down(views["map"]) if "map" in views else None
     views |= {"map": turned} if turned else {}
     faults = [row | {"temporary": row["temporary"] or None} for row in _named(result, after["faults"])]
-    noun = "devices" if stories.simulator.problem.catalogue else "switches"
+    frame = Frame(network, next(iter(views.values())), is_map="map" in views, is_turned=bool(turned))
+    answer, limits = schedule or result, stories.bottlenecks()
+    warnings = "".join(f"<li>{escape(warning)}</li>" for warning in network.warnings)
     fields = {
-        "title": escape(f"{len(result.switches)} {noun} for {network.name}"),
-        "verdict": escape(result.verdict),
+        "title": escape(f"{len(result.switches)} {result._noun} for {network.name}"),
+        "verdict": escape(answer.verdict),
         "placeholders": _placeholder_flag(result),
         "plan": escape(_plan_in_short(result)),
-        "status": result.status + " unsure" * bool(placeholders(network)),
+        "status": answer.status + " unsure" * bool(placeholders(network)),
         "indices": _index_cards(result),
         "notes": "".join(f"<p class='note'>Note: {escape(note)}.</p>" for note in result.notes),
+        "programme": programme_html(schedule, frame, tables) if schedule else "",
+        "risks": worst_served_html(result, tables) + (risks_html(risks, tables) if risks else ""),
         "switches": _devices_section(result, tables),
         "sensitivity": _sensitivity_section(result, sensitivity, tables) if sensitivity else "",
-        "gains": gains_html(result, next(iter(views.values())), is_map="map" in views)
-        + tables.html("gains", gains_table(result)),
+        "gains": gains_html(result, frame) + tables.html("gains", gains_table(result)),
         "faults": tables.html("faults", faults, hide=("id", "element"), attributes=_fault_attributes),
         "load_points": tables.html(
             "load-points", _named(result, after["load_points"], "bus"), hide=("id", "caidi_h", "asai")
         ),
         "feeders": tables.html("feeders", _named(result, after["feeders"], "line"), hide=("id",)),
-        "bottlenecks": tables.html("limits", stories.bottlenecks()),
-        "curve": _curve_section(result, budget_curve, tables),
+        "bottlenecks": section(
+            "The limits that block the most restoration", (_ON_LIMITS + tables.html("limits", limits)) * bool(limits)
+        ),
+        "curve": section("What a larger budget would buy", _curve_section(result, budget_curve, tables))
+        if budget_curve
+        else "",
         "settings": "".join(f"<dt>{name}</dt><dd>{escape(words)}</dd>" for name, words in settings_in_words(result)),
-        "assumptions": "".join(f"<li>{escape(warning)}</li>" for warning in network.warnings) or "<li>Nothing.</li>",
+        "assumptions": (
+            f"<h3>Assumed, merged or dropped when the network was read</h3><ul id='assumptions'>{warnings}</ul>"
+        )
+        * bool(warnings),
         "style": _asset("page.css"),
         "script": _asset("diagram.js") + _asset("page.js"),
     }
@@ -198,9 +219,7 @@ def _index_cards(result: Result) -> str:
     return "".join(cards)
 
 
-def _curve_section(result: Result, found: Curve | None, tables: Tables) -> str:
-    if found is None:
-        return "<p class='muted'>Not computed.</p>"
+def _curve_section(result: Result, found: Curve, tables: Tables) -> str:
     value = result.value if found.objective == result.study.objective else result.eens_kwh
     proven = all(point.status == "optimal" for point in found.points)
     words = "Every point is proven optimal." if proven else "The best possible lies between the two lines."
@@ -208,7 +227,7 @@ def _curve_section(result: Result, found: Curve | None, tables: Tables) -> str:
     limit = (result.budget or result.cost or 0.0) if found.over_money else len(result.switches)
     return (
         f"<p class='muted'>Solid: the best plan found for each budget. Dashed: the lower bound. {words}</p>"
-        f"{curve_svg(found, limit, value)}<details><summary>Figures</summary>{rows}</details>"
+        f"{curve_svg(found, limit, value, result._noun)}<details><summary>Figures</summary>{rows}</details>"
     )
 
 

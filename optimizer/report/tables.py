@@ -24,6 +24,7 @@ _HEADINGS = INDEX_NAMES | {
     "stand_ins": "Usual stand-ins",
     "k": "Devices",
     "label": "Name",
+    "interruptions": "Interruptions, at least",
 }
 
 
@@ -34,6 +35,8 @@ def shown(key: str, cell: object) -> str:
         return "-" if cell is None else str(cell)
     if key in ("frequency", "gap"):
         return f"{cell:.0%}" if key == "frequency" else f"{cell:.1%}"
+    if key in ("share_before", "share_after", "chance_over_limit"):
+        return f"{cell:.1%}"
     if key == "asai":
         return f"{cell:.5f}"
     return f"{cell:,.12g}" if isinstance(cell, int) or key in ("cost", "budget") else rounded(cell)
@@ -42,7 +45,8 @@ def shown(key: str, cell: object) -> str:
 class Tables:
     """Renders the top of each table, and keeps the whole as CSV for its download button."""
 
-    def __init__(self) -> None:
+    def __init__(self, noun: str) -> None:
+        self._headings = _HEADINGS | {"switch": "Device" if noun == "devices" else "Switch"}
         self.csv: dict[str, str] = {}
 
     def html(
@@ -59,7 +63,8 @@ class Tables:
         keys = [key for key in rows[0] if key not in hide and any(row[key] is not None for row in rows)]
         align = {key: " class='number'" * any(isinstance(row[key], (int, float)) for row in rows) for key in keys}
         head = "".join(
-            f"<th{align[key]}>{escape(_HEADINGS.get(key, key.replace('_', ' ').capitalize()))}</th>" for key in keys
+            f"<th{align[key]}>{escape(self._headings.get(key, key.replace('_', ' ').capitalize()))}</th>"
+            for key in keys
         )
         body = "".join(
             f"<tr{attributes(row)}>"

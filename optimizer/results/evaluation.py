@@ -1,7 +1,7 @@
 """`evaluate` and `explain`: the reliability of a plan, and the story of any one fault."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from switchopt.instances.errors import InputError
 from switchopt.instances.loading import NetworkLike, load_network
-from switchopt.instances.network import Network
+from switchopt.instances.network import MANUAL_SWITCHING_H, Network
 from switchopt.instances.question.problem import Plan, Problem
 from switchopt.instances.question.study import Study, check_choice, check_number
 from switchopt.models.clock import Clock
@@ -17,6 +17,8 @@ from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.explain import Restoration, explain_stage
 from switchopt.models.simulator.outages import Fault, Outages
 from switchopt.models.simulator.restorations import USUAL_STEPS, Restorations
+from switchopt.results.bad_years import check_years, draw_years, events_of, outside_indices
+from switchopt.results.failing_devices import FailingDevices
 from switchopt.results.indices import Evaluation
 from switchopt.results.scoring import Scoring, adding_up_s
 
@@ -28,6 +30,11 @@ def evaluate(
     study: Study = Study(),
     restoration: Literal["optimal", "greedy"] = "optimal",
     time_limit_s: float | None = None,
+    years: int | None = None,
+    limits: Mapping[str, float] | None = None,
+    failure_to_operate: float = 0.0,
+    manual_switching_h: float = MANUAL_SWITCHING_H,
+    seed: int = 0,
 ) -> Evaluation:
     """Score a plan with the AC simulator.
 
@@ -41,6 +48,12 @@ def evaluate(
     time_limit_s
         For the restorations. If some are still in doubt then, the true EENS lies in ``eens_range_kwh``. Without
         a limit, the hard ones get a fixed amount of work, which takes a second or two.
+    years, limits
+        Draw so many years, and give the spread of their indices in ``yearly``. With a limit such as
+        ``{"saidi_h": 2}``, that also holds the chance of a year above it.
+    failure_to_operate, manual_switching_h
+        The chance that a remote switch, recloser or fuse fails on a demand, and then acts as a manual switch that takes
+        so long. The indices are then expected values, with a ``standard_error`` if they are sampled.
 
     Examples
     --------
@@ -48,18 +61,38 @@ def evaluate(
     22350.0875
     """
     check_choice("restoration", restoration, ("optimal", "greedy"))
-    network = load_network(network)
+    check_risks(years, limits or {}, failure_to_operate, manual_switching_h)
+    check_number("seed", seed, most=2**63, whole=True)
+    network, greedy = load_network(network), restoration == "greedy"
 
-    def score(stop: np.ndarray | None, steps: float) -> Evaluation:
+    def score(stop: np.ndarray, steps: float) -> Evaluation:
         problem, plan = problem_with(network, switches, study)
-        restorations = Restorations(Simulator(problem, stop), plan, greedy=restoration == "greedy")
-        return Scoring(restorations.solve(stop, steps)).evaluation
+        if failure_to_operate:
+            new = problem.switches_of(plan)
+            failing = FailingDevices(problem, new, failure_to_operate, manual_switching_h, greedy=greedy, stop=stop)
+            found, events = failing.expect(int(seed), with_events=bool(years))
+            found = replace(found, switches=tuple(place.id for place in new))
+        else:
+            restorations = Restorations(Simulator(problem, stop), plan, greedy=greedy).solve(stop, steps)
+            found, events = Scoring(restorations).evaluation, events_of(restorations) if years else None
+        if events is None:
+            return found
+        steady = outside_indices(problem.demand)
+        return replace(found, yearly=draw_years(events, steady, int(years or 0), int(seed), limits or {}))
 
     if time_limit_s is None:
-        return score(None, USUAL_STEPS)
+        return score(np.zeros(1, np.uint8), USUAL_STEPS)
     check_number("the time limit", time_limit_s)
     with Clock(time_limit_s - min(adding_up_s(network), time_limit_s / 2)) as clock:
         return clock.run(lambda: score(clock.flag, math.inf))
+
+
+def check_risks(
+    years: int | None, limits: Mapping[str, float], failure_to_operate: float, manual_switching_h: float = 0.0
+) -> None:
+    check_years(years, limits)
+    check_number("the chance of a failure to operate", failure_to_operate, most=1)
+    check_number("manual_switching_h", manual_switching_h)
 
 
 def problem_with(network: Network, switches: Sequence[str], study: Study) -> tuple[Problem, Plan]:

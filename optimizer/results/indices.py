@@ -40,7 +40,8 @@ class Evaluation(Tabular):
     """A plan's indices per year: for the system, and in ``feeders``, ``load_points`` and ``faults``.
 
     ``interruption_cost`` is None unless every load has a value. If a restoration was ``cut_short``, the true
-    EENS lies in ``eens_range_kwh``.
+    EENS lies in ``eens_range_kwh``. ``cemi`` maps n to the share of customers with n or more interruptions in a year.
+    ``yearly``, ``standard_error`` and ``leans_on`` are there if `evaluate` was asked for years or for failing devices.
     """
 
     switches: tuple[str, ...]
@@ -58,6 +59,10 @@ class Evaluation(Tabular):
     maifi: float | None = None
     interruption_cost: float | None = None
     eens_range_kwh: tuple[float, float] | None = None
+    cemi: dict[int, float] | None = field(default=None, repr=False, hash=False)
+    yearly: dict[str, dict[str, float]] | None = field(default=None, repr=False, hash=False)
+    standard_error: dict[str, float] | None = field(default=None, repr=False, hash=False)
+    leans_on: tuple[dict[str, Any], ...] = field(default=(), repr=False, hash=False)
 
     def __str__(self) -> str:
         return f"{len(self.switches)} new switches: EENS {self.eens_kwh:,.2f} kWh/yr"

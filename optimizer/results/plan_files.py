@@ -16,8 +16,9 @@ from switchopt.instances.network.origin import READING, Origin
 from switchopt.instances.question.problem import Problem
 from switchopt.instances.question.study import Study, as_ids, check_number
 
-FORMAT, VERSION = "switchopt-plan", 2
+FORMAT, VERSION = "switchopt-plan", 3
 _SETTINGS_SINCE_2 = ("catalogue", "max_in_series", "fuse_saving", "load_factor")
+_SETTINGS_SINCE_3 = ("value_per_interruption", "value_per_customer_hour")
 
 
 @dataclass(frozen=True)
@@ -54,14 +55,17 @@ def settings_of(study: Study) -> dict[str, Any]:
     """For a file. Those that the first release lacks are left out at their defaults."""
     usual = asdict(Study())
     return {
-        name: value for name, value in asdict(study).items() if name not in _SETTINGS_SINCE_2 or value != usual[name]
+        name: value
+        for name, value in asdict(study).items()
+        if name not in _SETTINGS_SINCE_2 + _SETTINGS_SINCE_3 or value != usual[name]
     }
 
 
 def save_plan(path: PathLike, network: Network, study: Study, figures: dict[str, Any]) -> None:
-    """As version 1 if that can hold it, so that the first release still opens it."""
+    """In the oldest version that can hold it, so that earlier releases still open it."""
     settings = settings_of(study)
     version = 2 if study.objective == "saifi" or settings.keys() & _SETTINGS_SINCE_2 else 1
+    version = 3 if settings.keys() & _SETTINGS_SINCE_3 else version
     header = {"format": FORMAT, "format_version": version, "fingerprint": network.fingerprint}
     header |= {"reading": READING}
     write_text(path, to_json(header | {"settings": settings} | figures))

@@ -33,7 +33,8 @@ class Result(Tabular):
 
     ``value`` and ``lower_bound`` are in the units of ``study.objective``. ``bound_source`` names the
     argument for the bound. ``before`` and ``after`` are the indices without and with the plan.
-    If a restoration was cut short, the plan's true value lies in ``value_range``.
+    If a restoration was cut short, the plan's true value lies in ``value_range``. Any plan that reaches a
+    ``target`` costs at least ``cost_lower_bound``, or has that many devices where they have no prices.
     """
 
     switches: tuple[str, ...]
@@ -54,13 +55,17 @@ class Result(Tabular):
     network: Network = field(repr=False)
     study: Study = field(repr=False)
     value_range: tuple[float, float] | None = None
+    target: float | None = None
+    cost_lower_bound: float | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_scoring"}
 
     @property
     def gap(self) -> float | None:
-        """The best plan is better by at most this share of `value`."""
+        """The best plan is better by at most this share of `value`, or for a target, cheaper by this share."""
+        if self.target is not None:
+            return gap_of((self.cost or 0.0) if self._is_priced else len(self.switches), self.cost_lower_bound)
         return gap_of(self.value, self.lower_bound)
 
     @property
@@ -111,7 +116,15 @@ class Result(Tabular):
     def after(self) -> Evaluation:
         return self._scoring.evaluation
 
+    @cached_property
+    def _is_priced(self) -> bool:
+        return self.cost is not None
+
     @property
+    def _noun(self) -> str:
+        return "devices" if self.study.catalogue or self.network.catalogue else "switches"
+
+    @cached_property
     def _places(self) -> list[Candidate]:
         return self._scoring.simulator.problem.switches_of(self._scoring.plan)
 
@@ -121,6 +134,14 @@ class Result(Tabular):
         name, unit = OBJECTIVE_WORDS[self.study.objective]
         if self.gap is None:
             return "No lower bound was computed, so a better plan may exist."
+        if self.target is not None:
+            least = (
+                f"costs less than {self.cost_lower_bound:,.10g}"
+                if self._is_priced
+                else f"has fewer than {self.cost_lower_bound:.0f} {self._noun}"
+            )
+            proof = "Proven optimal" if self.status == "optimal" else f"Within {100 * self.gap:.3g}% of the cheapest"
+            return f"{proof}: no plan that brings {name} to {self.target:,.6g} {unit} {least}."
         if self.status == "optimal":
             return f"Proven optimal: no plan within this budget has a lower {name}."
         return (
@@ -130,15 +151,20 @@ class Result(Tabular):
 
     def __str__(self) -> str:
         name, unit = OBJECTIVE_WORDS[self.study.objective]
-        text = f"{len(self.switches)} switches on {self.network.name}: {name} {self.value:,.7g} {unit}. {self.verdict}"
+        text = (
+            f"{len(self.switches)} {self._noun} on {self.network.name}: {name} {self.value:,.7g} {unit}. {self.verdict}"
+        )
         return text + "".join(f" But {note}." for note in self.notes if note.startswith("doubt this"))
 
     def tables(self) -> dict[str, Table]:
         before, after = self.before.summary(), self.after.summary()
+        shares = zip((self.before.cemi or {}).items(), (self.after.cemi or {}).values(), strict=True)
+        cemi = [{"n": n, "before": old, "after": new} for (n, old), new in shares]
         return {
             "switches": [describe_switch(self.network, switch) for switch in self._places],
             **({"shopping_list": self._shopping_list()} if any(place.item for place in self._places) else {}),
             "indices": [{"index": name, "before": before[name], "after": after[name]} for name in before],
+            **({"cemi": cemi} if cemi else {}),
         }
 
     def _shopping_list(self) -> Table:
@@ -161,7 +187,7 @@ class Result(Tabular):
         copied = (
             "method", "seed", "k", "budget", "value", "lower_bound", "eens_kwh", "lower_bound_kwh", "gap", "status",
             "bound_source", "cost", "starts", "evaluations", "seconds", "interrupted", "milp_objective",
-            "warm_start_accepted", "value_range", "yearly_saving", "payback_years",
+            "warm_start_accepted", "value_range", "yearly_saving", "payback_years", "target", "cost_lower_bound",
         )  # fmt: skip
         return {
             "network": self.network.name,
@@ -171,7 +197,8 @@ class Result(Tabular):
             "interruption_cost": self.after.interruption_cost,
             **{name: getattr(self, name) for name in copied},
             "milp_objective_kwh": self.milp_objective if self.study.objective == "eens" else None,
-            "before": self.before.summary(),
+            "cemi": self.after.cemi,
+            "before": self.before.summary() | {"cemi": self.before.cemi},
             "shopping_list": self.tables().get("shopping_list"),
             "notes": list(self.notes),
             "placeholder_data": placeholders(self.network),

@@ -9,6 +9,7 @@ import numpy as np
 from switchopt.instances.network import Network
 from switchopt.models.simulator.restorations import Restorations
 from switchopt.models.simulator.totals import HOURS, OF_BUS, SUSTAINED, TEMPORARY, Totals
+from switchopt.results.bad_years import cemi
 from switchopt.results.doubts import doubts_about
 from switchopt.results.indices import Evaluation, FaultLoss, Indices
 
@@ -31,30 +32,41 @@ def cut_short_note(name: str, least: float, most: float, *, by_worth: bool = Tru
     )
 
 
+# The rows of a plan's sums, which go by the buses of the grid. All are linear in the rates of the faults.
+_KWH, _COST, _PER_CUSTOMER, _OF_FAULTS = 0, 1, slice(2, 5), slice(5, 8)
+_HOURS, _SUSTAINED = _PER_CUSTOMER.start + HOURS, _PER_CUSTOMER.start + SUSTAINED
+
+
 class _Sums:
-    """A plan's outages, added up over the levels. Arrays go by the buses of the grid."""
+    """A plan's outages, added up over the levels. The objective without any charges is `for_hours` and
+    `for_interruptions`."""
 
     def __init__(self, restorations: Restorations, totals: Totals, *, at_best: bool = False) -> None:
         simulator = restorations.simulator
-        demand, order = simulator.problem.demand, simulator.order
-        self.per_customer, per_load, self.fault_kwh = np.zeros((3, 3, len(order)))
+        demand, order, objective = simulator.problem.demand, simulator.order, simulator.problem.study.objective
+        self.rows = np.zeros((8, len(order)))
+        per_customer, per_load = self.rows[_PER_CUSTOMER], np.zeros((3, len(order)))
         for index, level in enumerate(demand.levels):
             by_bus, fault_kwh = totals.at_level(index, at_best=at_best)
             share = level.share * level.failure_scale
-            self.per_customer += share * by_bus
+            per_customer += share * by_bus
             per_load += share * level.load_scale * by_bus
-            self.fault_kwh += share * level.load_scale * fault_kwh
-        # The objective, without its base charge and those of the devices, has these two parts.
-        counted = self.per_customer if demand.by_customers else per_load
-        hourly = demand.scale * (demand.customers if demand.by_customers else demand.worth)
-        self.for_hours = math.fsum((hourly[order] * counted[HOURS]).tolist())
-        self.for_interruptions = math.fsum((demand.per_interruption[order] * counted[SUSTAINED]).tolist())
+            self.rows[_OF_FAULTS] += share * level.load_scale * fault_kwh
+        cost_per_h = np.zeros(len(demand.worth)) if demand.cost_per_h is None else demand.cost_per_h
+        load_costs, both = np.stack([cost_per_h, demand.cost_per_interruption])[:, order], [HOURS, SUSTAINED]
 
-        self.per_customer[[HOURS, SUSTAINED]] += demand.outside[:, order]
-        per_load[[HOURS, SUSTAINED]] += demand.mean_load_scale * demand.outside[:, order]
-        cost_per_h = 0.0 if demand.cost_per_h is None else demand.cost_per_h[order]
-        self.kwh = demand.average_kw[order] * per_load[HOURS]
-        self.cost = cost_per_h * per_load[HOURS] + demand.cost_per_interruption[order] * per_load[SUSTAINED]
+        def costs() -> np.ndarray:
+            return load_costs * per_load[both] + demand.customer_costs[:, order] * per_customer[both]
+
+        hourly = demand.scale * (demand.customers if demand.by_customers else demand.worth)
+        counted = (
+            np.stack([hourly, demand.per_interruption])[:, order]
+            * (per_load if demand.follows_load else per_customer)[both]
+        )
+        self.for_hours, self.for_interruptions = map(math.fsum, (costs() if objective == "cost" else counted).tolist())
+        per_customer[both] += demand.outside[:, order]
+        per_load[both] += demand.mean_load_scale * demand.outside[:, order]
+        self.rows[_KWH], self.rows[_COST] = demand.average_kw[order] * per_load[HOURS], costs().sum(axis=0)
 
 
 class Scoring:
@@ -64,10 +76,10 @@ class Scoring:
         self.restorations, self.simulator, self.plan = restorations, restorations.simulator, restorations.plan
         problem, in_doubt = self.simulator.problem, restorations.in_doubt()
         demand, self._totals, self.cut_short = problem.demand, Totals(restorations), bool(in_doubt)
-        self._sums = sums = _Sums(restorations, self._totals)
+        sums = _Sums(restorations, self._totals)
         charges = problem.base_charge + math.fsum(problem.charges[index] for index in self.plan)
         self.value = self.least = sums.for_hours + sums.for_interruptions + charges
-        self._least_kwh = math.fsum(sums.kwh.tolist())
+        self.sums, self._doubt_kwh = sums.rows, 0.0
         if not in_doubt:
             return
 
@@ -78,25 +90,37 @@ class Scoring:
             share = level.share * level.failure_scale * level.load_scale
             missed_worth += share * restorations.hours[case] * (restored.most - restored.worth)
         is_by_kw = np.array_equal(demand.worth, demand.average_kw)
-        needs_best = not is_by_kw or demand.by_customers or demand.per_interruption.any()
+        counts_customers = demand.by_customers or (problem.study.objective == "cost" and demand.customer_costs.any())
+        needs_best = not is_by_kw or counts_customers or demand.per_interruption.any()
         best = _Sums(restorations, self._totals, at_best=True) if needs_best else sums
-        for_hours = best.for_hours if demand.by_customers else sums.for_hours - demand.scale * missed_worth
+        for_hours = best.for_hours if counts_customers else sums.for_hours - demand.scale * missed_worth
         self.least = max(for_hours, 0.0) + best.for_interruptions + charges
-        self._least_kwh = max(self._least_kwh - missed_worth, 0.0) if is_by_kw else math.fsum(best.kwh.tolist())
+        self._doubt_kwh = missed_worth if is_by_kw else float((sums.rows - best.rows)[_KWH].sum())
+
+    def system_indices(self, sums: np.ndarray) -> np.ndarray:
+        """The SAIFI, SAIDI and EENS of such sums."""
+        customers = self.simulator.problem.demand.customers
+        return np.append(
+            sums[[_SUSTAINED, _HOURS]] @ customers[self.simulator.order] / (customers.sum() or 1), sums[_KWH].sum()
+        )
 
     @cached_property
     def doubts(self) -> tuple[str, ...]:
         problem = self.simulator.problem
         kw = problem.demand.average_kw[self.simulator.order]
-        hours, interruptions = self._sums.per_customer[[HOURS, SUSTAINED]] @ kw / (kw.sum() or 1.0)
+        hours, interruptions = self.sums[[_HOURS, _SUSTAINED]] @ kw / (kw.sum() or 1.0)
         return tuple(doubts_about(problem.network, interruptions, hours))
 
     @cached_property
     def evaluation(self) -> Evaluation:
+        return self.evaluation_of(self.sums)
+
+    def evaluation_of(self, rows: np.ndarray) -> Evaluation:
+        """The indices for these sums, which may be a mean of those of several scorings on the same feeders."""
         problem, order = self.simulator.problem, self.simulator.order
         network, demand, has_values = problem.network, problem.demand, problem.demand.cost_per_h is not None
         by_bus = np.zeros((5, len(network.buses)))
-        by_bus[:, order] = self._sums.kwh, self._sums.cost, *self._sums.per_customer
+        by_bus[:, order] = rows[: _PER_CUSTOMER.stop]
         sums = np.stack([demand.average_kw, demand.customers, *by_bus[:2], *(demand.customers * by_bus[2:])], axis=1)
 
         def indices(name: str, row: list[float], own: Sequence[float] = ()) -> Indices:
@@ -109,7 +133,7 @@ class Scoring:
 
         system = indices("system", [math.fsum(column) for column in sums.T.tolist()])
         load_points = zip(network.buses, sums.tolist(), by_bus[2:].T.tolist(), strict=True)
-        eens_range = (min(self._least_kwh, system.eens_kwh), system.eens_kwh) if self.cut_short else None
+        eens_range = (max(system.eens_kwh - self._doubt_kwh, 0.0), system.eens_kwh) if self.cut_short else None
         return Evaluation(
             switches=tuple(switch.id for switch in problem.switches_of(self.plan)),
             restoration="greedy" if self.restorations.greedy else "optimal",
@@ -120,17 +144,21 @@ class Scoring:
                 for buses in network.topology.feeders
             ),
             load_points=tuple(indices(bus.id, row, own) for bus, row, own in load_points if row[0] or row[1]),
-            faults=self._fault_losses(),
+            faults=self._fault_losses(rows[_OF_FAULTS]),
+            cemi=cemi(by_bus[_SUSTAINED], demand.customers),
             eens_range_kwh=eens_range,
             **{name: value for name, value in vars(system).items() if name not in ("id", "load_kw", "customers")},
         )
 
-    def _fault_losses(self) -> tuple[FaultLoss, ...]:
+    def _fault_losses(self, fault_kwh: np.ndarray) -> tuple[FaultLoss, ...]:
         """The faults that cause an outage: those of the lines in file order, and then those of the buses."""
-        simulator, rates, repairs_h = self.simulator, self._totals.rates, self._totals.repairs_h
+        simulator, rates, repairs_h = self.simulator, self._totals.rates, self._totals.repairs_h.copy()
+        repairs_h[TEMPORARY] = np.where(
+            fault_kwh[TEMPORARY] > 0, simulator.grid.faults["temporary_h"], repairs_h[TEMPORARY]
+        )
         kinds, buses = np.nonzero(rates * repairs_h)
         positions = np.where(kinds == OF_BUS, simulator.order[buses], simulator.grid.buses["line"][buses])
-        columns = (kinds, positions, *(table[kinds, buses] for table in (rates, repairs_h, self._sums.fault_kwh)))
+        columns = (kinds, positions, *(table[kinds, buses] for table in (rates, repairs_h, fault_kwh)))
         order, network = np.lexsort((kinds, positions, kinds == OF_BUS)), simulator.problem.network
         return tuple(
             FaultLoss(network.buses[position].id, "bus", rate, repair_h, kwh)

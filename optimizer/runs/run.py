@@ -171,12 +171,14 @@ class Run:
             steps = USUAL_STEPS if self.tracker.lower_bound is None and limit_s is None else math.inf
             return Scoring(Restorations(self.simulator, plan).solve(clock.flag, steps, self.options.threads))
 
-    def result(self, method: str, plan: Plan | None = None, **milp_fields: Any) -> Result:
+    def result(
+        self, method: str, plan: Plan | None = None, scoring: Scoring | None = None, **milp_fields: Any
+    ) -> Result:
         problem, tracker = self.problem, self.tracker
         plan = tracker.incumbent.plan if plan is None else plan
-        scoring = self._score(plan)
+        scoring = scoring or self._score(plan)
         value, cut_short = scoring.value, scoring.cut_short
-        bound, source = tracker.lower_bound, tracker.bound_source
+        bound, source = tracker.lower_bound and problem.true_bound(tracker.lower_bound), tracker.bound_source
         if bound is not None and bound > value * (1 + OPTIMAL_GAP) + 1e-12 * self.simulator.typical_value:
             self.notes.append(f"the bound {bound:g} is above the plan's value and is withheld; please report this")
             bound = source = None

@@ -16,6 +16,7 @@ from switchopt import (
     calibrate,
     evaluate,
     load_network,
+    load_plan,
     save_network,
     sensitivity,
     solve,
@@ -171,3 +172,13 @@ def test_mux_is_fitted_to_its_own_history(data_file):
     after = [index for own in evaluate(found.network).feeders for index in (own.saifi, own.saidi_h)]
     assert after == pytest.approx([3.248, 1.486, 1.382, 1.605], rel=0.005)
     assert solve(found.network, 1, method="greedy").to_dict()["placeholder_data"] == []
+
+
+def test_the_stored_calibrated_network_and_its_plan_open():
+    stored = Path(__file__).parents[1] / "stored"
+    network = load_network(stored / "network-calibrated")
+    plan = load_plan(stored / "plan-3.json", network)
+    assert [len(rows) for rows in (network.history, network.about, network.fit, network.observed)] == [5, 1, 3, 5]
+    assert evaluate(network, plan.switches, study=plan.study).interruption_cost == pytest.approx(
+        plan.figures["interruption_cost"]
+    )

@@ -1,0 +1,97 @@
+"""The worst served and the spread from year to year, when faults arrive as independent Poisson processes."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from switchopt.instances.errors import InputError, some
+from switchopt.instances.question.demand import Demand
+from switchopt.instances.question.study import check_number
+from switchopt.models.simulator.outages import Outages
+from switchopt.models.simulator.restorations import Restorations
+
+INDICES = ("saifi", "saidi_h", "eens_kwh")
+MOST_INTERRUPTIONS = 10
+_MOST_YEARS, _EVENTS_AT_ONCE = 1_000_000, 2_000_000
+
+Yearly = dict[str, dict[str, float]]
+
+
+def cemi(interruptions: np.ndarray, customers: np.ndarray) -> dict[int, float] | None:
+    """By n, the expected share of the customers with n or more sustained interruptions, from the mean at each bus."""
+    if not customers.sum():
+        return None
+    counts = np.arange(MOST_INTERRUPTIONS)
+    chances = np.exp(-interruptions) * np.cumprod(
+        np.vstack([np.ones(len(customers)), interruptions / counts[1:, None]]), axis=0
+    )
+    shares = np.maximum(1 - chances.cumsum(axis=0), 0) @ customers / customers.sum()
+    return dict(enumerate(shares.tolist(), 1))
+
+
+class Events(NamedTuple):
+    """Each kind of fault with its yearly rate, and what one of them adds to each of the `INDICES`."""
+
+    rates: np.ndarray
+    effects: np.ndarray
+
+
+def events_of(restorations: Restorations) -> Events:
+    simulator, outages, rows = restorations.simulator, Outages(restorations), [[0.0] * 4]
+    demand, feeders = simulator.problem.demand, simulator.problem.network.topology.feeders
+    shares = demand.customers / (demand.customers.sum() or 1)
+    for number, level in enumerate(demand.levels):
+        for feeder, buses in zip(outages.at_level(number), feeders, strict=True):
+            own_shares, kw = shares[buses], level.load_scale * demand.average_kw[buses]
+            for group in (group for group in feeder.groups if group.isolations):
+                hours, rate = feeder.outage_h(group), sum(fault.rate for fault in group.faults)
+                rows.append(
+                    [
+                        level.share * level.failure_scale * rate,
+                        own_shares @ (hours > simulator.momentary_h),
+                        own_shares @ hours,
+                        kw @ hours,
+                    ]
+                )
+    return Events(np.array(rows)[:, 0], np.array(rows)[:, 1:])
+
+
+def outside_indices(demand: Demand) -> np.ndarray:
+    """The `INDICES` of the outside outages, which are known only by their means."""
+    by_customer = demand.outside[::-1] @ demand.customers / (demand.customers.sum() or 1)
+    return np.append(by_customer, demand.mean_load_scale * demand.outside[0] @ demand.average_kw)
+
+
+def check_years(years: int | None, limits: Mapping[str, float]) -> None:
+    if years is not None:
+        check_number("years", years, 1, _MOST_YEARS, whole=True)
+    if limits and years is None:
+        raise InputError("the chance of passing a limit needs --years")
+    for name, limit in limits.items():
+        if name not in INDICES:
+            raise InputError(f"a limit is for one of {some(INDICES)}, not {name!r}")
+        check_number(f"the limit on {name}", limit)
+
+
+def draw_years(events: Events, steady: np.ndarray, years: int, seed: int, limits: Mapping[str, float]) -> Yearly:
+    """The percentiles and the mean of each index, and the chance that it is over its limit. `steady` is in
+    every year."""
+    rng, total, drawn = np.random.default_rng(seed), events.rates.sum(), np.tile(steady, (years, 1))
+    size = max(int(_EVENTS_AT_ONCE / max(total, 1)), 1)
+    for first in range(0, years if total else 0, size):
+        counts = rng.poisson(total, min(size, years - first))
+        effects = events.effects[rng.choice(len(events.rates), counts.sum(), p=events.rates / total)]
+        year_of = np.repeat(np.arange(len(counts)), counts)
+        drawn[first : first + size] += np.column_stack([np.bincount(year_of, own, len(counts)) for own in effects.T])
+    found = {}
+    for name, values in zip(INDICES, drawn.T, strict=True):
+        found[name] = {f"p{share}": float(np.percentile(values, share)) for share in (5, 50, 95)} | {
+            "mean": float(values.mean())
+        }
+        if name in limits:
+            found[name] |= {
+                "limit": float(limits[name]),
+                "chance_over_limit": float((values > limits[name] * (1 + 1e-9)).mean()),
+            }
+    return found
