@@ -65,6 +65,7 @@ def export_result(
 def all_tables(result: Result) -> dict[str, Table]:
     network, tables, after = result.network, result.tables(), result.after.tables()
     names = {"bus": {bus.id: bus.name for bus in network.buses}, "line": {line.id: line.name for line in network.lines}}
+    cemi = tables.pop("cemi", [])  # It goes last, since programs may find the other sheets by position.
     figures = {
         name: value
         for name, value in result.to_dict().items()
@@ -89,6 +90,7 @@ def all_tables(result: Result) -> dict[str, Table]:
         "faults": [{"name": names[row["element"]][row["id"]] or None} | row for row in after["faults"]],
         "settings": [{"setting": name, "value": words} for name, words in settings_in_words(result)],
         "assumptions": [{"note": str(note)} for note in (*network.warnings, *result.notes)],
+        "cemi": cemi,
     }
 
 

@@ -18,7 +18,7 @@ def test_a_workbook_has_every_table_and_keeps_text_as_text(tmp_path):
     result = solve(network, budget=30000)
     export_result(result, tmp_path / "plan.xlsx")
     book = openpyxl.load_workbook(tmp_path / "plan.xlsx")
-    assert book.sheetnames == "summary switches shopping_list indices feeders load_points faults settings".split()
+    assert book.sheetnames == "summary switches shopping_list indices feeders load_points faults settings cemi".split()
     assert dict(book["summary"].values)["eens_kwh"] == result.eens_kwh
     assert [row[0] for row in book["switches"].values][1:] == list(result.switches)
     assert {cell.data_type for sheet in book for row in sheet for cell in row if cell.value == "=1+1"} == {"s"}
