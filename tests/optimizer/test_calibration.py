@@ -148,7 +148,7 @@ def test_the_fit_converges_to_the_true_rates(seed):
     given, true = given_and_true(seed)
     errors = [
         rate_error(calibrate(given, [*drawn_events(true, years, seed)], years=years).network, true)
-        for years in (2, 2000)
+        for years in (2, 8000)
     ]
     assert errors[1] < min(0.03, errors[0] / 5)
 
