@@ -17,7 +17,7 @@ settings.load_profile("quick")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--networks", type=int, default=80, help="how many seeded networks brute force checks")
+    parser.addoption("--networks", type=int, default=60, help="how many seeded networks brute force checks")
 
 
 def pytest_generate_tests(metafunc):

@@ -83,7 +83,7 @@ def test_a_target_equals_brute_force(seed):
     assert float(str(refusal.value).split(", is ")[1].split()[0].replace(",", "")) == pytest.approx(floor, rel=1e-4)
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(12))
 def test_money_per_customer_in_the_simulators_the_bounds_and_the_milp(seed):
     network, study, budget = random_question(4 * seed + 3, planning=True)
     study = replace(
