@@ -36,6 +36,18 @@ def test_the_split_by_stage_never_passes_the_optimum(seeds, planning):
         check_bounds(network, study, optimum_of(seed, planning), route="stages", warm_start="none", **budget)
 
 
+@pytest.mark.parametrize(
+    ("seed", "planning"),
+    [
+        *[(1672, True), (3641, True)],  # A tie enters a branch without load, and a loop carries its power on.
+        *[(2464, True), (3999, False), (4099, True), (4459, True)],  # A tie pays only over several cuts together.
+    ],
+)
+def test_the_split_by_stage_offers_a_tie_wherever_it_helps(seed, planning):
+    network, study, budget = random_question(seed, planning=planning)
+    check_bounds(network, study, optimum_of(seed, planning), route="stages", warm_start="none", **budget)
+
+
 @pytest.mark.parametrize("seed", range(30))
 def test_the_split_by_fault_holds_when_its_searches_are_cut_short(monkeypatch, seed):
     monkeypatch.setattr(engine, "LEAST_STEPS_PER_BUS", 0)

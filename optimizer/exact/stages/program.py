@@ -126,7 +126,7 @@ def _close_sector(program: Program, own: Subproblem, vertex: Vertex, number: int
 
 @inner_kernel
 def _buy_ties(program: Program, own: Subproblem, offset: int, above: int, buys_loops: bool) -> None:
-    """Let each closed label buy one more tie into the subtree. A tie is bought at the first cut where it pays."""
+    """Let each closed label buy one more tie into the subtree. A tie is bought at the first cut where it helps."""
     space, vertex, context = program.space, program.built.vertices[own.first_vertex + offset], program.space.sets[above]
     closed_before = space.sets[CLOSED].count
     for index in range(own.end_offer - own.first_offer):
@@ -147,7 +147,8 @@ def _buy_ties(program: Program, own: Subproblem, offset: int, above: int, buys_l
             gain = _supply(program, own, vertex, external, loop) - _supply(
                 program, own, vertex, label.external, label.loop
             )
-            if context.may_end_loop or gain * (context.other_h + program.cut[0].line_h) > price:
+            # Any gain counts, however small beside the price, since the tie may be worth buying for the cuts above.
+            if context.may_end_loop or gain * (context.other_h + program.cut[0].line_h) > 0:
                 position = _keep_closed(space, own, label, label.cost + price, external, loop)
                 if position >= 0:
                     bought = space.labels[CLOSED, position]

@@ -252,7 +252,8 @@ class _Builder:
         sets = [usable, is_standing, is_offered & is_loop, usable, usable, *np.eye(len(usable), dtype=bool)[externals]]
         tables = supply.of_sets(sets, usable, loads) if own["is_limited"][0] else supply.without_limits(sets, loads)
         tables *= own["tied_share"]
-        spine = np.flatnonzero(tables[ALL_TIES] > 0)
+        # A tie into a branch without load must be on offer there too, since a loop can carry its power on.
+        spine = np.flatnonzero((tables[ALL_TIES] > 0) | supply.enters(np.flatnonzero(is_offered)).any(axis=0))
         vertices["spine"][spine], own["spine_size"], own["externals"] = (
             np.arange(len(spine)),
             len(spine),
