@@ -10,7 +10,7 @@ from switchopt.instances.errors import InputError, some
 from switchopt.instances.network.elements import PROTECTIVE_KINDS, Bus, Device, Line
 from switchopt.instances.notices import warn
 
-_STATION_KM = 0.02  # A link that is no longer than this lies within a station or on one pole.
+STATION_KM = 0.02  # A link that is no longer than this lies within a station or on one pole.
 _MOST_LOOPS = 1_000
 _ROOT = "\0"  # All sources count as this one bus.
 
@@ -31,7 +31,7 @@ def bypasses(links: Sequence[Link], fixed: Collection[str]) -> list[Link]:
     """A switch in each short run that lies beside a run with a device. A run ends at the `fixed` buses and at forks."""
     runs = defaultdict(list)
     for ends, run in _runs(links, fixed):
-        if all((link.length_km or 0) <= _STATION_KM for link in run):
+        if all((link.length_km or 0) <= STATION_KM for link in run):
             runs[ends].append(run)
     found = []
     for beside in runs.values():

@@ -9,9 +9,9 @@ from switchopt.instances.formats.assumptions import KM_PER_UNIT, Assumptions
 from switchopt.instances.formats.circuit.parts import Branch, Failures, Switch
 from switchopt.instances.formats.opendss.elements import balanced_ohm, number
 from switchopt.instances.formats.opendss.snapshot import Element, Snapshot
+from switchopt.instances.network.loops import STATION_KM
 
 _SWITCH_LENGTH = 0.001  # The engine gives this length to a line that is only a switch.
-_STATION_KM = 0.02  # A shorter line may be a link within a station.
 _DEFAULT_AMPS = 400
 
 
@@ -52,7 +52,7 @@ class LineReader:
             is_long and line["units"] in KM_PER_UNIT and length_km > _SWITCH_LENGTH
         )
         branch.length_km = 0.0 if is_only_a_switch else length_km
-        branch.is_gear = branch.length_km <= _STATION_KM
+        branch.is_gear = branch.length_km <= STATION_KM
         self._set_failures(branch, line, code, unit or "km")
 
     def _set_electrics(self, branch: Branch, line: Element, code: Element, phases: int) -> None:
