@@ -19,7 +19,7 @@ from switchopt.instances.formats.pandapower.reader import read_pandapower
 from switchopt.instances.formats.reds import read_reds
 from switchopt.instances.formats.tables.columns import COLUMNS, RECORDS
 from switchopt.instances.formats.tables.csv_folder import read_csv_folder, read_sheet, write_csv_folder
-from switchopt.instances.formats.tables.sheets import catalogue_from_sheet, records_from_sheet
+from switchopt.instances.formats.tables.sheets import Sheet, catalogue_from_sheet, records_from_sheet
 from switchopt.instances.formats.tables.workbook import read_one_sheet, read_workbook, sheet_titles, write_workbook
 from switchopt.instances.formats.usberti import read_usberti
 from switchopt.instances.network import Item, Network
@@ -113,16 +113,17 @@ def _read(path: Path, reading: Reading) -> Network:
 
 def load_catalogue(path: PathLike, *, encoding: str | None = None) -> tuple[Item, ...]:
     """A price list from a CSV file or a workbook, for ``Study(catalogue=...)``."""
-    if Path(path).suffix.casefold() in (".xlsx", ".xlsm"):
-        return catalogue_from_sheet(read_one_sheet("catalogue", Path(path)))
-    return catalogue_from_sheet(read_sheet("catalogue", Path(path), encoding))
+    return catalogue_from_sheet(_lone_sheet("catalogue", Path(path), encoding))
 
 
 def load_history(path: PathLike, *, encoding: str | None = None) -> tuple[Observation, ...]:
     """An outage history from a CSV file or a workbook, for `calibrate`."""
-    if Path(path).suffix.casefold() in (".xlsx", ".xlsm"):
-        return records_from_sheet("history", read_one_sheet("history", Path(path)))
-    return records_from_sheet("history", read_sheet("history", Path(path), encoding))
+    return records_from_sheet("history", _lone_sheet("history", Path(path), encoding))
+
+
+def _lone_sheet(table: str, path: Path, encoding: str | None) -> Sheet:
+    is_workbook = path.suffix.casefold() in (".xlsx", ".xlsm")
+    return read_one_sheet(table, path) if is_workbook else read_sheet(table, path, encoding)
 
 
 def save_network(network: Network, path: PathLike, *, overwrite: bool = False) -> None:
