@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-from switchopt import InputError, load_network
+from switchopt import Assumptions, InputError, load_network
 from switchopt.cli import main
 from switchopt.instances.examples.published import find_data_file
 
@@ -96,3 +96,17 @@ def cli(capsys, tmp_path, monkeypatch):
         return Outcome(leaving.value.code, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def reader_of(tmp_path):
+    """For a file name, a function that writes a text there and loads it as a network."""
+
+    def reader(name):
+        def load(text, **assumed):
+            (tmp_path / name).write_text(text)
+            return load_network(tmp_path / name, assumptions=Assumptions(**assumed))
+
+        return load
+
+    return reader

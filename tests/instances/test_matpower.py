@@ -1,6 +1,6 @@
 import pytest
 
-from switchopt import Assumptions, InputError, evaluate, load_network
+from switchopt import InputError, evaluate, load_network
 
 CASE = """function mpc = small
 %{
@@ -30,12 +30,8 @@ mpc.bus(:, [PD, QD]) = mpc.bus(:, [PD, QD]) / 1e3;
 
 
 @pytest.fixture
-def read(tmp_path):
-    def load(text, **assumed):
-        (tmp_path / "small.m").write_text(text)
-        return load_network(tmp_path / "small.m", assumptions=Assumptions(**assumed))
-
-    return load
+def read(reader_of):
+    return reader_of("small.m")
 
 
 def test_a_small_case_by_hand(read):

@@ -3,7 +3,7 @@ import numpy as np
 import opendssdirect
 import pytest
 
-from switchopt import Assumptions, InputError, from_opendss, load_network
+from switchopt import InputError, from_opendss, load_network
 from switchopt.instances.formats.opendss import sandbox
 from switchopt.models.plain import PlainSimulator
 
@@ -34,12 +34,8 @@ FEEDERS = {
 
 
 @pytest.fixture
-def read(tmp_path):
-    def load(text, **assumed):
-        (tmp_path / "master.dss").write_text(text)
-        return load_network(tmp_path / "master.dss", assumptions=Assumptions(**assumed))
-
-    return load
+def read(reader_of):
+    return reader_of("master.dss")
 
 
 def test_a_small_circuit_by_hand(read):

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from switchopt import Assumptions, InputError, evaluate, load_network, solve
+from switchopt import InputError, evaluate, load_network, solve
 from switchopt.instances.formats.opendss import sandbox
 
 HEAD = """new circuit.c basekv=12.47 bus1=s r1=0 x1=0.001 r0=0 x0=0.001
@@ -19,12 +19,8 @@ FEEDER = f"{HEAD}new line.a s a linecode=oh length=2 units=km\nnew line.b a b li
 
 
 @pytest.fixture
-def read(tmp_path):
-    def load(text, **assumed):
-        (tmp_path / "master.dss").write_text(text)
-        return load_network(tmp_path / "master.dss", assumptions=Assumptions(**assumed))
-
-    return load
+def read(reader_of):
+    return reader_of("master.dss")
 
 
 def said(network):
