@@ -30,6 +30,7 @@ class Node:
     use: np.ndarray  # by candidate: its mean use in the recent steps
     peaks: tuple[float, ...] = ()  # its own highest bound after each burst of steps
     is_root: bool = False
+    is_rough: bool = True  # whether its steps solve the subproblems roughly
 
     @property
     def breaks_limits(self) -> bool:
@@ -55,32 +56,70 @@ def ascend(search: Search, node: Node, target: float, bursts: int = 1, each: Cal
 
     `each` maps a task over the workers, which then share every step. Without it, this is itself the task of a worker.
     """
-    relaxation, columns, work = Relaxation.of(search), list[Column](), 0
-    sharing, parts = relaxation.sharing, _PARTS if each else 1
-    each = each or (lambda task, items: [task(search, item) for item in items])
-    multipliers, use, peaks = node.multipliers, node.use, node.peaks
-    peak, first_step = max(peaks, default=-math.inf), multipliers.steps.count
-    for step in range(first_step, first_step + bursts * SETTINGS.burst):
-        prices = multipliers.copy_prices(sharing)
-        items = [(part, prices[relaxation.copies_of(part)]) for part in _ranges(relaxation.count, parts)]
-        solutions = each(solve_part, items)
-        peak = max(peak, math.fsum(solution.value for solution in solutions) + multipliers.constant(sharing))
-        work += sum(solution.work for solution in solutions) + _WORK_PER_STEP + _WORK_PER_COPY * len(prices)
-        if search.out_of_time or peak >= target:
-            break
+    climber = _Climber(search, each)
+    for _ in range(bursts):
+        if node.bound < target and not search.out_of_time:
+            node = climber.burst(node, target)
+    return Ascent(node, climber.columns, climber.work)
+
+
+class _Point(NamedTuple):
+    """The Lagrangian at some multipliers."""
+
+    value: float
+    multipliers: Multipliers
+    is_used: np.ndarray  # by copy
+    work: int
+
+
+class _Climber:
+    def __init__(self, search: Search, each: Callable | None) -> None:
+        self._search, self._relaxation, self._parts = search, Relaxation.of(search), _PARTS if each else 1
+        self._each = each or (lambda task, items: [task(search, item) for item in items])
+        self.columns, self.work = list[Column](), 0
+
+    def burst(self, node: Node, target: float) -> Node:
+        sharing, multipliers, use, points = self._relaxation.sharing, node.multipliers, node.use, []
         every = SETTINGS.root_steps_per_column if node.is_root else SETTINGS.child_steps_per_column
-        if step % every == 0:
-            scaled = prices * SETTINGS.price_factors[step // every % len(SETTINGS.price_factors)]
-            feeders = _ranges(sharing.feeders, parts)
-            items = [(part, scaled[relaxation.copies_of(relaxation.subproblems_of(part))]) for part in feeders]
-            for found, own_work in each(partial(find_columns, budget_price=multipliers.budget_price), items):
-                columns, work = columns + found, work + own_work
+        for step in range(multipliers.steps.count, multipliers.steps.count + SETTINGS.burst):
+            points.append(point := self._solve(multipliers, node.is_rough))
+            if self._search.out_of_time or point.value >= target:
+                break
+            if step % every == 0:
+                self._find_columns(multipliers, SETTINGS.price_factors[step // every % len(SETTINGS.price_factors)])
+            use = use + max(1 - SETTINGS.memory, 1 / (step + 1)) * (multipliers.use(sharing, point.is_used) - use)
+            multipliers = multipliers.stepped(sharing, point.is_used)
+        best = max(points, key=lambda point: point.value)
+        exact = self._solve(best.multipliers, False) if node.is_rough else best
+        is_close = best.value - exact.value < SETTINGS.rough_error * (target - exact.value)
+        return replace(
+            node,
+            multipliers=multipliers,
+            bound=max(node.bound, exact.value),
+            use=use,
+            peaks=(*node.peaks, max((exact.value, *node.peaks))),
+            is_rough=is_close and exact.work > 2 * best.work,
+        )
+
+    def _solve(self, multipliers: Multipliers, is_rough: bool) -> _Point:
+        relaxation, prices = self._relaxation, multipliers.copy_prices(self._relaxation.sharing)
+        items = [(part, prices[relaxation.copies_of(part)]) for part in _ranges(relaxation.count, self._parts)]
+        solutions = self._each(partial(solve_part, is_rough=is_rough), items)
+        value = math.fsum(solution.value for solution in solutions) + multipliers.constant(relaxation.sharing)
+        work = sum(solution.work for solution in solutions) + _WORK_PER_STEP + _WORK_PER_COPY * len(prices)
+        self.work += work
         is_used = np.concatenate([np.zeros(0, bool), *(solution.is_used for solution in solutions)])
-        use = use + max(1 - SETTINGS.memory, 1 / (step + 1)) * (multipliers.use(sharing, is_used) - use)
-        multipliers = multipliers.stepped(sharing, is_used)
-        peaks += (peak,) * (multipliers.steps.count % SETTINGS.burst == 0)
-    raised = replace(node, multipliers=multipliers, bound=max(node.bound, peak), use=use, peaks=peaks)
-    return Ascent(raised, columns, work)
+        return _Point(value, multipliers, is_used, work)
+
+    def _find_columns(self, multipliers: Multipliers, factor: float) -> None:
+        relaxation = self._relaxation
+        prices, feeders = factor * multipliers.copy_prices(relaxation.sharing), relaxation.sharing.feeders
+        items = [
+            (part, prices[relaxation.copies_of(relaxation.subproblems_of(part))])
+            for part in _ranges(feeders, self._parts)
+        ]
+        for found, work in self._each(partial(find_columns, budget_price=multipliers.budget_price), items):
+            self.columns, self.work = self.columns + found, self.work + work
 
 
 def _ranges(size: int, parts: int) -> list[range]:

@@ -67,11 +67,13 @@ def _choose_in_turn(search: Search, subproblems: range, prices: np.ndarray) -> t
     all_copies = relaxation.copies_of(subproblems)
     candidates, own = np.unique(relaxation.sharing.candidate_of[all_copies], return_inverse=True)
     unpaid, is_chosen = np.zeros(len(candidates)), np.zeros(len(candidates), bool)
-    for number in subproblems:
+    stakes = relaxation.built.subproblems["stake"]
+    minor = 0.1 * stakes[subproblems].sum()
+    for number in sorted(subproblems, key=lambda number: stakes[number] < minor):
         copies = relaxation.copies_of(range(number, number + 1))
         here = slice(copies.start - all_copies.start, copies.stop - all_copies.start)
         asked = np.where(is_chosen[own[here]], 0.0, np.maximum(prices[here] + unpaid[own[here]], 0))
-        solution = relaxation.solve(range(number, number + 1), asked, search._state.sim.stop)
+        solution = relaxation.solve(range(number, number + 1), asked, search._state.sim.stop, is_rough=True)
         is_chosen[own[here][solution.is_used]], work = True, work + solution.work
         unpaid += np.bincount(own[here], prices[here], len(candidates))
     return candidates[is_chosen].tolist(), work

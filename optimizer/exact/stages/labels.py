@@ -19,7 +19,7 @@ from switchopt.models.kernels import (
 )
 
 NO_TIE = -1  # as a label's `external`
-MOST_LABELS = 1024  # in one set; at that number it is thinned at once
+MOST_LABELS = 4096  # in one set; at that number it is thinned at once
 _DEPTH = 34  # A feeder's largest branches come last, so the sets that wait for a branch are few.
 _MOST_LINKS = 1 << 20
 
@@ -27,9 +27,12 @@ _MOST_LINKS = 1 << 20
 class Label(Record):
     hours: float  # of the faults in the open sector
     spanning_h: float  # the part of those that also blackens a restorable sector below
+    spanning_cost: float  # what they cost by that; in a closed label, the least cost without the faults of its cut
     restorable: float  # of the load that devices cut off from the open sector
     cost: float  # of the closed sectors, and the prices of all devices
     ties_price: float  # the part of that for ties
+    least_lost: float  # It can be the cheapest only if a fault in its sector leaves at least this load off,
+    most_lost: float  # and at most this.
     external: int  # the table of the external tie that it has bought; ALL_TIES for several
     loop: int  # the rank of the highest meeting of the loops that it has bought; past the last for none
     choice: int  # its copies: 0 for none, minus one more than a copy for one, and else a row of `Space.links`
@@ -42,7 +45,8 @@ class LabelSet(Record):
     hours: float  # the most that a label can have
     other_load: float
     other_h: float
-    may_be_capped: int
+    most_restorable: float  # of the part
+    most_capped: float  # the most restorable load that the tables above the part can take away again
     may_end_loop: int
     owner: int  # the vertex whose branches it gathers
     count: int
@@ -53,6 +57,7 @@ class LabelSet(Record):
 class Effort(Record):
     width: int  # the most labels that a set keeps; beyond that, the bound pays for those that are dropped
     link_count: int
+    is_rough: int  # whether labels are compared as if no table could bind, which is quick but gives no bound
     work: int
 
 
@@ -95,33 +100,41 @@ def link(space: Space, one: int, other: int) -> int:
 
 
 @inline_kernel
-def _regret(context: LabelSet, rival: Label, label: Label) -> tuple[float, float]:
-    """The rival ends up dearer than the label by at most the first, plus the second for each unit of other load."""
-    regret = rival.cost - label.cost + context.other_h * max(label.restorable - rival.restorable, 0.0)
-    regret += rival.hours * (context.load - rival.restorable) - label.hours * (context.load - label.restorable)
+def _regret(context: LabelSet, rival: Label, label: Label) -> float:
+    """The rival ends up dearer than the label by at most this, plus its extra hours times the label's lost load."""
+    regret, shortfall = rival.cost - label.cost, label.restorable - rival.restorable
+    if shortfall > 0:
+        regret += (rival.hours + context.other_h) * shortfall
+    else:
+        sure = context.most_restorable - context.most_capped
+        regret -= rival.hours * max(min(rival.restorable, sure) - label.restorable, 0.0)
     if rival.loop > label.loop or (
         label.external != NO_TIE and rival.external != label.external and rival.external != 0
     ):
-        # The rival can buy those ties at a higher cut. Where a loop ends before that, this sector may lose them all.
-        regret += label.ties_price
-        regret += context.may_end_loop * (context.other_h + rival.hours) * (context.load + context.other_load)
-    if not context.may_be_capped:
-        return regret, rival.hours - label.hours
-    rival_h, label_h = rival.hours - rival.spanning_h, label.hours - label.spanning_h
-    if_all_is_lost = rival_h * rival.restorable - label_h * label.restorable
-    if_surplus_is_lost = if_all_is_lost - (rival_h - label_h) * min(rival.restorable, label.restorable)
-    return regret + max(if_all_is_lost, if_surplus_is_lost, 0.0), max(rival.hours - label.hours, rival_h - label_h)
+        # The rival can buy those ties at a higher cut. Where a loop ends before that, this sector may miss them.
+        regret += label.ties_price + context.may_end_loop * (context.other_h + rival.hours) * context.most_capped
+    if context.most_capped:
+        spanning_h, spanning_cost = label.spanning_h - rival.spanning_h, label.spanning_cost - rival.spanning_cost
+        regret += max(spanning_h * context.most_capped, spanning_cost, 0.0)
+    return regret
 
 
 @inner_kernel
 def _is_dominated(space: Space, number: int, position: int, count: int, margin: float) -> bool:
-    """Whether, whatever the rest of the sector is, one of the first `count` other labels is within the margin of it."""
+    """Whether one of the first `count` other labels is always within the margin of this one. If not, narrow
+    its range."""
     context, labels = space.sets[number], space.labels[number]
-    label, low, high = labels[position], 0.0, context.other_load  # It may still win for other loads in this range.
+    label = labels[position]
+    net = context.load - label.restorable
+    rounding = 1e-9 * (context.load + context.other_load)
+    low = max(label.least_lost, net - rounding)
+    high = min(label.most_lost, net + context.other_load + min(context.most_capped, label.restorable) + rounding)
+    if low > high and margin == 0 and count > (position < count):
+        return True
     rival = min(context.last_rival, count - 1)
     for tried in range(count):
         if rival != position:
-            regret, slope = _regret(context, labels[rival], label)
+            regret, slope = _regret(context, labels[rival], label), labels[rival].hours - label.hours
             beats_low, beats_high = regret + slope * low <= margin, regret + slope * high <= margin
             if beats_low and beats_high:
                 context.last_rival, space.effort[0].work = rival, space.effort[0].work + tried
@@ -132,6 +145,7 @@ def _is_dominated(space: Space, number: int, position: int, count: int, margin: 
                 high = (margin - regret) / slope
         rival = rival + 1 if rival + 1 < count else 0
     space.effort[0].work += count
+    label.least_lost, label.most_lost = low - rounding, high + rounding
     return False
 
 
@@ -146,10 +160,12 @@ def thin(space: Space, number: int, width: int) -> None:
     while own.count > width:
         margin, kept = max(4 * margin, 1e-5 * abs(labels[0].cost + labels[0].hours * own.load), 1e-300), 0
         for position in range(own.count):
+            labels[position].least_lost, labels[position].most_lost = 0.0, np.inf
             if not _is_dominated(space, number, position, kept, margin):
                 labels[kept], kept = labels[position], kept + 1
-        for label in labels[: kept if kept < own.count else 0]:
-            label.cost -= margin
+        for label in labels[:kept]:
+            label.cost -= margin if kept < own.count else 0.0
+            label.least_lost, label.most_lost = 0.0, np.inf
         own.count = kept
     own.thinned = own.count
 

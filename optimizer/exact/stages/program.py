@@ -89,11 +89,15 @@ def _add_vertex(program: Program, own: Subproblem, offset: int, number: int) -> 
             most = _supply(program, own, vertex, label.external if vertex.ends_loop else ALL_TIES, label.loop)
             excess = max(label.restorable - most, 0.0)
             # A spanning fault blackens one of the branches too, and so may leave the others all that they can take.
-            label.restorable, label.cost = label.restorable - excess, label.cost - label.spanning_h * excess
+            refund = min(label.spanning_h * excess, label.spanning_cost)
+            label.restorable, label.cost = label.restorable - excess, label.cost - refund
+            label.spanning_cost -= refund
 
 
 @inner_kernel
-def _keep_closed(space: Space, own: Subproblem, source: Label, cost: float, external: int, loop: int) -> int:
+def _keep_closed(
+    space: Space, own: Subproblem, source: Label, cost: float, floor: float, external: int, loop: int
+) -> int:
     """Keep the cheapest closed label for each state of supply. Returns its position if this is it, and else -1."""
     closed, state = space.sets[CLOSED], (external + 1) * (own.loops + 1) + loop
     position = space.closed_at[state] - 1
@@ -102,9 +106,11 @@ def _keep_closed(space: Space, own: Subproblem, source: Label, cost: float, exte
         position = space.closed_at[state] - 1
     if position < 0:
         position, closed.count, space.closed_at[state] = closed.count, closed.count + 1, closed.count + 1
-    elif space.labels[CLOSED, position].cost <= cost:
-        return -1
+        space.labels[CLOSED, position].cost = space.labels[CLOSED, position].spanning_cost = np.inf
     label = space.labels[CLOSED, position]
+    label.spanning_cost = min(label.spanning_cost, floor)
+    if label.cost <= cost:
+        return -1
     label.cost, label.ties_price, label.choice = cost, source.ties_price, source.choice
     label.external, label.loop = external, loop
     return position
@@ -118,9 +124,10 @@ def _close_sector(program: Program, own: Subproblem, vertex: Vertex, number: int
     inside_h = cut.line_h if cut.places & UPSTREAM and not is_shielded else 0.0
     spanning_h = 0.0 if cut.places & UPSTREAM or is_shielded else cut.line_h
     for label in space.labels[number][: space.sets[number].count]:
-        cost = label.cost + (label.spanning_h + spanning_h) * (vertex.below - label.restorable)
-        cost += (label.hours - label.spanning_h + inside_h) * (vertex.below - min(label.restorable, most))
-        _keep_closed(space, own, label, cost, label.external, label.loop)
+        floor = label.cost + (label.hours + inside_h) * (vertex.below - min(label.restorable, most))
+        floor -= min(label.spanning_h * max(label.restorable - most, 0.0), label.spanning_cost)
+        cost = floor + spanning_h * (vertex.below - label.restorable)
+        _keep_closed(space, own, label, cost, floor, label.external, label.loop)
     space.effort[0].work += space.sets[number].count
 
 
@@ -149,7 +156,9 @@ def _buy_ties(program: Program, own: Subproblem, offset: int, above: int, buys_l
             )
             # Any gain counts, however small beside the price, since the tie may be worth buying for the cuts above.
             if context.may_end_loop or gain * (context.other_h + program.cut[0].line_h) > 0:
-                position = _keep_closed(space, own, label, label.cost + price, external, loop)
+                position = _keep_closed(
+                    space, own, label, label.cost + price, label.spanning_cost + price, external, loop
+                )
                 if position >= 0:
                     bought = space.labels[CLOSED, position]
                     bought.ties_price += price
@@ -176,7 +185,8 @@ def _try_cut(program: Program, own: Subproblem, offset: int, first: int, is_clea
         label.restorable = _supply(program, own, vertex, closed.external, closed.loop)
         label.cost, label.ties_price, label.choice = closed.cost + cut.price, closed.ties_price, closed.choice
         label.external, label.loop = closed.external, closed.loop
-        label.hours, label.spanning_h = 0.0 if cut.places & UPSTREAM else cut.line_h, 0.0
+        label.least_lost, label.most_lost = 0.0, np.inf
+        label.hours, label.spanning_h, label.spanning_cost = 0.0 if cut.places & UPSTREAM else cut.line_h, 0.0, 0.0
         if cut.places & UPSTREAM and cut.places & DOWNSTREAM:
             label.cost += cut.line_h * (
                 vertex.below - min(label.restorable, _table(program, own, ISOLATED_FAULT, vertex))
@@ -184,6 +194,7 @@ def _try_cut(program: Program, own: Subproblem, offset: int, first: int, is_clea
         elif not cut.places & (UPSTREAM | DOWNSTREAM):  # Both sectors are charged for this fault, so this load twice.
             label.cost -= cut.line_h * (vertex.below - label.restorable)
             label.spanning_h = cut.line_h if label.restorable else 0.0
+            label.spanning_cost = max(label.cost - cut.price - closed.spanning_cost, 0.0) * (label.restorable > 0)
         offer(space, above, cut.choice)
     space.sets[CLOSED].count = 0
 
@@ -204,12 +215,13 @@ def _try_devices(program: Program, own: Subproblem, offset: int, first: int, one
 @inner_kernel
 def _set_context(program: Program, own: Subproblem, number: int, parent: int) -> None:
     labels = program.space.sets[number]
-    labels.owner, labels.other_load, labels.other_h, labels.may_be_capped, labels.may_end_loop = parent, 0.0, 0.0, 0, 0
+    labels.owner, labels.other_load, labels.other_h, labels.most_capped, labels.may_end_loop = parent, 0.0, 0.0, 0, 0
     if parent >= 0:
         vertex = program.built.vertices[own.first_vertex + parent]
         labels.other_load = max(vertex.widest_load - labels.load, 0.0)
         labels.other_h = max(vertex.widest_h - labels.hours, 0.0)
-        labels.may_be_capped, labels.may_end_loop = vertex.may_be_capped, vertex.may_end_loop
+        labels.most_capped = 0.0 if program.space.effort[0].is_rough else vertex.most_capped
+        labels.may_end_loop = vertex.may_end_loop
 
 
 @inner_kernel
@@ -238,6 +250,7 @@ def _cross_line(program: Program, own: Subproblem, offset: int, first: int) -> N
         _move_set(space, first + is_cleared, NEW + is_cleared)
         above = space.sets[NEW + is_cleared]
         above.hours = vertex.line_h + vertex.temporary_h + (0.0 if vertex.standing else above.hours)
+        above.most_restorable = _table(program, own, ALL_TIES, vertex)
         if vertex.standing:
             above.count = above.thinned = 0
         _set_context(program, own, NEW + is_cleared, vertex.parent)
@@ -263,22 +276,29 @@ def _cross_line(program: Program, own: Subproblem, offset: int, first: int) -> N
 def _join(program: Program, own: Subproblem, number: int, branch: int) -> None:
     """Join a branch to those of the same vertex that are done: each label of the one with each of the other."""
     space, sets = program.space, program.space.sets
-    product, is_shift = sets[PRODUCT], min(sets[number].count, sets[branch].count) == 1
+    product, is_shift = sets[PRODUCT], min(sets[number].most_restorable, sets[branch].most_restorable) == 0
+    product.most_restorable = sets[number].most_restorable + sets[branch].most_restorable
+    space.effort[0].work += sets[number].count * sets[branch].count // 4
     product.load, product.hours = sets[number].load + sets[branch].load, sets[number].hours + sets[branch].hours
     product.count, product.last_rival, product.thinned = 0, 0, max(sets[number].thinned, sets[branch].thinned)
     _set_context(program, own, PRODUCT, sets[number].owner)
     for one in space.labels[number][: sets[number].count]:
         for other in space.labels[branch][: 1 if program.stop[0] else sets[branch].count]:
+            least, most = max(one.least_lost, other.least_lost), min(one.most_lost, other.most_lost)
+            if least > most:
+                continue
             label = spare_label(space, PRODUCT)
+            label.least_lost, label.most_lost = least, most
             label.hours, label.spanning_h = one.hours + other.hours, one.spanning_h + other.spanning_h
+            label.spanning_cost = one.spanning_cost + other.spanning_cost
             label.restorable, label.cost = one.restorable + other.restorable, one.cost + other.cost
             label.ties_price, label.choice = one.ties_price + other.ties_price, one.choice
             label.external, label.loop = _with_external(one.external, other.external), min(one.loop, other.loop)
-            if is_shift:
+            if is_shift and product.count < MOST_LABELS - 1:
                 label.choice, product.count = link(space, one.choice, other.choice), product.count + 1
             else:
                 offer(space, PRODUCT, other.choice)
-    if not is_shift:
+    if not is_shift or product.count > min(product.thinned + product.thinned // 2 + 2, space.effort[0].width):
         thin(space, PRODUCT, space.effort[0].width)
     _move_set(space, PRODUCT, number)
 
@@ -288,8 +308,9 @@ def _start_sets(space: Space, own: Subproblem, first: int) -> None:
     for number in (first, first + 1):
         labels, label = space.sets[number], space.labels[number, 0]
         labels.load, labels.hours, labels.count, labels.thinned, labels.last_rival = 0.0, 0.0, 1, 1, 0
-        label.hours = label.spanning_h = label.restorable = label.cost = label.ties_price = 0.0
+        label.hours = label.spanning_h = label.spanning_cost = label.restorable = label.cost = label.ties_price = 0.0
         label.external, label.loop, label.choice = NO_TIE, own.loops, 0
+        label.least_lost, label.most_lost, labels.most_restorable = 0.0, np.inf, 0.0
 
 
 @inner_kernel

@@ -46,10 +46,11 @@ class Relaxation:
     def copies_of(self, subproblems: range) -> slice:
         return slice(self._first_copies[subproblems.start], self._first_copies[subproblems.stop])
 
-    def solve(self, subproblems: range, prices: np.ndarray, stop: np.ndarray) -> Solution:
-        """Solve these subproblems, given the prices of their copies."""
+    def solve(self, subproblems: range, prices: np.ndarray, stop: np.ndarray, *, is_rough: bool = False) -> Solution:
+        """Solve these subproblems, given the prices of their copies. A rough solution's value is no bound."""
         program, copies, values = self._program(stop), self.copies_of(subproblems), np.zeros(len(subproblems))
         program.prices[copies], program.is_used[copies], program.space.effort["work"] = prices, 0, 0
+        program.space.effort["is_rough"] = is_rough
         solve_subproblems(program, subproblems.start, values)
         return Solution(float(values.sum()), program.is_used[copies] > 0, int(program.space.effort["work"][0]))
 
@@ -68,6 +69,6 @@ class Relaxation:
         return self._local.program
 
 
-def solve_part(search: Search, part: tuple[range, np.ndarray]) -> Solution:
+def solve_part(search: Search, part: tuple[range, np.ndarray], is_rough: bool) -> Solution:
     """The task of a worker: some subproblems, with the prices of their copies."""
-    return Relaxation.of(search).solve(*part, search._state.sim.stop)
+    return Relaxation.of(search).solve(*part, search._state.sim.stop, is_rough=is_rough)

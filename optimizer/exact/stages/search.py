@@ -59,7 +59,9 @@ class StageSearch:
     @property
     def finished(self) -> bool:
         """Whether the lowest bound can rise no further, since the relaxation is to blame for the gap that is left."""
-        if not self._open or self._reached <= self._open[0][0] or self._idle_branches > SETTINGS.stalled_branches:
+        if not self._open or min(self._reached, self._target) <= self._open[0][0]:
+            return True
+        if self._idle_branches > SETTINGS.stalled_branches:
             return True
         multipliers = self._open[0][2].multipliers
         return len(self._open) * (3 * multipliers.shares.nbytes + 9 * len(multipliers.choices)) > SETTINGS.most_bytes
@@ -79,6 +81,8 @@ class StageSearch:
 
     def advance(self) -> None:
         """Branch at the node with the lowest bound if it is worked out, and else take steps there and at the next."""
+        if self.finished:
+            return
         node = heapq.heappop(self._open)[2]
         if node.is_worked_out(self._target):
             nodes = self._children(node)
@@ -89,7 +93,7 @@ class StageSearch:
             ascent = ascend(self.workers.search, node, self._target, 1, each)
             nodes, self._step_work = [self._taken(ascent)], ascent.work // SETTINGS.burst
         for node in nodes:
-            if node.bound >= self._target:
+            if node.bound >= self._target and not node.is_root:  # The target rises when an estimate is corrected.
                 self._reached = min(self._reached, node.bound)
             else:
                 heapq.heappush(self._open, (node.bound, next(self._numbers), node))

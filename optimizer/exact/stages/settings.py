@@ -7,11 +7,14 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class Settings:
     # The tree program
-    width: int = 256  # A set keeps this many labels. Four times as many add nothing on the utility set.
+    width: int = 1024  # A set keeps this many labels. Four times as many add 0.05% on a feeder with 20 loops.
+    rough_error: float = 0.15  # Steps are rough while that errs by less than this share of the gap.
     cap_steps: int = 30_000_000  # Simulated caps get this much work. They add 2% on a ring with manual switches.
 
     # Subgradient steps. Shares move by these parts of a price, and prices by these parts of themselves.
     region_buses: tuple[float, ...] = (4, 16, 64, 256, math.inf)  # Without regions, GIS feeders stay 20% short.
+    agility: float = 1.8  # A share moves in proportion to this times the root of its first value,
+    least_agility: float = 0.01  # or of this. With cheap fuses beside dear reclosers, it halves the steps.
     damping: float = 0.25  # A region moves by its subgradient over this power of its size.
     momentum: float = 0.85  # It adds 0.5% on a long feeder with a catalogue.
     root_share_step: float = 0.03

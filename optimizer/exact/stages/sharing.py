@@ -19,10 +19,11 @@ class Sharing:
         self.candidate_of = copies["candidate"].copy()
         self.feeder_of, self.feeders = built.subproblems["feeder"][copies["subproblem"]], len(simulator.grid.feeders)
         counts = np.bincount(self.candidate_of, minlength=len(candidates))
-        self._siblings = counts[self.candidate_of]
         # A fuse can do harm, so a subproblem may have to be paid for taking it.
         self._least_shares = np.where(copies["guard"] == BLOCKS, -1.0, 0.0)
         self.first_shares = self._first_shares(built)
+        self._agility = SETTINGS.agility * np.sqrt(np.maximum(self.first_shares, SETTINGS.least_agility))
+        self._agilities = self.by_candidate(self._agility)[self.candidate_of]
 
         kinds = _numbered(candidates["speed"], candidates["guard"], candidates["place"], counts)[self.candidate_of]
         buses, sites, self._regions = simulator.grid.buses, candidates["site"][self.candidate_of], []
@@ -39,16 +40,25 @@ class Sharing:
         """
         if not len(built.copies):
             return np.zeros(0)
-        prices, positions = (self.weights + self.charges + 1e-100)[self.candidate_of], built.copies["position"]
+        copies, own = built.copies, built.subproblems[built.copies["subproblem"]]
+        prices, positions = (self.weights + self.charges + 1e-100)[self.candidate_of], copies["position"]
         cheapest = np.full(positions.max() + 1, np.inf)
         np.minimum.at(cheapest, positions, prices)
         rungs = _numbered(self.candidate_of, np.unique(cheapest[positions], return_inverse=True)[1])
-        owners, heights, whole_prices = np.zeros((3, rungs.max() + 1))
-        owners[rungs], heights[rungs], whole_prices[rungs] = self.candidate_of, cheapest[positions], prices
-        is_highest = np.append(owners[1:] != owners[:-1], True)
-        rises = np.where(is_highest, whole_prices, heights) - np.append(0, np.where(is_highest, 0, heights)[:-1])
-        stakes = built.subproblems["stake"][built.copies["subproblem"]] + 1e-100
-        return rises[rungs] / prices * stakes / np.bincount(rungs, stakes)[rungs]
+        owners, heights = np.zeros((2, rungs.max() + 1))
+        owners[rungs], heights[rungs] = self.candidate_of, cheapest[positions]
+        rises = heights - np.append(0, heights[:-1] * (owners[1:] == owners[:-1]))
+        # Beside a device that stands, a new one only shields its own line.
+        is_beside = np.append(built.vertices["standing"], 0)[np.minimum(positions, len(built.vertices))] > 0
+        stakes = own["stake"] * np.where(is_beside, 0.01, 1.0) + 1e-100
+        paid = rises[rungs] * stakes / np.bincount(rungs, stakes)[rungs]
+        # The top rung is also worth something to the subproblems in which this device alone treats temporary faults so.
+        is_own = cheapest[positions] == prices
+        has_guard = np.bincount(positions, copies["guard"])[positions] > 0
+        claims = np.where(is_own, stakes, has_guard * own["temporary_stake"] + 1e-9 * stakes)
+        paid *= ~is_own
+        rest = prices - self.by_candidate(paid)[self.candidate_of]
+        return (paid + rest * claims / self.by_candidate(claims)[self.candidate_of]) / prices
 
     def by_candidate(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self.candidate_of, values, len(self.weights))
@@ -58,14 +68,14 @@ class Sharing:
 
     def centred(self, values: np.ndarray) -> np.ndarray:
         """Take off the mean over the copies of each candidate, so that a step keeps the sum of its shares."""
-        return values - self.by_candidate(values)[self.candidate_of] / self._siblings
+        return values - self.by_candidate(values * self._agility)[self.candidate_of] / self._agilities
 
     def smoothed(self, subgradient: np.ndarray) -> np.ndarray:
         """Spread a subgradient over regions. A dearer copy alone would only send its subproblem to the next span."""
         moved, spread = np.flatnonzero(subgradient), subgradient.copy()
         for members, scales in self._regions:
             spread += (np.bincount(members[moved], subgradient[moved], len(scales)) * scales)[members]
-        return self.centred(spread)
+        return self._agility * self.centred(spread)
 
     def projected(self, shares: np.ndarray) -> np.ndarray:
         """Raise the shares to their least, and scale those of each candidate back to a sum of one."""

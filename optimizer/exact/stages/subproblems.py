@@ -24,6 +24,7 @@ class Subproblem(Record):
     """Its vertices, offers and tables are ranges of the arrays of `Subproblems`."""
 
     stake: float  # the product of its fault hours and its load
+    temporary_stake: float
     tied_share: float  # Ties are ready for at most this share of any fault's hours, and the tables are scaled by it.
     feeder: int
     stage: int
@@ -60,8 +61,9 @@ class Vertex(Record):
     spine: int  # its position in the tables, or -1 if no tie can feed it
     is_capped: int  # whether its branches can together take more than the ties can bring
     ends_loop: int  # whether both ends of a tie that can be bought meet here
-    may_be_capped: int  # whether either of these two holds anywhere from here to the top of that widest sector
-    may_end_loop: int
+    most_capped: float  # the most that tables, from here to the top of that widest sector, take off what is restorable
+    branches_most: float  # the sum of the tables of its branches
+    may_end_loop: int  # whether a loop ends anywhere on that way
 
 
 class Copy(Record):
@@ -186,7 +188,7 @@ class _Builder:
             stake.is_limited,
         )
         own["stake"], own["has_temporary_faults"] = stake.hours.sum() * vertices["load"].sum(), stake.hours[1].any()
-        own["tied_share"] = stake.tied_share
+        own["tied_share"], own["temporary_stake"] = stake.tied_share, stake.hours[1].sum() * vertices["load"].sum()
         own["first_vertex"], own["size"] = self._vertex_count, len(vertices)
         own["first_offer"], own["first_table"] = self._offer_count, self._table_size
         self._add_line_copies(own, vertices)
@@ -298,7 +300,9 @@ def set_contexts(built: Subproblems) -> None:
             most = tables[ALL_TIES * own.spine_size + vertex.spine] if vertex.spine >= 0 else 0.0
             inside = tables[INSIDE_FAULT * own.spine_size + vertex.spine] if vertex.spine >= 0 else 0.0
             vertex.is_capped = vertex.widest_load > most * (1 + 1e-9)
-            vertex.may_be_capped = vertex.is_capped or vertex.ends_loop or vertex.widest_load > inside * (1 + 1e-9)
+            standing = tables[STANDING_TIES * own.spine_size + vertex.spine] if vertex.spine >= 0 else 0.0
+            vertex.branches_most = vertex.widest_load
+            vertex.most_capped = vertex.widest_load - min(most, inside, standing if vertex.ends_loop else most)
             vertex.widest_h += vertex.line_h + vertex.temporary_h
             if vertex.parent >= 0:
                 parent = vertices[vertex.parent]
@@ -309,5 +313,8 @@ def set_contexts(built: Subproblems) -> None:
             if not vertex.standing:
                 parent = vertices[vertex.parent]
                 vertex.widest_load, vertex.widest_h = parent.widest_load, parent.widest_h
-                vertex.may_be_capped |= parent.may_be_capped
+                most = tables[ALL_TIES * own.spine_size + vertex.spine] if vertex.spine >= 0 else 0.0
+                vertex.most_capped = max(vertex.most_capped, parent.most_capped - most + vertex.branches_most)
                 vertex.may_end_loop |= parent.may_end_loop
+        for vertex in vertices:
+            vertex.most_capped = max(vertex.most_capped, 0.0)
