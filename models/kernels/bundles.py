@@ -20,7 +20,7 @@ _WORD = ir.IntType(64)
 
 @dataclass_transform(frozen_default=True, eq_default=False)
 class Bundle:
-    """A subclass lists arrays, other bundles and whole numbers as annotations.
+    """A subclass lists arrays, single records, other bundles and whole numbers as annotations.
 
     Each is written to a block of words: an array as its address and shape, the others as one word.
     """
@@ -32,7 +32,9 @@ class Bundle:
         members = tuple((name, numba_type(annotation)) for name, annotation in cls.__annotations__.items())
         cls._numba_type_ = BundleType(cls.__name__, members)
         cls._layouts = {  # type: ignore[attr-defined]
-            name: layout_of(cls.__annotations__[name]) for name, kind in members if isinstance(kind, types.Array)
+            name: layout_of(cls.__annotations__[name])
+            for name, kind in members
+            if isinstance(kind, (types.Array, types.Record))
         }
 
     def __post_init__(self) -> None:
@@ -110,6 +112,8 @@ def _load_member(context: Any, builder: Any, kind: BundleType, block: Any, name:
         word.set_metadata("invariant.load", builder.module.add_metadata([]))
     if isinstance(member, BundleType):
         return builder.inttoptr(words[0], _WORD.as_pointer())
+    if isinstance(member, types.Record):
+        return builder.inttoptr(words[0], context.get_value_type(member))
     if not isinstance(member, types.Array):
         return words[0]
     element = context.get_data_type(member.dtype)

@@ -115,13 +115,19 @@ def _left_to_callers(name: str) -> Iterator[None]:
     """While the kernel of this name compiles, skip optimising it and making machine code that nothing would run."""
     optimise, finish = CodeLibrary._optimize_final_module, CodeLibrary._finalize_final_module
     find, set_env = CodeLibrary.get_pointer_to_function, Codegen.set_env
+
+    def no_pointer(own: Any, symbol: str) -> int:
+        # The library must be closed now. Otherwise its first caller would close it, and do all that work after all.
+        own._ensure_finalized()
+        return 0 if own.name == name else find(own, symbol)
+
     with (
         patch.object(Codegen, "set_env", lambda own, symbol, env: name in symbol or set_env(own, symbol, env)),
         patch.multiple(
             CodeLibrary,
             _optimize_final_module=lambda own: own.name == name or optimise(own),
             _finalize_final_module=lambda own: setattr(own, "_finalized", True) if own.name == name else finish(own),
-            get_pointer_to_function=lambda own, symbol: 0 if own.name == name else find(own, symbol),
+            get_pointer_to_function=no_pointer,
         ),
     ):
         yield

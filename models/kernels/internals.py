@@ -24,7 +24,12 @@ def private(module: str, name: str, *members: str) -> Any:
 CPUDispatcher = private("core.registry", "CPUDispatcher", "get_call_template", "_compile_for_args", "disable_compile")
 CompileResult = private("core.compiler", "CompileResult", "_reduce", "_rebuild")
 CodeLibrary = private(
-    "core.codegen", "JITCodeLibrary", "_optimize_final_module", "_finalize_final_module", "get_pointer_to_function"
+    "core.codegen",
+    "JITCodeLibrary",
+    "_optimize_final_module",
+    "_finalize_final_module",
+    "get_pointer_to_function",
+    "_ensure_finalized",
 )
 Codegen = private("core.codegen", "JITCPUCodegen", "set_env", "magic_tuple")
 compiler_lock = private("core.compiler_lock", "global_compiler_lock")

@@ -40,6 +40,14 @@ class Record:
         return np.zeros(count, cls.dtype)  # type: ignore[return-value]
 
     @classmethod
+    def single(cls, **fields: Any) -> Self:
+        """One record by itself, for a `Bundle`. Its other fields are zero."""
+        record = np.zeros((), cls.dtype)
+        for name, value in fields.items():
+            record[name] = value
+        return record  # type: ignore[return-value]
+
+    @classmethod
     def grid(cls, rows: int, columns: int) -> RecordGrid[Self]:
         return np.zeros((rows, columns), cls.dtype)  # type: ignore[return-value]
 

@@ -42,18 +42,21 @@ class Town(Bundle):
     loads: Records[Load]
     shares: FloatGrid
     hours: int
+    served: Load
 
 
 @kernel
 def energy_kwh(town: Town, row: int) -> float:
+    town.served.customers += 1
     return town.loads[1].kw * town.shares[row, 2] * town.hours
 
 
 def test_a_bundle_reaches_a_kernel_whole():
-    town = Town(Load.zeros(2), np.arange(6.0).reshape(2, 3), 10)
+    town = Town(Load.zeros(2), np.arange(6.0).reshape(2, 3), 10, Load.single(customers=5))
     twin = copy.deepcopy(town)
     town.loads["kw"] = 7
     assert (energy_kwh(town, 1), energy_kwh(town.replaced(hours=1), np.int32(0)), energy_kwh(twin, 1)) == (350, 14, 0)
+    assert (town.served["customers"], twin.served["customers"]) == (7, 6)
     with pytest.raises(TypeError, match="shares is not a contiguous array"):
         town.replaced(shares=town.shares.T)
 
