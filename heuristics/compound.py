@@ -20,7 +20,7 @@ def _best_flip(state: State, on: int, feeder: int, barred: int) -> int:
     if feeder == ANYWHERE:
         first, last = (0, status.count) if on else (status.count, len(state.order))
     else:
-        first, last = width * state.sim.grid.feeders[feeder].start, width * state.sim.grid.feeders[feeder].end
+        first, last = width * state.grid.feeders[feeder].start, width * state.grid.feeders[feeder].end
     for position in range(first, last):
         candidate = state.order[position] if feeder == ANYWHERE else state.at_site[position // width, position % width]
         if candidate == NONE or candidate == barred or state.slots[candidate].on != on:  # noqa: SIM109
@@ -47,7 +47,7 @@ def _list_site(state: State, site: int, listed: int) -> int:
 @inner_kernel
 def _list_nearby(state: State, site: int) -> int:
     """Shortlist the free places up to two lines above or below, or beside a line that has none below."""
-    buses = state.sim.grid.buses
+    buses = state.grid.buses
     listed, above = _list_site(state, site, 0), site
     for _ in range(2):
         above = buses[above].parent if above >= 0 else above
@@ -80,18 +80,18 @@ def _move_to_best_listed(state: State, removed: int, listed: int) -> bool:
 @inner_kernel
 def _slide(state: State, kept: int) -> None:
     """Nudge the switches, and swap the ties but `kept`, of each unsettled feeder until none moves."""
-    grid, moved = state.sim.grid, True
-    while moved and not state.sim.stop[0]:
+    grid, moved = state.grid, True
+    while moved and not state.stop[0]:
         moved = False
         for feeder in range(len(grid.feeders)):
-            if not state.feeders[feeder].unsettled or state.sim.stop[0]:
+            if not state.feeders[feeder].unsettled or state.stop[0]:
                 continue
             state.feeders[feeder].unsettled = 0
             span = grid.feeders[feeder]
             for site in range(span.start, span.end):
                 for switch in (
                     state.at_site[site]
-                    if state.sim.placed[len(state.sim.placed) - 1, site]
+                    if state.evaluator.devices.placed[len(state.evaluator.devices.placed) - 1, site]
                     else state.at_site[site, :0]
                 ):
                     if switch != NONE and state.slots[switch].on:
@@ -116,7 +116,7 @@ def _meet_budget(state: State, barred: int) -> bool:
         ):
             break
         flip(state, removed)
-    while status.spent < status.allowance and (status.exact_count or not state.sim.stop[0]):
+    while status.spent < status.allowance and (status.exact_count or not state.stop[0]):
         added = _best_flip(state, 0, ANYWHERE, barred)
         if added == NONE or (not status.exact_count and try_move(state, NONE, added) >= -status.tolerance):
             break
@@ -128,15 +128,15 @@ def _meet_budget(state: State, barred: int) -> bool:
 def settle(state: State) -> None:
     """A quick descent: slides, and trading the least useful switch for the most useful one."""
     status = state.status[0]
-    while not state.sim.stop[0]:
+    while not state.stop[0]:
         before = status.value
         _slide(state, NONE)
         _meet_budget(state, NONE)
         removed = _best_flip(state, 1, ANYWHERE, NONE)
         if removed != NONE:
-            status.spent -= state.sim.grid.candidates[removed].weight
+            status.spent -= state.grid.candidates[removed].weight
             state.shortlist[0] = _best_flip(state, 0, ANYWHERE, NONE)
-            status.spent += state.sim.grid.candidates[removed].weight
+            status.spent += state.grid.candidates[removed].weight
             if state.shortlist[0] != NONE:
                 _move_to_best_listed(state, removed, 1)
         if status.value > before - status.tolerance:
@@ -148,7 +148,7 @@ def _flip_tie(state: State, tie: int) -> int:
     """A tie comes or goes with up to one switch on each side."""
     if tie != NONE and (state.slots[tie].on or is_free_for(state, NONE, tie)):
         flip(state, tie)
-        sides = state.sim.grid.candidates[tie]
+        sides = state.grid.candidates[tie]
         for side in (sides.feeder, sides.other):
             if side >= 0 and random_below(state, 2):
                 flip(state, _best_flip(state, 1 - state.slots[tie].on, side, NONE))
@@ -158,7 +158,7 @@ def _flip_tie(state: State, tie: int) -> int:
 @inner_kernel
 def _replace_ties(state: State, tie: int) -> int:
     """A tie comes in place of all the others on the feeders that it joins."""
-    grid = state.sim.grid
+    grid = state.grid
     if tie == NONE or state.slots[tie].on:
         return NONE
     for side in (grid.candidates[tie].feeder, grid.candidates[tie].other):
@@ -176,7 +176,7 @@ def _replace_ties(state: State, tie: int) -> int:
 @inner_kernel
 def _rebuild_feeder(state: State, feeder: int) -> None:
     """Place the switches of a feeder anew: one at random, and the others greedily around it."""
-    span, removed, listed = state.sim.grid.feeders[feeder], 0, 0
+    span, removed, listed = state.grid.feeders[feeder], 0, 0
     for site in range(span.start, span.end):
         for switch in state.at_site[site]:
             if switch != NONE and state.slots[switch].on:
@@ -187,7 +187,7 @@ def _rebuild_feeder(state: State, feeder: int) -> None:
     if is_free_for(state, NONE, first):
         flip(state, first)
     for _ in range(removed - 1):
-        if not state.sim.stop[0]:
+        if not state.stop[0]:
             flip(state, _best_flip(state, 0, feeder, NONE))
 
 
@@ -204,7 +204,7 @@ def _pick_at(state: State, site: int) -> int:
 @inner_kernel
 def _attempt(state: State, move: int) -> bool:
     """Moves are numbered: each feeder's resizing, then each feeder's rebuilding, then two for each tie."""
-    status, feeders = state.status[0], len(state.sim.grid.feeders)
+    status, feeders = state.status[0], len(state.grid.feeders)
     before, spent, status.journal_length = status.value, status.spent, 0
     forced = NONE
     if move < feeders:
@@ -213,7 +213,7 @@ def _attempt(state: State, move: int) -> bool:
     elif move < 2 * feeders:
         _rebuild_feeder(state, move - feeders)
     else:
-        tie = _pick_at(state, len(state.sim.grid.buses) + move // 2 - feeders)
+        tie = _pick_at(state, len(state.grid.buses) + move // 2 - feeders)
         forced = _replace_ties(state, tie) if move % 2 else _flip_tie(state, tie)
     if status.journal_length == 0:
         status.journal_length = -1
@@ -240,9 +240,9 @@ def _attempt(state: State, move: int) -> bool:
 def improve_by_compound_moves(state: State) -> None:
     """Go round the feeders and ties until a whole round brings nothing."""
     settle(state)
-    ties = len(state.at_site) - len(state.sim.grid.buses)
-    moves, failures = 2 * (len(state.sim.grid.feeders) + ties), 0
+    ties = len(state.at_site) - len(state.grid.buses)
+    moves, failures = 2 * (len(state.grid.feeders) + ties), 0
     move = random_below(state, max(moves, 1))
-    while failures < moves and not state.sim.stop[0]:
+    while failures < moves and not state.stop[0]:
         move = (move + 1) % moves
         failures = 0 if _attempt(state, move) else failures + 1

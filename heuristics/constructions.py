@@ -37,7 +37,7 @@ def _score(state: State, size: int) -> int:
     status, listed = state.status[0], 0
     for position in range(status.count, status.count + size):
         candidate = state.order[position]
-        if state.sim.stop[0] and listed >= _HURRIED_SAMPLE:
+        if state.stop[0] and listed >= _HURRIED_SAMPLE:
             break
         if fits(state, NONE, candidate):
             change = swap_change(state, NONE, candidate)
@@ -67,10 +67,10 @@ def construct_by_sample(state: State, beta: float) -> None:
     status = state.status[0]
     while _has_room(state):
         free = len(state.order) - status.count
-        share = _HURRIED_SAMPLE / free if state.sim.stop[0] else beta
+        share = _HURRIED_SAMPLE / free if state.stop[0] else beta
         size = draw_sample(state, status.count, len(state.order), share)
         listed = _score(state, size)
-        if listed == 0 and size < free and not state.sim.stop[0]:
+        if listed == 0 and size < free and not state.stop[0]:
             listed = _score(state, free)
         if listed == 0:
             return

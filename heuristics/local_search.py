@@ -24,7 +24,7 @@ def _make_best_move(state: State, removable: int, addable: int, take_first: bool
                 to_beat, best_removed, best_added = change - status.tolerance, removed, added
                 if take_first:
                     break
-        if state.sim.stop[0] or (take_first and best_removed != best_added):
+        if state.stop[0] or (take_first and best_removed != best_added):
             break
     flip(state, best_removed)
     flip(state, best_added)
@@ -38,7 +38,7 @@ def _make_best_move(state: State, removable: int, addable: int, take_first: bool
 def improve_exhaustively(state: State, take_first: bool) -> None:
     """First or best improvement, scanning in file order, until no move helps."""
     improved = True
-    while improved and not state.sim.stop[0]:
+    while improved and not state.stop[0]:
         installed, free = 0, state.status[0].count
         for candidate in range(len(state.slots)):
             if state.slots[candidate].on:
@@ -55,7 +55,7 @@ def improve_by_sample(state: State, beta: float, patience: int) -> None:
     """The best move between a share `beta` of the switches and of the free places, until `patience`
     samples in a row hold no improvement."""
     failures = 0
-    while failures < patience and not state.sim.stop[0]:
+    while failures < patience and not state.stop[0]:
         count = state.status[0].count
         removable = draw_sample(state, 0, count, beta)
         addable = draw_sample(state, count, len(state.order), beta)

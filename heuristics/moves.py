@@ -4,6 +4,7 @@ import numpy as np
 
 from switchopt.models.kernels import (
     Bundle,
+    Bytes,
     FloatGrid,
     Floats,
     IntGrid,
@@ -15,9 +16,10 @@ from switchopt.models.kernels import (
     inner_kernel,
     kernel,
 )
-from switchopt.models.simulator.arrays import GridCandidate
-from switchopt.models.simulator.scratch import Sim, mix
-from switchopt.models.simulator.values import cached_feeder_value, clear_sites, toggle
+from switchopt.models.simulator.grid.records import Grid, GridCandidate, mix
+from switchopt.models.simulator.objective.state import Evaluator
+from switchopt.models.simulator.objective.values import cached_feeder_value
+from switchopt.models.simulator.sectors import place_plan, toggle
 
 NONE = -1
 
@@ -60,7 +62,9 @@ class Exclusion(Record):
 
 
 class State(Bundle):
-    sim: Sim
+    grid: Grid
+    evaluator: Evaluator
+    stop: Bytes
     status: Records[Status]
     feeders: Records[FeederState]
     slots: Records[Slot]
@@ -105,7 +109,7 @@ def portion(count: int, share: float) -> int:
 
 @inner_kernel
 def weight_of(state: State, candidate: int) -> float:
-    return 0.0 if candidate == NONE else state.sim.grid.candidates[candidate].weight
+    return 0.0 if candidate == NONE else state.grid.candidates[candidate].weight
 
 
 @inner_kernel
@@ -143,8 +147,8 @@ def fits(state: State, removed: int, added: int) -> bool:
 @inner_kernel
 def _toggle(state: State, index: int) -> float:
     """Flip the switch without evaluating. Returns the change in charges."""
-    candidate = state.sim.grid.candidates[index]
-    toggle(state.sim, index)
+    candidate = state.grid.candidates[index]
+    toggle(state.evaluator.devices, index)
     if candidate.feeder >= 0:
         state.feeders[candidate.feeder].key ^= candidate.key
     if candidate.other >= 0:
@@ -156,7 +160,7 @@ def _toggle(state: State, index: int) -> float:
 def _feeder_change(state: State, feeder: int) -> float:
     if feeder < 0:
         return 0.0
-    return cached_feeder_value(state.sim, feeder, state.feeders[feeder].key) - state.feeders[feeder].value
+    return cached_feeder_value(state.evaluator, feeder, state.feeders[feeder].key) - state.feeders[feeder].value
 
 
 @inner_kernel
@@ -166,11 +170,11 @@ def _touches(candidate: GridCandidate, feeder: int) -> bool:
 
 @inner_kernel
 def _joint_change(state: State, first: int, second: int) -> float:
-    one = state.sim.grid.candidates[first]
+    one = state.grid.candidates[first]
     change = _toggle(state, first)
     also, another = NONE, NONE
     if second != NONE:
-        two = state.sim.grid.candidates[second]
+        two = state.grid.candidates[second]
         change += _toggle(state, second)
         also = NONE if _touches(one, two.feeder) else two.feeder
         another = NONE if _touches(one, two.other) else two.other
@@ -185,7 +189,7 @@ def _joint_change(state: State, first: int, second: int) -> float:
 @inline_kernel
 def flip_change(state: State, index: int) -> float:
     """The change in the objective from adding this switch, or from removing it if it is there."""
-    candidate, slot = state.sim.grid.candidates[index], state.slots[index]
+    candidate, slot = state.grid.candidates[index], state.slots[index]
     version = state.feeders[candidate.feeder].version + state.feeders[candidate.other].version
     if slot.version != version or candidate.feeder < 0:
         slot.change, slot.version = _joint_change(state, index, NONE), version
@@ -198,7 +202,7 @@ def swap_change(state: State, removed: int, added: int) -> float:
     state.status[0].evaluations += 1
     if removed == NONE or added == NONE:
         return flip_change(state, max(removed, added))
-    one, two = state.sim.grid.candidates[removed], state.sim.grid.candidates[added]
+    one, two = state.grid.candidates[removed], state.grid.candidates[added]
     if _touches(one, two.feeder) or _touches(one, two.other):
         return _joint_change(state, removed, added)
     return flip_change(state, removed) + flip_change(state, added)
@@ -225,7 +229,7 @@ def _record_flip(state: State, index: int) -> None:
 def _refresh(state: State, feeder: int) -> None:
     if feeder >= 0:
         entry = state.feeders[feeder]
-        value = cached_feeder_value(state.sim, feeder, entry.key)
+        value = cached_feeder_value(state.evaluator, feeder, entry.key)
         state.status[0].value += value - entry.value
         entry.value, entry.unsettled = value, 1
         entry.version += 1
@@ -237,8 +241,8 @@ def flip(state: State, index: int) -> None:
     if index == NONE:
         return
     _record_flip(state, index)
-    _refresh(state, state.sim.grid.candidates[index].feeder)
-    _refresh(state, state.sim.grid.candidates[index].other)
+    _refresh(state, state.grid.candidates[index].feeder)
+    _refresh(state, state.grid.candidates[index].other)
     status = state.status[0]
     if 0 <= status.journal_length < len(state.journal):
         state.journal[status.journal_length] = index
@@ -249,7 +253,7 @@ def flip(state: State, index: int) -> None:
 def load_plan(state: State, plan: Ints) -> None:
     """Start afresh from this plan, so that nothing depends on what this worker did before."""
     status = state.status[0]
-    clear_sites(state.sim, 0, len(state.sim.guards))
+    place_plan(state.evaluator.devices, plan[:0])
     for row in state.exclusions:
         row.held = 0
     for index in range(len(state.slots)):
@@ -259,5 +263,5 @@ def load_plan(state: State, plan: Ints) -> None:
     status.count, status.spent, status.value, status.journal_length = 0, 0.0, 0.0, -1
     for index in plan:
         _record_flip(state, index)
-    for feeder in range(len(state.sim.grid.feeders)):
+    for feeder in range(len(state.grid.feeders)):
         _refresh(state, feeder)

@@ -32,7 +32,7 @@ def walk_towards(state: State, differing: Ints) -> None:
     middle half of that path: those near its ends would only settle back into them."""
     status, total = state.status[0], len(differing)
     status.journal_length, best_length, best_value = 0, 0, np.inf
-    while 4 * status.journal_length < 3 * total and not state.sim.stop[0]:
+    while 4 * status.journal_length < 3 * total and not state.stop[0]:
         added = _best_step(state, differing, 0)
         if added == NONE:
             break
@@ -54,7 +54,7 @@ def recombine(state: State, ties_from: Plan, parents: Sequence[Plan]) -> np.ndar
 
     Given the ties, feeders are independent, so this is a knapsack problem. It may leave budget unspent.
     """
-    grid, status = state.sim.grid, state.status[0]
+    grid, status = state.grid, state.status[0]
     candidates, feeders = grid.candidates, len(grid.feeders)
     ties = np.array(ties_from, int)
     ties = ties[candidates["site"][ties] >= len(grid.buses)]

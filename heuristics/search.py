@@ -10,9 +10,11 @@ from switchopt.heuristics import moves
 from switchopt.heuristics.moves import NONE, State
 from switchopt.instances.errors import InputError
 from switchopt.instances.question.problem import Plan
-from switchopt.models.simulator.engine import Simulator, place_switches
-from switchopt.models.simulator.regions import regions_of
-from switchopt.models.simulator.values import feeder_value
+from switchopt.models.simulator.engine import Simulator
+from switchopt.models.simulator.grid.records import CUSTOMERS, WORTH
+from switchopt.models.simulator.grid.regions import regions_of
+from switchopt.models.simulator.objective.values import feeder_value
+from switchopt.models.simulator.sectors import place_only
 
 _FEW_BUSES = 250  # A feeder with more is cut into regions, and compound moves jump only to their tops.
 _REGIONS = 48
@@ -37,11 +39,11 @@ def _landmarks(simulator: Simulator) -> np.ndarray:
     sizes = (counts <= _FEW_BUSES).repeat(counts).astype(float)
     for part in (
         faults["line_rate"] + faults["temporary_rate"] + faults["bus_rate"],
-        grid.buses["worth"],
-        grid.buses["customers"],
+        grid.loads[WORTH],
+        grid.loads[CUSTOMERS],
     ):
         sizes += _REGIONS / 2 * part / (np.add.reduceat(part, grid.feeders["start"]).repeat(counts) + 1e-300)
-    is_top = np.ones(simulator.site_count, bool)
+    is_top = np.ones(simulator.sizes.sites, bool)
     is_top[: len(sizes)] = regions_of(grid.buses, sizes) == np.arange(len(sizes))
     return is_top[grid.candidates["site"]]
 
@@ -63,16 +65,18 @@ class Search:
     def __init__(self, simulator: Simulator, stop_flag: np.ndarray, *, estimates: bool = True) -> None:
         self._simulator = simulator
         self._problem = problem = simulator.problem
-        sim, count = simulator.search_workspace(stop_flag, estimates=estimates), len(problem.candidates)
+        evaluator, count = simulator.search_evaluator(stop_flag, estimates=estimates), len(problem.candidates)
         exclusions = moves.Exclusion.zeros(len(problem.exclusions))
         exclusions["most"] = [most for _, most in problem.exclusions]
         pairs = sorted((index, row) for row, (members, _) in enumerate(problem.exclusions) for index in members)
         members, rows = np.array(pairs, np.int64).reshape(-1, 2).T
         self._state = State(
-            sim=sim,
+            grid=simulator.grid,
+            evaluator=evaluator,
+            stop=stop_flag,
             status=moves.Status.zeros(1),
             # The spare one at the end is what a feeder of -1 finds.
-            feeders=moves.FeederState.zeros(len(sim.grid.feeders) + 1),
+            feeders=moves.FeederState.zeros(len(simulator.grid.feeders) + 1),
             slots=moves.Slot.zeros(count),
             order=np.arange(count),
             at_site=simulator.at_site,
@@ -103,11 +107,10 @@ class Search:
 
     def _feeder_value(self, feeder: int, switches: Plan) -> float:
         """A feeder's value with just these devices. The plan in hand must be loaded afresh after this."""
-        sim, key = self._state.sim, (feeder, switches)
+        evaluator, key = self._state.evaluator, (feeder, switches)
         if key not in self._feeder_values:
-            sim.placed[:] = sim.guards[:] = 0
-            place_switches(sim, switches)
-            self._feeder_values[key] = feeder_value(sim, feeder)
+            place_only(evaluator.devices, switches)
+            self._feeder_values[key] = feeder_value(evaluator, feeder)
         return self._feeder_values[key]
 
     def _plan(self) -> Plan:
@@ -152,7 +155,7 @@ class Search:
     @property
     def out_of_time(self) -> bool:
         """A long step should return soon after this turns true."""
-        return bool(self._state.sim.stop[0])
+        return bool(self._state.stop[0])
 
     def fits(self, *, add: str | None = None, remove: str | None = None) -> bool:
         """Whether the budget allows this move, and there is room for what it adds."""

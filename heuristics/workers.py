@@ -36,7 +36,7 @@ class Workers:
     @classmethod
     def inside(cls, search: Search) -> "Workers":
         """For a task that is itself a whole run."""
-        workers = cls(search._simulator, Clock(flag=search._state.sim.stop))
+        workers = cls(search._simulator, Clock(flag=search._state.stop))
         workers._local.search = search
         return workers
 

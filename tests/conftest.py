@@ -1,6 +1,7 @@
 import json
 import os
 import shutil
+import sys
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -110,3 +111,16 @@ def reader_of(tmp_path):
         return load
 
     return reader
+
+
+@pytest.fixture
+def tune(monkeypatch):
+    """Changes constants of the package with this settings module, for one test. Kernels keep theirs."""
+
+    def change(settings_module, **changes):
+        usual, changed = settings_module.SETTINGS, settings_module.SETTINGS._replace(**changes)
+        for module in [own for name, own in sys.modules.items() if name.startswith("switchopt.")]:
+            if getattr(module, "SETTINGS", None) is usual:
+                monkeypatch.setattr(module, "SETTINGS", changed)
+
+    return change

@@ -14,7 +14,7 @@ from switchopt.instances.question.study import Study
 class Demand:
     """Arrays by bus, at the study's load scale. At one level, the objective without the annuity is
 
-    ``scale * sum of (customers if by_customers else worth) * hours + sum of per_interruption * interruptions``.
+    ``sum of per_hour * hours + sum of per_interruption * interruptions``.
 
     Under the objective ``cost``, money per customer is part of these, as if it followed the load and had the same mean.
     """
@@ -69,6 +69,11 @@ class Demand:
         return level.share * level.failure_scale * (level.load_scale if self.follows_load else 1.0)
 
     @property
+    def per_hour(self) -> np.ndarray:
+        """By bus, what an hour of outage adds to the objective."""
+        return self.scale * (self.customers if self.by_customers else self.worth)
+
+    @property
     def mean_load_scale(self) -> float:
         return sum(level.share * level.load_scale for level in self.levels)
 
@@ -77,7 +82,7 @@ class Demand:
         if objective == "cost" and self.cost_per_h is not None:
             costs = self.mean_load_scale * np.stack([self.cost_per_h, self.cost_per_interruption]) + self.customer_costs
             return float((costs * self.outside).sum())
-        hourly = self.scale * (self.customers if self.by_customers else self.mean_load_scale * self.worth)
+        hourly = self.per_hour * (self.mean_load_scale if self.follows_load else 1.0)
         return float(hourly @ self.outside[0] + self.per_interruption @ self.outside[1])
 
     @property

@@ -43,9 +43,15 @@ def inline_kernel(function: Function) -> Function:
     return function if numba.config.DISABLE_JIT else Kernel(function, inner=True, inline=True)  # type: ignore[return-value]
 
 
+def slice_kernel(function: Function) -> Function:
+    """An `inner_kernel` that returns a part of an array. numba allows that only if it is pasted into its callers."""
+    return function if numba.config.DISABLE_JIT else Kernel(function, inner=True, pasted=True)  # type: ignore[return-value]
+
+
 class Kernel(CPUDispatcher):
-    def __init__(self, function: Callable[..., Any], inner: bool, inline: bool = False) -> None:
+    def __init__(self, function: Callable[..., Any], inner: bool, inline: bool = False, pasted: bool = False) -> None:
         self.inner, self.options = inner, OPTIONS | (INNER_OPTIONS if inner else {}) | {"forceinline": inline}
+        self.pasted, self.options = pasted, self.options | ({"inline": "always"} if pasted else {})
         super().__init__(function, targetoptions=dict(self.options))
         KERNELS.append(self)
 
@@ -70,8 +76,19 @@ class Kernel(CPUDispatcher):
         parts = [self.__module__, self.options, _instructions(self.py_func.__code__), _environment()]
         parts += [_describe(kind) for kind in self.argument_types]
         parts += [callee.digest for callee in self.callees]
-        parts += [item for item in self._used.items() if isinstance(item[1], (int, float, tuple))]
+        parts += [
+            (name, self._read_of(own)) for name, own in self._used.items() if isinstance(own, (int, float, tuple))
+        ]
         return hashlib.sha256(repr(parts).encode()).hexdigest()[:24]
+
+    def _read_of(self, constant: Any) -> Any:
+        """A record of settings counts only with the fields that this kernel reads."""
+        names = _names_in(self.py_func.__code__)
+        return (
+            [item for item in constant._asdict().items() if item[0] in names]
+            if hasattr(constant, "_fields")
+            else constant
+        )
 
     @cached_property
     def stored(self) -> CachedCode:
@@ -79,11 +96,11 @@ class Kernel(CPUDispatcher):
 
     @property
     def is_ready(self) -> bool:
-        return bool(self.overloads) or (not self.inner and self.stored.read() is not None)
+        return self.pasted or bool(self.overloads) or (not self.inner and self.stored.read() is not None)
 
     def build(self) -> None:
         """Load or compile the machine code. Callers' arguments are converted to its types from then on."""
-        if self.overloads and not self._can_compile:
+        if self.pasted or (self.overloads and not self._can_compile):
             return
         with stopwatch.paused(), compiler_lock:
             if self.overloads:

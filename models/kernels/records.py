@@ -48,6 +48,10 @@ class Record:
         return record  # type: ignore[return-value]
 
     @classmethod
+    def of_rows(cls, rows: list[tuple]) -> Records[Self]:
+        return np.array(rows, cls.dtype)  # type: ignore[return-value]
+
+    @classmethod
     def grid(cls, rows: int, columns: int) -> RecordGrid[Self]:
         return np.zeros((rows, columns), cls.dtype)  # type: ignore[return-value]
 

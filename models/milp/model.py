@@ -87,7 +87,7 @@ class Formulation:
     def _loss(self, number: int, stages: list[Isolation]) -> Term:
         """weight of the level * rate * (sum over stages of hours * unserved + the cost of the interruptions)."""
         demand, first = self.problem.demand, stages[0].scenario
-        amounts = demand.scale * (demand.customers if demand.by_customers else demand.worth)
+        amounts = demand.per_hour.tolist()
         outages = pyo.quicksum(stage.scenario.duration_h * self.unserved(stage, amounts) for stage in stages)
         counted = self.count_interruptions(number, stages) if demand.per_interruption.any() else 0
         return demand.weight(demand.levels[first.level]) * first.rate * (outages + counted)

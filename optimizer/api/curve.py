@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-from switchopt.exact.feeders.decomposition import Decomposition
+from switchopt.exact.feeders.search import Decomposition
 from switchopt.exact.routes import prove
 from switchopt.heuristics.multistart import Progress
 from switchopt.instances.errors import InputError

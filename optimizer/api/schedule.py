@@ -19,7 +19,7 @@ from switchopt.instances.network import Network
 from switchopt.instances.question.problem import Problem
 from switchopt.instances.question.study import Study, check_number
 from switchopt.models.kernels.stopwatch import working_seconds
-from switchopt.models.simulator.normal_state import LevelState
+from switchopt.models.simulator.flow.normal_state import LevelState
 from switchopt.results.result import OPTIMAL_GAP, Result
 from switchopt.results.schedule import Schedule, Year
 

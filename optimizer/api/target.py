@@ -14,7 +14,7 @@ from switchopt.instances.question.problem import Plan, Problem
 from switchopt.instances.question.study import Study, check_number
 from switchopt.models.clock import Clock
 from switchopt.models.simulator.engine import Simulator
-from switchopt.models.simulator.restorations import Restorations
+from switchopt.models.simulator.plan.restorations import Restorations
 from switchopt.results.display import OBJECTIVE_WORDS
 from switchopt.results.result import OPTIMAL_GAP, Result
 from switchopt.results.scoring import Scoring

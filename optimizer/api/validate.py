@@ -21,8 +21,8 @@ from switchopt.models.milp.outcome import Controls
 from switchopt.models.milp.scenarios import Case, Scenario, Scenarios
 from switchopt.models.milp.solvers import solve_model
 from switchopt.models.simulator.engine import Simulator
-from switchopt.models.simulator.outages import Fault, FaultGroup, FeederOutages, Outages
-from switchopt.models.simulator.restorations import Restorations
+from switchopt.models.simulator.plan.outages import Fault, FaultGroup, FeederOutages, Outages
+from switchopt.models.simulator.plan.restorations import Restorations
 from switchopt.results.display import Table, Tabular
 from switchopt.results.evaluation import fault_id, problem_with
 

@@ -72,10 +72,11 @@ def _evaluation(r6: Network) -> Table:
         return (time.perf_counter() - began) / (search.evaluations - before)
 
     def whole_plan_s() -> float:
-        sim = simulator.workspace(cache_mb=0)
-        sim.cached_outcomes["key"] = sim.cached_verdicts[:] = 0  # which brings their pages in before the timing
+        evaluator = simulator.evaluator(cache_mb=0)
+        # This brings the pages of the caches in before the timing.
+        evaluator.restorer.outcomes["key"] = evaluator.restorer.flow.verdicts[:] = 0
         began = time.perf_counter()
-        simulator.score(plan, sim)
+        simulator.score(plan, evaluator)
         return time.perf_counter() - began
 
     seconds = {
@@ -127,7 +128,8 @@ def _scaling(buses: int) -> dict[str, object]:
     search = Search(Simulator(Problem(generate_network(buses), k=buses // 20)), np.zeros(1, np.uint8))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    caches = search._state.sim.cached_values.nbytes + search._state.sim.cached_verdicts.nbytes
+    evaluator = search._state.evaluator
+    caches = evaluator.cached_values.nbytes + evaluator.restorer.flow.verdicts.nbytes
     construct_randomly(search._state)
     return {
         "buses": buses,

@@ -1,1 +1,1 @@
-"""Lower bounds and proofs of optimality under the AC simulator. docs/mathematics.md has the arguments."""
+"""This package holds the bounds and proofs. Start at `routes.py`, and read docs/mathematics.md beside it."""

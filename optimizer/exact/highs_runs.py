@@ -1,4 +1,4 @@
-"""Running HiGHS so that the clock is obeyed, although HiGHS looks at its own time limit only now and then."""
+"""This module runs HiGHS so that the clock is obeyed, although HiGHS looks at its own time limit only now and then."""
 
 import threading
 

@@ -16,8 +16,8 @@ from switchopt.models.milp.outcome import Controls, Outcome
 from switchopt.models.milp.scenarios import Case, Scenarios
 from switchopt.models.milp.solvers import solve_model
 from switchopt.models.simulator.engine import Simulator
-from switchopt.models.simulator.outages import Fault, Outages
-from switchopt.models.simulator.restorations import Restorations
+from switchopt.models.simulator.plan.outages import Fault, Outages
+from switchopt.models.simulator.plan.restorations import Restorations
 from switchopt.results.result import Result
 from switchopt.runs.run import Run, WarmStart
 
@@ -89,7 +89,7 @@ def refine(run: Run, formulation: Formulation, plan: Plan) -> bool:
     """
     simulator, demand, errors = run.simulator, run.problem.demand, {}
     outages = Outages(Restorations(simulator, plan).solve(run.clock.flag, 0, run.options.threads))
-    hourly = demand.scale * (demand.customers if demand.by_customers else demand.worth)
+    hourly = demand.per_hour
     for index, level in enumerate(demand.levels if formulation.relaxed else ()):
         for feeder in outages.at_level(index):
             buses = simulator.buses_of(feeder.feeder)

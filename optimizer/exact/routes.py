@@ -1,38 +1,29 @@
-"""The methods `auto` and `exact`: a first plan, and then the arguments that bound it and improve on it."""
+"""This module runs the methods `auto` and `exact`: a first plan, and then the splits that bound and improve it."""
 
 import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
-from switchopt.exact.faults.branching import FaultSearch
-from switchopt.exact.feeders.decomposition import Decomposition
+from switchopt.exact.faults.search import FaultSearch
+from switchopt.exact.feeders.search import Decomposition
+from switchopt.exact.settings import SETTINGS
 from switchopt.exact.stages.search import StageSearch
-from switchopt.exact.turns import Argument, Contender, whose_turn
+from switchopt.exact.turns import Contender, Split, whose_turn
 from switchopt.heuristics.methods import Heuristic, polish
 from switchopt.heuristics.workers import Workers
 from switchopt.instances.errors import InputError
 from switchopt.instances.question.problem import Problem
 from switchopt.models.simulator.engine import Simulator
+from switchopt.runs.machine_code import compile_kernels
 from switchopt.runs.run import Run, WarmStart
 
 TRIVIAL_BOUND = "no outage is negative; there was no time for a better argument"
 ONLY_PLAN = "the budget, which allows no other plan"
 
-_WARM_STARTS = 2  # the decomposition finds better plans by itself
-_WARM_SHARE = 0.12  # of the time, at most
-_ROOT_SHARE, _POLISH_SHARE = 0.55, 0.35  # These shares of the time that is left go to the first bound, and its plan.
-_POLISHERS = 2
-_MANY_CANDIDATES, _MANY_FEEDERS = 500, 5  # there it does so sooner than iscpr, and a rough plan is enough
-_MOST_SAMPLED = 2000  # candidates in a sample for that plan; a larger network gets no local search either
-_FEW_CANDIDATES = 1000  # With more, the split by fault takes minutes to reach the bound of the split by stage.
-_STEPS_PER_FEEDER_WORK, _STEPS_PER_STAGE_WORK = 2.0, 0.5
-_HEAD_START_CANDIDATES = 1000  # beyond that it grows, as a round by fault does
-_HEAD_START_STEPS = 20e6  # the split by feeder proves most networks of many feeders within that
-
 
 def prove(run: Run, warm_start: WarmStart, route: str, decomposition: Decomposition | None = None) -> None:
-    """Raise the run's bound and improve its plan, until they meet, the time is up or no argument can go on."""
+    """Raise the run's bound and improve its plan, until they meet, the time is up or no split can go on."""
     tracker, problem = run.tracker, run.problem
     if route == "feeders" and not _splits_by_feeder(problem):
         raise InputError("the route feeders takes no catalogue and no cost of interruptions; use any, stages or faults")
@@ -40,13 +31,13 @@ def prove(run: Run, warm_start: WarmStart, route: str, decomposition: Decomposit
     if by_stage and warm_start is None and run.options.starts is None and not _is_small(run.simulator):
         tracker.offer(run.as_it_is(()))  # The split by stage has a better plan sooner than any heuristic.
     else:
-        run.warm_up(warm_start, share=_WARM_SHARE, starts=_WARM_STARTS, default=_first_heuristic(run))
+        run.warm_up(warm_start, SETTINGS.warm_share, SETTINGS.warm_starts, _first_heuristic(run))
     tracker.prove(problem.base_charge, TRIVIAL_BOUND)
     if _has_one_plan(problem):
         tracker.prove(run.least_value(tracker.incumbent.plan), ONLY_PLAN)
         return
     if route == "cuts":
-        from switchopt.exact.cuts import prove_by_cuts  # brings in Pyomo
+        from switchopt.exact.cuts import prove_by_cuts  # This brings in Pyomo, which is slow to import.
 
         prove_by_cuts(run)
     elif not run.is_over:
@@ -63,25 +54,24 @@ def prove(run: Run, warm_start: WarmStart, route: str, decomposition: Decomposit
 
 def _take_turns(run: Run, contenders: list[Contender]) -> None:
     tracker = run.tracker
-    while not run.is_over and (
-        contender := whose_turn(contenders, tracker.incumbent.value, tracker.lower_bound or 0.0)
-    ):
-        tracker.enter(contender.name)
-        contender.advance()
+    while not run.is_over and (turn := whose_turn(contenders, tracker.incumbent.value, tracker.lower_bound or 0.0)):
+        tracker.enter(turn.name)
+        turn.advance()
 
 
 def _start_by_stage(run: Run, workers: Workers) -> Contender:
     """Bound the root of the split by stage, and polish the plan that its columns give."""
-    name, end_s = "bounding by stage", run.clock.elapsed_s + _ROOT_SHARE * run.clock.remaining_s
+    name, end_s = "bounding by stage", run.clock.elapsed_s + SETTINGS.root_share * run.clock.remaining_s
     run.tracker.enter(name)
+    compile_kernels("stages")
     search = StageSearch(workers, run.tracker)
     while search.is_at_root and not run.is_over and run.clock.elapsed_s < end_s:
         search.advance()
     search.combine()
     if not _is_small(run.simulator):  # A small network has had its heuristic, and the exact splits need the time.
-        _polish(run, _POLISH_SHARE, search)
+        _polish(run, SETTINGS.polish_share, search)
     run.calibrate()
-    return Contender(name, lambda: search, _STEPS_PER_STAGE_WORK)
+    return Contender(name, lambda: search, SETTINGS.steps_per_stage_work)
 
 
 def _polish(run: Run, share: float, search: StageSearch | None = None) -> None:
@@ -92,20 +82,20 @@ def _polish(run: Run, share: float, search: StageSearch | None = None) -> None:
     tracker.enter("improving the plan")
     with run.clock.portion(share) as clock, run.workers(clock) as workers:
         while tracker.incumbent.beats(before) and not (clock.expired or run.is_over):
-            before, numbers = tracker.incumbent, range(tracker.starts, tracker.starts + _POLISHERS)
+            before, numbers = tracker.incumbent, range(tracker.starts, tracker.starts + SETTINGS.polishers)
             for start in workers.map(partial(polish, plan=before.plan, seed=run.options.seed), numbers):
                 tracker.offer(start.best, start.evaluations, starts=1)
                 if search is not None:
-                    search.pool.add_plan(search.workers.search, start.best.plan)
+                    search.add_plan(start.best.plan)
             if search is not None:
                 search.combine()
 
 
 def _first_heuristic(run: Run) -> Heuristic | str:
     candidates = len(run.problem.candidates)
-    is_wide = candidates > _MANY_CANDIDATES and len(run.simulator.grid.feeders) > _MANY_FEEDERS
+    is_wide = candidates > SETTINGS.wide_candidates and len(run.simulator.grid.feeders) > SETTINGS.wide_feeders
     if is_wide and run.options.starts is None and _splits_by_feeder(run.problem):
-        beta = _MOST_SAMPLED / candidates
+        beta = SETTINGS.most_sampled / candidates
         return Heuristic("spl", "spl") if beta >= Heuristic.beta else Heuristic("spl", beta=beta)
     return "iscpr"
 
@@ -113,18 +103,19 @@ def _first_heuristic(run: Run) -> Heuristic | str:
 def _exact_contenders(
     run: Run, route: str, decomposition: Decomposition | None, workers: Workers, each: Callable
 ) -> list[Contender]:
-    """The splits that can close any gap. Where they have little chance to, they wait for the split by stage."""
+    """Return the splits that can close any gap. Where they have little chance to, they wait for the split by stage."""
     finish, problem, simulator = partial(run.complete, improve=True), run.problem, run.simulator
 
-    def by_feeder() -> Argument:
+    def by_feeder() -> Split:
         return (decomposition or Decomposition(simulator)).start(problem, run.tracker, finish, workers)
 
-    def by_fault() -> Argument:
+    def by_fault() -> Split:
+        compile_kernels("faults")
         return FaultSearch(simulator, run.tracker, run.clock, finish, each)
 
-    feeders = Contender("bounding by feeder", by_feeder, _STEPS_PER_FEEDER_WORK)
-    head_start = _HEAD_START_STEPS * max(len(problem.candidates) / _HEAD_START_CANDIDATES, 1)
-    faults = Contender("bounding by fault", by_fault, 1.0, head_start * (len(simulator.grid.feeders) > 1))
+    feeders = Contender("bounding by feeder", by_feeder, SETTINGS.steps_per_feeder_work)
+    head_start = SETTINGS.head_start * max(len(problem.candidates) / 1000, 1) * (len(simulator.grid.feeders) > 1)
+    faults = Contender("bounding by fault", by_fault, 1.0, head_start)
     if route != "any":
         return [feeders] * (route == "feeders") + [faults] * (route == "faults")
     if simulator.has_dense_stages and run.options.time_limit_s is not None:
@@ -135,19 +126,19 @@ def _exact_contenders(
 
 
 def _splits_by_feeder(problem: Problem) -> bool:
-    """That split knows one kind of switch, and counts hours only."""
+    """Return whether the split by feeder applies. It knows one kind of switch, and counts hours only."""
     return not (problem.catalogue or problem.demand.per_interruption.any())
 
 
 def _needs_stages(simulator: Simulator) -> bool:
-    """Whether the split by feeder does not apply, or would have to simulate restorations in large feeders."""
+    """Return whether the split by feeder does not apply, or would have to simulate restorations in large feeders."""
     feeders = simulator.grid.feeders
     has_large_ties = (feeders["is_large"] * (feeders["entry_end"] - feeders["entry_start"])).any()
     return bool(has_large_ties) or not _splits_by_feeder(simulator.problem)
 
 
 def _is_small(simulator: Simulator) -> bool:
-    return len(simulator.problem.candidates) <= _FEW_CANDIDATES and not simulator.grid.feeders["is_large"].any()
+    return len(simulator.problem.candidates) <= SETTINGS.few_candidates and not simulator.has_large_feeders
 
 
 def _has_one_plan(problem: Problem) -> bool:

@@ -8,8 +8,8 @@ import numpy as np
 from switchopt.instances.errors import InputError, some
 from switchopt.instances.question.demand import Demand
 from switchopt.instances.question.study import check_number
-from switchopt.models.simulator.outages import Outages
-from switchopt.models.simulator.restorations import Restorations
+from switchopt.models.simulator.plan.outages import Outages
+from switchopt.models.simulator.plan.restorations import Restorations
 
 INDICES = ("saifi", "saidi_h", "eens_kwh")
 MOST_INTERRUPTIONS = 10

@@ -14,9 +14,9 @@ from switchopt.instances.question.problem import Plan, Problem
 from switchopt.instances.question.study import Study, check_choice, check_number
 from switchopt.models.clock import Clock
 from switchopt.models.simulator.engine import Simulator
-from switchopt.models.simulator.explain import Restoration, explain_stage
-from switchopt.models.simulator.outages import Fault, Outages
-from switchopt.models.simulator.restorations import USUAL_STEPS, Restorations
+from switchopt.models.simulator.plan.explain import Restoration, explain_stage
+from switchopt.models.simulator.plan.outages import Fault, Outages
+from switchopt.models.simulator.plan.restorations import USUAL_STEPS, Restorations
 from switchopt.results.bad_years import check_years, draw_years, events_of, outside_indices
 from switchopt.results.failing_devices import FailingDevices
 from switchopt.results.indices import Evaluation

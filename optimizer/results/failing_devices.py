@@ -17,7 +17,7 @@ from switchopt.instances.question.places import Candidate
 from switchopt.instances.question.problem import Problem
 from switchopt.instances.question.study import Study
 from switchopt.models.simulator.engine import Simulator
-from switchopt.models.simulator.restorations import USUAL_STEPS, Restorations
+from switchopt.models.simulator.plan.restorations import USUAL_STEPS, Restorations
 from switchopt.results.bad_years import INDICES, Events, events_of
 from switchopt.results.indices import Evaluation
 from switchopt.results.scoring import Scoring

@@ -10,7 +10,7 @@ from switchopt.instances.network import Network
 from switchopt.instances.question.places import Candidate
 from switchopt.instances.question.study import Study
 from switchopt.models.clock import Clock
-from switchopt.models.simulator.restorations import Restorations
+from switchopt.models.simulator.plan.restorations import Restorations
 from switchopt.results.display import OBJECTIVE_WORDS, Table, Tabular
 from switchopt.results.evaluation import simulator_with
 from switchopt.results.indices import Evaluation

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from switchopt.instances.network import Network
-from switchopt.models.simulator.restorations import Restorations
-from switchopt.models.simulator.totals import HOURS, OF_BUS, SUSTAINED, TEMPORARY, Totals
+from switchopt.models.simulator.plan.restorations import Restorations
+from switchopt.models.simulator.plan.totals import HOURS, OF_BUS, SUSTAINED, TEMPORARY, Totals
 from switchopt.results.bad_years import cemi
 from switchopt.results.doubts import doubts_about
 from switchopt.results.indices import Evaluation, FaultLoss, Indices
@@ -58,7 +58,7 @@ class _Sums:
         def costs() -> np.ndarray:
             return load_costs * per_load[both] + demand.customer_costs[:, order] * per_customer[both]
 
-        hourly = demand.scale * (demand.customers if demand.by_customers else demand.worth)
+        hourly = demand.per_hour
         counted = (
             np.stack([hourly, demand.per_interruption])[:, order]
             * (per_load if demand.follows_load else per_customer)[both]

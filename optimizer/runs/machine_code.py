@@ -1,4 +1,4 @@
-"""Which kernels a proof needs, so that they can be compiled side by side before it starts."""
+"""This module lists the kernels that each part of a solve needs, so that they can be compiled side by side."""
 
 import pkgutil
 from functools import cache
@@ -7,30 +7,26 @@ from importlib import import_module
 from switchopt.models.kernels.ahead import compile_ahead
 from switchopt.models.kernels.compiler import KERNELS
 
-_PACKAGES = (
-    "switchopt.models.simulator",
-    "switchopt.heuristics",
-    "switchopt.exact.feeders",
-    "switchopt.exact.faults",
-    "switchopt.exact.stages",
-)
-# These are compiled when they are first called, since many runs never call them.
+# The order matters: this process works forwards and its helpers backwards, and neighbours share their callees.
+_PACKAGES = {
+    "usual": ("models.simulator.restoration", "models.simulator", "heuristics", "exact.feeders"),
+    "stages": ("exact.stages", "models.simulator.capacity", "models.simulator.grid"),
+    "faults": ("exact.faults",),
+}
+# These are no part of the usual solve, and are compiled when they are first called.
 _SELDOM = (
     "construct_semi_greedily construct_randomly improve_exhaustively improve_by_sample restore_greedily "
-    "count_interruptions find_responses add_up_wants share_out improve_prices share_among_ties start_afresh "
-    "bound_pieces solve_subproblems set_contexts _lower_tables _find_tops"
+    "improve_by_forests count_interruptions bound_pieces find_tops simulate_caps"
 ).split()
 
 
 @cache
-def compile_kernels(*, everything: bool = False) -> int:
-    """Returns how many were not in the cache."""
-    for package in _PACKAGES:
-        for module in pkgutil.iter_modules(import_module(package).__path__):
-            import_module(f"{package}.{module.name}")
-    return compile_ahead(
-        kernel
-        for package in _PACKAGES
-        for kernel in KERNELS
-        if kernel.__module__.startswith(package) and not kernel.inner and (everything or kernel.__name__ not in _SELDOM)
-    )
+def compile_kernels(part: str = "usual", *, everything: bool = False) -> int:
+    """Compile the kernels of the usual solve, or of the split by `stages` or `faults`. Return how many were missing."""
+    packages = [f"switchopt.{name}" for own in (_PACKAGES if everything else [part]) for name in _PACKAGES[own]]
+    for package in packages:
+        for module in pkgutil.walk_packages(import_module(package).__path__, f"{package}."):
+            import_module(module.name)
+    left_out = _SELDOM if part == "usual" and not everything else []
+    wanted = (kernel for package in packages for kernel in KERNELS if kernel.__module__.startswith(package))
+    return compile_ahead(dict.fromkeys(own for own in wanted if not own.inner and own.__name__ not in left_out))

@@ -20,9 +20,10 @@ from switchopt.instances.errors import InputError
 from switchopt.instances.files import PathLike
 from switchopt.instances.question.problem import Plan
 from switchopt.models.clock import Clock
-from switchopt.models.simulator.engine import SEARCH_STEPS, Simulator
-from switchopt.models.simulator.restorations import USUAL_STEPS, Restorations
-from switchopt.models.simulator.scratch import Sim
+from switchopt.models.simulator.engine import Simulator
+from switchopt.models.simulator.objective.state import Evaluator
+from switchopt.models.simulator.plan.restorations import USUAL_STEPS, Restorations
+from switchopt.models.simulator.settings import SETTINGS
 from switchopt.results.display import OBJECTIVE_WORDS
 from switchopt.results.plan_files import load_plan
 from switchopt.results.result import OPTIMAL_GAP, Result
@@ -160,8 +161,8 @@ class Run:
         return Scored(self.simulator.score(plan, self._hurried).value, plan)
 
     @cached_property
-    def _hurried(self) -> Sim:
-        return self.simulator.workspace(cache_mb=0, max_steps=SEARCH_STEPS)
+    def _hurried(self) -> Evaluator:
+        return self.simulator.evaluator(cache_mb=0, max_steps=SETTINGS.search_steps)
 
     def _score(self, plan: Plan) -> Scoring:
         """Score the plan in what is left of the time limit. A proof without one gets all the work that it takes."""

@@ -138,7 +138,7 @@ def test_compile_fills_the_cache_once_and_says_so(tmp_path):
 def test_a_misspelt_field_in_a_kernel_fails_the_type_check(tmp_path):
     if not (ROOT / ".venv" / "source").exists():
         pytest.skip("needs the links that tasks.py makes")
-    source = (ROOT / "models/simulator/flow.py").read_text()
+    source = (ROOT / "models/simulator/flow/sweep.py").read_text()
     (tmp_path / "flow.py").write_text(source.replace(".flow_kvar", ".flow_kvr", 1))
     command = [sys.executable, "-m", "mypy", tmp_path / "flow.py"]
     said = subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout

@@ -9,15 +9,16 @@ from factories import plain_objective, random_network, random_question, random_s
 from switchopt import evaluate, solve
 from switchopt.instances.question.problem import Problem
 from switchopt.models.plain import PlainSimulator
-from switchopt.models.simulator import engine, grid, restorations
+from switchopt.models.simulator import settings
 from switchopt.models.simulator.engine import Simulator
-from switchopt.models.simulator.restorations import Effort, Restorations
+from switchopt.models.simulator.plan import restorations
+from switchopt.models.simulator.plan.restorations import Restorations
 from switchopt.results.scoring import Scoring
 
 
 @pytest.fixture(autouse=True)
-def every_feeder_is_large(monkeypatch):
-    monkeypatch.setattr(grid, "_LARGE_GROUP", 0)
+def every_feeder_is_large(tune):
+    tune(settings, large_group_buses=0)
 
 
 def question_with_plan(seed):
@@ -34,10 +35,9 @@ def test_the_ladder_of_efforts_ends_at_the_plain_value(seed):
     assert (scoring.value, scoring.cut_short) == (pytest.approx(true, rel=1e-9), False)
 
 
-@pytest.mark.parametrize("effort", [Effort(0.2, 30_000), Effort(0.0, 1), Effort(0.01, 300)])
-def test_a_rough_effort_gives_a_range_that_holds_the_plain_value(monkeypatch, effort):
-    monkeypatch.setattr(restorations, "_ROUGH", effort)
-    monkeypatch.setattr(engine, "LEAST_STEPS_PER_BUS", 0)
+@pytest.mark.parametrize(("tolerance", "steps"), [(0.2, 30_000), (0.0, 1), (0.01, 300)])
+def test_a_rough_effort_gives_a_range_that_holds_the_plain_value(tune, tolerance, steps):
+    tune(settings, search_tolerance=tolerance, first_steps=steps, least_steps_per_bus=0)
     in_doubt = 0
     for seed in range(40):
         problem, plan, true = question_with_plan(seed)
@@ -57,9 +57,9 @@ def test_with_no_time_at_all_the_range_still_holds_the_plain_value():
     assert max(widths) > 0
 
 
-def test_the_number_of_jobs_changes_no_restoration(monkeypatch):
+def test_the_number_of_jobs_changes_no_restoration(monkeypatch, tune):
     monkeypatch.setattr(restorations, "_WORTH_THREADS", 0)
-    monkeypatch.setattr(restorations, "_ROUGH", Effort(0.05, 100))
+    tune(settings, search_tolerance=0.05, first_steps=100, least_steps_per_bus=0)
     for seed in range(10):
         problem, plan, _ = question_with_plan(seed)
         one, three = (Scoring(Restorations(Simulator(problem), plan).solve(steps=3e5, jobs=jobs)) for jobs in (1, 3))
@@ -67,8 +67,8 @@ def test_the_number_of_jobs_changes_no_restoration(monkeypatch):
 
 
 @pytest.mark.parametrize("seed", range(24))
-def test_a_search_that_estimates_dense_stages_reports_the_simulated_value(monkeypatch, seed):
-    monkeypatch.setattr(grid, "_DENSE_SECTORS", 1)
+def test_a_search_that_estimates_dense_stages_reports_the_simulated_value(tune, seed):
+    tune(settings, dense_sectors=1)
     network, study, budget = random_question(seed, planning=bool(seed % 2))
     result = solve(network, study=study, method="iscpr", **budget)
     problem = Problem(network, study, **budget)

@@ -12,7 +12,7 @@ from switchopt import Bus, Device, InputError, Line, Network, Study, evaluate, e
 from switchopt.benchmarks.pandapower_yardstick import PandapowerSimulator
 from switchopt.instances.question.problem import Problem
 from switchopt.models.plain import PlainSimulator
-from switchopt.models.simulator import engine
+from switchopt.models.simulator import settings as simulator_settings
 from switchopt.models.simulator.engine import Simulator
 
 
@@ -269,11 +269,10 @@ def test_a_limit_that_the_normal_state_breaks_is_relaxed_with_a_warning(caplog):
 
 
 @pytest.mark.parametrize("objective", ["eens", "saidi"])
-def test_a_restoration_that_is_cut_short_gives_a_range_and_proves_nothing_false(monkeypatch, objective):
+def test_a_restoration_that_is_cut_short_gives_a_range_and_proves_nothing_false(tune, objective):
     study, networks = Study(objective=objective), [random_network(seed, size=9, ties=4) for seed in range(8)]
     optima = [solve(network, 10, study=study).value for network in networks]
-    monkeypatch.setattr(engine, "LEAST_STEPS_PER_BUS", -1000)
-    monkeypatch.setattr(engine, "MAX_RESTORATION_STEPS", 1)
+    tune(simulator_settings, least_steps_per_bus=-1000, most_steps=1)
     overstated = 0
     for network, optimum in zip(networks, optima, strict=True):
         result = solve(network, 10, study=study, time_limit_s=0.1)
@@ -287,5 +286,5 @@ def test_a_restoration_that_is_cut_short_gives_a_range_and_proves_nothing_false(
 
 
 def test_caches_keep_their_cap():
-    workspace = Simulator(Problem(load_network("generated:3000"))).workspace(cache_mb=4)
-    assert 1 < (workspace.cached_values.nbytes + workspace.cached_verdicts.nbytes) / 2**20 <= 4
+    evaluator = Simulator(Problem(load_network("generated:3000"))).evaluator(cache_mb=4)
+    assert 1 < (evaluator.cached_values.nbytes + evaluator.restorer.flow.verdicts.nbytes) / 2**20 <= 4

@@ -4,9 +4,9 @@ import pytest
 from factories import check_bounds, check_proof, optimum_of, random_network, random_question
 
 from switchopt import Study, solve
-from switchopt.exact import routes
-from switchopt.exact.faults import bounder
-from switchopt.models.simulator import engine
+from switchopt.exact import settings as route_settings
+from switchopt.exact.faults import settings as fault_settings
+from switchopt.models.simulator import settings as simulator_settings
 
 
 def test_both_splits_with_capacitors_regulators_stages_and_limits(seeds):
@@ -17,8 +17,8 @@ def test_both_splits_with_capacitors_regulators_stages_and_limits(seeds):
             check_proof(network, study, optimum, route=route, warm_start="none", **budget)
 
 
-def test_catalogues_levels_and_temporary_faults_for_all_objectives(seeds, monkeypatch):
-    monkeypatch.setattr(routes, "_HEAD_START_STEPS", 0)
+def test_catalogues_levels_and_temporary_faults_for_all_objectives(seeds, tune):
+    tune(route_settings, head_start=0)
     for seed in seeds:
         network, study, budget = random_question(seed, planning=True)
         optimum = optimum_of(seed, True)
@@ -49,17 +49,16 @@ def test_the_split_by_stage_offers_a_tie_wherever_it_helps(seed, planning):
 
 
 @pytest.mark.parametrize("seed", range(30))
-def test_the_split_by_fault_holds_when_its_searches_are_cut_short(monkeypatch, seed):
-    monkeypatch.setattr(engine, "LEAST_STEPS_PER_BUS", 0)
-    monkeypatch.setattr(bounder, "FIRST_STEPS", 10)
-    monkeypatch.setattr(bounder, "HARD_STEPS", 100)
+def test_the_split_by_fault_holds_when_its_searches_are_cut_short(tune, seed):
+    tune(simulator_settings, least_steps_per_bus=0)
+    tune(fault_settings, first_steps=10, hard_steps=100)
     network, study, budget = random_question(seed, planning=seed % 2)
     check_proof(network, study, optimum_of(seed, bool(seed % 2)), route="faults", warm_start="none", **budget)
 
 
 @pytest.mark.parametrize("route", ["any", "faults"])
-def test_the_plan_is_the_same_for_any_number_of_jobs(route, monkeypatch):
-    monkeypatch.setattr(routes, "_HEAD_START_STEPS", 0)
+def test_the_plan_is_the_same_for_any_number_of_jobs(route, tune):
+    tune(route_settings, head_start=0)
     networks = [random_network(seed, size=12, ties=4, capacitors=True) for seed in range(3)]
     for network in ("b4", *networks, random_network(0, size=40, reserves=True)):
         one, three = (solve(network, 6, route=route, method="exact", warm_start="none", jobs=jobs) for jobs in (1, 3))

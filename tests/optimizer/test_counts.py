@@ -5,7 +5,7 @@ import pytest
 from factories import random_question
 
 from switchopt.exact.counts import Counts
-from switchopt.exact.faults.bounder import Bounder
+from switchopt.exact.faults.column_generation import ColumnGeneration
 from switchopt.exact.limits import FREE, IN, OUT
 from switchopt.instances.question.problem import Problem
 from switchopt.models.simulator.engine import Simulator
@@ -22,9 +22,9 @@ def holds(node, x):
 def test_the_children_part_the_plans(seed):
     network, study, _ = random_question(seed, planning=True)
     simulator, rng = Simulator(Problem(network, study, 2)), np.random.default_rng(seed)
-    root = Bounder(simulator, np.zeros(1, np.uint8)).root()
+    root = ColumnGeneration(simulator, np.zeros(1, np.uint8)).root(())
     x = rng.uniform(0.15, 0.3, len(root.x))
-    sets = Counts(simulator.grid, simulator.site_count).most_in_doubt(root.choices, x, 4)
+    sets = Counts(simulator.grid, simulator.sizes.sites).most_in_doubt(root.choices, x, 4)
     assert sets
     for members in sets:
         whole = int(x[members].sum())

@@ -5,14 +5,15 @@ import pytest
 from factories import brute_force, check_proof, random_network, random_study
 
 from switchopt import Study, assess, curve, evaluate, load_network, solve
-from switchopt.exact.feeders import decomposition, master, pricing, tasks
-from switchopt.exact.feeders.pricing import FeederLayout, Pricer
+from switchopt.exact.feeders import settings
+from switchopt.exact.feeders.layout import FeederLayout
+from switchopt.exact.feeders.pricing import Pricer
 from switchopt.exact.turns import Contender, whose_turn
 from switchopt.instances.question.problem import Problem
 from switchopt.models.clock import Clock
 from switchopt.models.plain import PlainSimulator
 from switchopt.models.simulator.engine import Simulator
-from switchopt.models.simulator.values import feeder_value
+from switchopt.models.simulator.objective.values import feeder_value
 
 USBERTI = {
     "R3": {0: 11135.23, 6: 2715.24, 13: 2269.21, 19: 2144.88, 26: 2089.06},
@@ -72,11 +73,10 @@ def test_the_objective_cost_chooses_how_many(seed):
 
 
 @pytest.mark.parametrize("seed", range(40))
-def test_bounds_hold_when_the_search_is_starved(monkeypatch, seed):
-    for name, value in (("_FIRST_WORK", 3), ("_WORK_GROWTH", 2), ("_QUICK_LABELS", 1), ("_FULL_LABELS", 2)):
-        monkeypatch.setattr(tasks if "LABELS" in name else decomposition, name, value)
+def test_bounds_hold_when_the_search_is_starved(tune, seed):
+    tune(settings, first_work=3, work_growth=2, quick_labels=1, full_labels=2)
     if seed % 3 == 0:  # the first rounds then cut restorations short
-        monkeypatch.setattr(pricing, "_QUICK_STEPS", -2500)
+        tune(settings, quick_steps=-2500)
     network = random_network(seed, size=9, devices=seed % 2, capacitors=seed % 7 == 0)
     study = random_study(seed, devices=seed % 2, objective="saidi" if seed % 5 == 0 else "eens")
     optimum = brute_force(network, study, 3)
@@ -115,26 +115,30 @@ def test_the_relaxation_with_simulated_caps_is_under_every_configuration(devices
     for seed in range(150):
         network = random_network(seed, size=7, devices=devices, capacitors=seed % 7 == 0)
         simulator = Simulator(Problem(network, random_study(seed, devices=devices)))
-        layout, pricer, stop = FeederLayout(simulator, 0), Pricer(simulator), Clock().flag
+        layout, pricer = FeederLayout(simulator, 0), Pricer(simulator, Clock().flag)
         pricer.prices[:-1] = price = 0.003 * (1 + seed % 20) * pricer.value(layout, ())
         active = layout.active.tolist()
         plans = (plan for size in range(len(active) + 1) for plan in combinations(active, size))
         least = min(pricer.value(layout, plan) + price * len(plan) for plan in plans)
-        before = pricer.price(layout, stop, known=2 * least + 1, work=0, max_labels=50).floor
-        pricer.find_caps(layout, stop, 10**6)
-        after = pricer.price(layout, stop, known=2 * least + 1, work=0, max_labels=50).floor
+        before = pricer.price(layout, known=2 * least + 1, work=0, max_labels=50).floor
+        pricer.find_caps(layout, 10**6)
+        after = pricer.price(layout, known=2 * least + 1, work=0, max_labels=50).floor
         assert max(before, after) <= least * (1 + 1e-9) + 1e-9, seed
         tightened += after > before * 1.001
     assert tightened >= 20
 
 
-def test_pricing_does_not_depend_on_what_a_worker_did_before(monkeypatch):
-    monkeypatch.setattr(pricing, "_QUICK_STEPS", -10_000)  # without work, every restoration is cut short
+def test_pricing_does_not_depend_on_what_a_worker_did_before(tune):
+    tune(settings, quick_steps=-10_000)  # without work, every restoration is cut short
     overstated = 0
     for seed in range(30):
         simulator = Simulator(Problem(random_network(seed, devices=True)))
-        layout, fresh, used = FeederLayout(simulator, 0), Pricer(simulator), Pricer(simulator)
-        (best, *_) = used.price(layout, Clock().flag, known=1e6, work=10**6, max_labels=50).columns
+        layout, fresh, used = (
+            FeederLayout(simulator, 0),
+            Pricer(simulator, Clock().flag),
+            Pricer(simulator, Clock().flag),
+        )
+        (best, *_) = used.price(layout, known=1e6, work=10**6, max_labels=50).columns
         assert used.value(layout, best.switches) == fresh.value(layout, best.switches), seed
         overstated += fresh.value(layout, best.switches) > best.value
     assert overstated >= 5
@@ -162,11 +166,11 @@ def test_an_empty_budget_needs_no_search(budget):
 
 
 def test_the_clock_cuts_hard_restorations_short(data_file):
-    sim = Simulator(Problem(load_network(data_file("bus_10476_84.pos")))).workspace()
-    sim.placed[:], sim.stop[0] = 2, 1
-    for feeder in range(len(sim.grid.feeders)):
-        feeder_value(sim, feeder)
-    assert sim.tally["cut_short"][0] > 0
+    evaluator = Simulator(Problem(load_network(data_file("bus_10476_84.pos")))).evaluator()
+    evaluator.devices.placed[:], evaluator.stop[0] = 2, 1
+    for feeder in range(len(evaluator.grid.feeders)):
+        feeder_value(evaluator, feeder)
+    assert evaluator.tally["cut_short"] > 0
 
 
 def test_assess_keeps_the_plan_and_bounds_the_best(b4):
@@ -176,9 +180,8 @@ def test_assess_keeps_the_plan_and_bounds_the_best(b4):
     assert (result.value, result.lower_bound) == pytest.approx((evaluate(b4, greedy.switches).eens_kwh, 12285.8125))
 
 
-def test_a_plan_from_few_columns_leaves_the_proof_intact(monkeypatch):
-    monkeypatch.setattr(master, "_MANY_FEEDERS", 0)
-    monkeypatch.setattr(master, "_NEXT_BEST", 2)
+def test_a_plan_from_few_columns_leaves_the_proof_intact(tune):
+    tune(settings, many_feeders=0, next_best=2)
     result = solve("b4", 15, route="feeders", method="exact", warm_start="none")
     assert (result.status, result.value) == ("optimal", pytest.approx(12285.8125))
 
@@ -198,6 +201,6 @@ def test_a_split_is_not_given_up_in_its_first_turns():
     assert whose_turn([ahead, starting], 100, 90) is starting
 
 
-def test_a_split_that_is_far_behind_does_not_lead():
-    resting, behind = contender_with([99.9] * 20, 10), contender_with(range(40, 60), 10)
-    assert whose_turn([behind, resting], 100, 99.9) is resting
+def test_the_split_that_closes_its_gap_sooner_gets_more_work():
+    slow, quick = contender_with([80, 80.1, 80.2], 100), contender_with([50, 70, 80], 400)
+    assert whose_turn([slow, quick], 100, 80.2) is quick

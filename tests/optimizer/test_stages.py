@@ -10,13 +10,12 @@ import pytest
 from factories import check_bounds, optimum_of, plain_objective, random_network, random_question
 
 from switchopt import Bus, Item, Line, Network, Study, solve
-from switchopt.exact.stages import relaxation as relaxation_module
+from switchopt.exact.stages import settings
 from switchopt.exact.stages.multipliers import Multipliers
 from switchopt.exact.stages.relaxation import Relaxation
-from switchopt.exact.stages.settings import SETTINGS
 from switchopt.instances.question.problem import Problem
 from switchopt.models.plain import PlainSimulator
-from switchopt.models.simulator import grid
+from switchopt.models.simulator import settings as simulator_settings
 from switchopt.models.simulator.engine import Simulator
 
 PAGE = (Path(__file__).parents[2] / "docs/split-by-stage.md").read_text(encoding="utf-8")
@@ -96,13 +95,13 @@ def test_any_shares_give_a_bound(seed):
         assert problem.base_charge + bound <= optimum * (1 + 1e-9) + 1e-9
 
 
-def test_dropping_labels_lowers_the_value_and_never_raises_it(monkeypatch):
+def test_dropping_labels_lowers_the_value_and_never_raises_it(tune):
     lowered = 0
     for seed in range(12):
         simulator = Simulator(Problem(random_network(seed, size=40, ties=3, reserves=True)))
         values = []
-        for width in (SETTINGS.width, 2):
-            monkeypatch.setattr(relaxation_module, "SETTINGS", replace(SETTINGS, width=width))
+        for width in (1024, 2):
+            tune(settings, width=width)
             relaxation = Relaxation(simulator)
             values.append(sum(stage_values(relaxation, np.full(len(relaxation.sharing.candidate_of), 300.0))))
         assert values[1] <= values[0] * (1 + 1e-9)
@@ -111,9 +110,8 @@ def test_dropping_labels_lowers_the_value_and_never_raises_it(monkeypatch):
 
 
 @pytest.mark.parametrize("seed", range(30))
-def test_the_bound_holds_with_the_tables_and_estimates_of_large_feeders(monkeypatch, seed):
-    monkeypatch.setattr(grid, "_LARGE_GROUP", 0)
-    monkeypatch.setattr(grid, "_DENSE_SECTORS", 1)
+def test_the_bound_holds_with_the_tables_and_estimates_of_large_feeders(tune, seed):
+    tune(simulator_settings, large_group_buses=0, dense_sectors=1)
     network, study, budget = random_question(seed, planning=bool(seed % 2))
     check_bounds(network, study, optimum_of(seed, bool(seed % 2)), route="stages", **budget)
 

@@ -6,7 +6,8 @@ from pathlib import Path
 import pytest
 
 from switchopt import Bus, Line, Network, Study
-from switchopt.exact.feeders.pricing import FeederLayout, Pricer
+from switchopt.exact.feeders.layout import FeederLayout
+from switchopt.exact.feeders.pricing import Pricer
 from switchopt.instances.question.problem import Problem
 from switchopt.models.clock import Clock
 from switchopt.models.plain import PlainSimulator
@@ -31,11 +32,11 @@ NETWORK = Network(
 def floors(prices):
     """Of the tree program, with headroom and then with simulated caps."""
     simulator = Simulator(Problem(NETWORK, STUDY))
-    layout, pricer, stop = FeederLayout(simulator, 0), Pricer(simulator), Clock().flag
+    layout, pricer = FeederLayout(simulator, 0), Pricer(simulator, Clock().flag)
     pricer.prices[:-1] = prices
     for _ in range(2):
-        yield pricer.price(layout, stop, known=1e6, work=0, max_labels=50).floor
-        pricer.find_caps(layout, stop, 10**6)
+        yield pricer.price(layout, known=1e6, work=0, max_labels=50).floor
+        pricer.find_caps(layout, 10**6)
 
 
 def test_the_page_has_both_tables():

@@ -1,14 +1,13 @@
-"""Branch and bound over one feeder's configurations: ties first, then lines from the source down.
+"""This module runs branch and bound over one feeder's configurations: ties first, and then lines from the source down.
 
-The relaxation bounds each node, and the simulator scores each leaf.
+The dynamic program bounds each node, and the simulator scores each leaf.
 """
 
 import numpy as np
 
-from switchopt.exact.feeders.relaxation import (
-    FREE,
-    IN,
-    OUT,
+from switchopt.exact.feeders.listing import Listing, draft_of, keep_draft, threshold
+from switchopt.exact.feeders.program import (
+    PLACE_SETS,
     Program,
     cut_cost,
     hours_passed_up,
@@ -16,13 +15,14 @@ from switchopt.exact.feeders.relaxation import (
     relax,
     sector_cost,
 )
+from switchopt.exact.feeders.settings import SETTINGS
+from switchopt.exact.limits import FREE, IN, OUT
 from switchopt.models.kernels import (
     Bundle,
-    ByteGrid,
+    Bytes,
     FloatGrid,
     Floats,
     IntGrid,
-    Ints,
     Key,
     Record,
     RecordGrid,
@@ -30,30 +30,9 @@ from switchopt.models.kernels import (
     inner_kernel,
     kernel,
 )
-from switchopt.models.simulator.scratch import mix
-from switchopt.models.simulator.values import call_feeder_value
-
-STEPS_PER_WORK = 8  # of a restoration, in the time of one node here
-
-
-class Goal(Record):
-    """What a search looks for, and what it proves. Values here include the prices of the switches.
-
-    Every configuration with a value under `covered` is among the columns, or is no better than one there that
-    has the same shared ties and the same weight. `floor` is under every value. Neither speaks of
-    configurations that weigh more than `max_weight`.
-    """
-
-    best: float
-    ceiling: float  # look only under this
-    slack: float  # and within this of the best
-    tolerance: float
-    max_weight: float
-    floor: float
-    covered: float
-    max_work: int
-    column_count: int
-    finished: int
+from switchopt.models.simulator.grid.records import mix
+from switchopt.models.simulator.objective.state import Evaluator
+from switchopt.models.simulator.objective.values import call_feeder_value
 
 
 class OpenSector(Record):
@@ -64,235 +43,235 @@ class OpenSector(Record):
     backfed: int
 
 
-class Level(Record):
-    """Of the search, at one bus."""
+class Decision(Record):
+    """This is the state of the search at one bus."""
 
     bound: float  # before the decision on its line
     weight: float
     places: int
 
 
-class FoundColumn(Record):
-    key: Key
-    value: float
-    priced: float
-
-
-class Tree(Bundle):
+class Enumeration(Bundle):
     program: Program
-    goal: Records[Goal]
+    listing: Listing
+    evaluator: Evaluator
     prices: Floats  # by candidate
-    at_site: IntGrid
-    sectors: RecordGrid[OpenSector]  # by stage and bus: the top of its sector, and for a top, what it has gathered
-    saved: RecordGrid[OpenSector]  # by stage and bus: its parent's sector before the decision on this bus
-    levels: Records[Level]  # by bus
-    branch_bounds: FloatGrid  # by bus and set of place bits; infinite once taken
-    tie_bounds: FloatGrid  # by tie, for leaving it out and for taking it; infinite once taken
-    columns: Records[FoundColumn]
-    column_slots: Ints  # a hash table of one more than the position in `columns`
-    column_places: ByteGrid  # by column: the place bits of each bus, then a flag for each tie
+    line_candidates: IntGrid  # by bus and place
+    sectors: RecordGrid[OpenSector]  # by layer and bus: the top of its sector, and for a top, what it has gathered
+    saved: RecordGrid[OpenSector]  # by layer and bus: its parent's sector before the decision on this bus
+    decisions: Records[Decision]  # by bus
+    branch_bounds: FloatGrid  # by bus and set of place bits; infinite once it is taken
+    tie_bounds: FloatGrid  # by tie, for leaving it out and for taking it; infinite once it is taken
+
+
+def enumeration_for(
+    program: Program, listing: Listing, evaluator: Evaluator, prices: np.ndarray, line_candidates: np.ndarray
+) -> Enumeration:
+    """Make room for the search of this program's feeder."""
+    shape, bounds = program.feeder.in_layer.shape, np.zeros((len(program.feeder.ties), 2))
+    sectors = OpenSector.grid(*shape), OpenSector.grid(*shape), Decision.zeros(shape[1])
+    return Enumeration(
+        program, listing, evaluator, prices, line_candidates, *sectors, np.zeros((shape[1], PLACE_SETS)), bounds
+    )
 
 
 @inner_kernel
-def _threshold(goal: Goal) -> float:
-    return min(goal.ceiling, goal.best + goal.slack) - goal.tolerance
+def _is_out_of_work(search: Enumeration) -> bool:
+    return search.program.control.work > search.listing.goal.max_work or search.evaluator.stop[0] != 0
 
 
 @inner_kernel
-def _out_of_work(tree: Tree) -> bool:
-    return tree.program.control[0].work > tree.goal[0].max_work or tree.program.sim.stop[0] != 0
-
-
-@kernel
-def explore(tree: Tree) -> None:
-    """Take the best configuration of the relaxation, then search for as long as `max_work` allows."""
-    program, goal = tree.program, tree.goal[0]
-    control, bounds = program.control[0], tree.tie_bounds
-    for tie in program.ties[: control.ties]:
-        tie.choice = FREE
-    control.work, goal.covered, goal.floor = 0, np.inf, np.inf
-    root = relax(program)
-    _explore_lines(tree, True)
-
-    level, unexplored, descending = 0, np.inf, True
-    if root < _threshold(goal) and _out_of_work(tree):
-        level, unexplored = -1, root
-    while level >= 0 and root < _threshold(goal):
-        if level == control.ties:
-            relax(program)
-            unexplored = min(unexplored, _explore_lines(tree, False))
-            level, descending = level - 1, False
-            continue
-        tie = program.ties[level]
-        if descending:
-            for taken in range(2):
-                tie.choice = IN if taken else OUT
-                bounds[level, taken] = relax(program)
-        taken = int(bounds[level, 1] < bounds[level, 0])
-        descending = bounds[level, taken] < _threshold(goal)
-        if descending and _out_of_work(tree):
-            unexplored, descending = min(unexplored, bounds[level, taken]), False
-        tie.choice = FREE if not descending else IN if taken else OUT
-        bounds[level, taken] = np.inf
-        level += 1 if descending else -1
-
-    goal.finished = unexplored == np.inf
-    searched = max(root, min(unexplored, _threshold(goal)))
-    goal.covered, goal.floor = (min(goal.covered, searched), max(root, min(goal.floor, searched, goal.best)))
+def _cut(
+    program: Program, layer: int, bus: int, places: int, own: OpenSector, before: OpenSector
+) -> tuple[float, float]:
+    """Open a sector at this bus, backfed if that is cheaper. Return the estimates below it and for the rest above."""
+    here, end = program.feeder.in_layer[layer, bus], program.feeder.vertices[bus].end
+    hours, best_below, best_above = before.hours + hours_passed_up(here, places), np.inf, 0.0
+    for backfed in range(2):
+        below, above = cut_cost(program, layer, bus, places, backfed), 0.0
+        if bus and below < np.inf:
+            gathered = before.restorable + backfed * here.restorable
+            above = sector_cost(program, layer, before.top, before.backfed, end, hours, gathered)
+        if below + above < best_below + best_above:
+            best_below, best_above, own.backfed = below, above, backfed
+    own.top, own.hours, own.restorable = bus, opening_hours(here, places), 0.0
+    own.estimate = sector_cost(program, layer, bus, own.backfed, bus + 1, own.hours, 0.0)
+    return best_below, best_above
 
 
 @inner_kernel
-def _decide(tree: Tree, bus: int, places: int, bound: float) -> float:
-    """Put these new switches on the line above the bus. Returns the bound after it, given that before."""
-    program, vertex = tree.program, tree.program.vertices[bus]
-    for stage in range(program.control[0].stages):
-        here, own, before = program.staged[stage, bus], tree.sectors[stage, bus], tree.saved[stage, bus]
-        hours, restorable, estimate = before.hours, before.restorable, 0.0
-        if not here.standing | places:
-            own.top = before.top
-            hours += here.line_h + here.bus_h
-            estimate = sector_cost(program, stage, before.top, before.backfed, bus + 1, hours, restorable)
-            bound += estimate - before.estimate
+def _decide(search: Enumeration, bus: int, places: int, bound: float) -> float:
+    """Put these new switches on the line above the bus. Return the bound after that, given the bound before."""
+    program = search.program
+    for layer in range(len(program.feeder.layers)):
+        here, own, before = program.feeder.in_layer[layer, bus], search.sectors[layer, bus], search.saved[layer, bus]
+        if here.standing | places:
+            below, estimate = _cut(program, layer, bus, places, own, before)
+            hours = before.hours + hours_passed_up(here, places)
+            restorable = before.restorable + own.backfed * here.restorable
         else:
-            hours += hours_passed_up(here, places)
-            best = np.inf
-            for backfed in range(2):
-                below, above = cut_cost(program, stage, bus, places, backfed), 0.0
-                if bus and below < np.inf:
-                    gathered = before.restorable + backfed * here.restorable
-                    above = sector_cost(program, stage, before.top, before.backfed, vertex.end, hours, gathered)
-                if below + above < best:
-                    best, estimate, own.backfed = below + above, above, backfed
-            restorable += own.backfed * here.restorable
-            own.top, own.hours, own.restorable = bus, opening_hours(here, places), 0.0
-            own.estimate = sector_cost(program, stage, bus, own.backfed, bus + 1, own.hours, 0.0)
-            bound += best - before.estimate
+            own.top = before.top
+            below = 0.0
+            hours = before.hours + here.line_h + here.bus_h
+            restorable = before.restorable
+            estimate = sector_cost(program, layer, before.top, before.backfed, bus + 1, hours, restorable)
+        bound += below + estimate - before.estimate
         if bus:
-            parent = tree.sectors[stage, before.top]
+            parent = search.sectors[layer, before.top]
             parent.hours, parent.restorable, parent.estimate = hours, restorable, estimate
     return bound
 
 
 @inner_kernel
-def _weight_with(tree: Tree, bus: int, places: int) -> float:
-    grid, weight = tree.program.sim.grid, tree.levels[bus].weight
+def _weight_with(search: Enumeration, bus: int, places: int) -> float:
+    weight = search.decisions[bus].weight
     for place in range(3):
         if places >> place & 1:
-            site = grid.feeders[tree.program.control[0].feeder].start + bus
-            weight += grid.candidates[tree.at_site[site, place]].weight
+            weight += search.evaluator.grid.candidates[search.line_candidates[bus, place]].weight
     return weight
 
 
 @inner_kernel
-def _branch(tree: Tree, bus: int, bound: float, weight: float) -> None:
-    """Arrive at a bus: save its parent's sector, and bound each choice of switches on its line."""
-    program, vertex = tree.program, tree.program.vertices[bus]
-    for stage in range(program.control[0].stages):
+def _arrive(search: Enumeration, bus: int, bound: float, weight: float) -> None:
+    """Save the sector of the bus's parent, and bound each choice of switches on its line."""
+    vertex = search.program.feeder.vertices[bus]
+    for layer in range(len(search.program.feeder.layers)):
         if bus:
-            tree.saved[stage, bus] = tree.sectors[stage, tree.sectors[stage, vertex.parent].top]
+            search.saved[layer, bus] = search.sectors[layer, search.sectors[layer, vertex.parent].top]
         else:
-            tree.saved[stage, bus].estimate = 0.0
-    tree.levels[bus].bound, tree.levels[bus].weight = bound, weight
-    for places in range(8):
-        offered = places & vertex.offered == places and _weight_with(tree, bus, places) <= tree.goal[0].max_weight
-        tree.branch_bounds[bus, places] = _decide(tree, bus, places, bound) if offered else np.inf
+            search.saved[layer, bus].estimate = 0.0
+    search.decisions[bus].bound, search.decisions[bus].weight = bound, weight
+    for places in range(PLACE_SETS):
+        fits = places & vertex.offered == places and _weight_with(search, bus, places) <= search.listing.goal.max_weight
+        search.branch_bounds[bus, places] = _decide(search, bus, places, bound) if fits else np.inf
 
 
 @inner_kernel
-def _explore_lines(tree: Tree, only_best: bool) -> float:
-    """Depth first, best branch first. Returns the least bound that it left unexplored for want of work."""
-    program, goal = tree.program, tree.goal[0]
-    control, unexplored = program.control[0], np.inf
-    weight = 0.0
-    for tie in program.ties[: control.ties]:
-        weight += program.sim.grid.candidates[tie.candidate].weight if tie.choice == IN else 0.0
-    _branch(tree, 0, control.ties_price, weight)
-    bus = 0
+def _draft_leaf(search: Enumeration, chosen: Bytes) -> None:
+    """Write down the switches of the leaf. An undecided tie is taken if it earns money, or if a sector counts on it."""
+    feeder, size = search.program.feeder, len(search.program.feeder.vertices)
+    for index in range(len(feeder.ties)):
+        tie = feeder.ties[index]
+        chosen[size + index] = tie.choice == IN or (tie.choice == FREE and search.prices[tie.candidate] < 0)
+    for bus in range(size):
+        chosen[bus] = search.decisions[bus].places
+        for layer in range(len(feeder.layers)):
+            sector, cheapest = search.sectors[layer, bus], feeder.in_layer[layer, bus].tie
+            if sector.top == bus and sector.backfed and sector.restorable == 0 and cheapest >= 0:
+                chosen[size + cheapest] = 1
+
+
+@inner_kernel
+def _place_leaf(search: Enumeration, chosen: Bytes) -> tuple[float, Key]:
+    """Let the chosen switches stand. Return their price, and a key for their weight and their shared ties."""
+    feeder = search.program.feeder
+    placed = search.evaluator.devices.placed[0]
+    size = len(search.program.feeder.vertices)
+    candidates, start = feeder.grid.candidates, feeder.grid.feeders[feeder.head.feeder].start
+    price, weight, key = 0.0, 0.0, np.uint64(1)
+    for bus in range(size):
+        placed[start + bus] = chosen[bus]
+        for place in range(3):
+            if chosen[bus] >> place & 1:
+                index = search.line_candidates[bus, place]
+                price, weight = price + search.prices[index], weight + candidates[index].weight
+    for tie in feeder.ties:
+        placed[tie.site] = 0
+    for position in range(len(feeder.ties)):
+        tie = feeder.ties[position]
+        if chosen[size + position]:
+            placed[tie.site] |= candidates[tie.candidate].place
+            price += search.prices[tie.candidate]
+            key += candidates[tie.candidate].key if tie.is_shared else np.uint64(0)
+            weight += 0.0 if tie.is_shared else candidates[tie.candidate].weight
+    return price, mix(key) + np.float64(weight).view(np.uint64)
+
+
+@inner_kernel
+def _score_leaf(search: Enumeration, bound: float) -> None:
+    feeder = search.program.feeder
+    goal = search.listing.goal
+    tally = search.evaluator.tally
+    meter = search.evaluator.restorer.meter
+    _draft_leaf(search, draft_of(search.listing))
+    price, key = _place_leaf(search, draft_of(search.listing))
+    cut_short, overstated, steps = tally.cut_short, tally.overstated, meter.work
+    value = call_feeder_value(search.evaluator, feeder.head.feeder)
+    search.program.control.work += len(feeder.vertices) // 4 + (meter.work - steps) // SETTINGS.steps_per_work
+    if tally.cut_short > cut_short:  # Its true value may be lower, though not under its bound.
+        least = max(bound, value + price - (tally.overstated - overstated))
+        goal.covered, goal.floor = min(goal.covered, least), min(goal.floor, least)
+    if value + price < threshold(goal) or goal.column_count == 0:
+        keep_draft(search.listing, key, value, value + price)
+    goal.best = min(goal.best, value + price)
+
+
+@inner_kernel
+def _explore_lines(search: Enumeration, only_best: bool) -> float:
+    """Search depth first, the best branch first. Return the least bound that is left unexplored for want of work."""
+    feeder, control, unexplored, weight, bus = search.program.feeder, search.program.control, np.inf, 0.0, 0
+    for tie in feeder.ties:
+        weight += feeder.grid.candidates[tie.candidate].weight if tie.choice == IN else 0.0
+    _arrive(search, 0, control.ties_price, weight)
     while bus >= 0:
         places = 0
-        for other in range(1, 8):
-            if tree.branch_bounds[bus, other] < tree.branch_bounds[bus, places]:
+        for other in range(1, PLACE_SETS):
+            if search.branch_bounds[bus, other] < search.branch_bounds[bus, places]:
                 places = other
-        bound = tree.branch_bounds[bus, places]
-        promising = only_best or bound < _threshold(goal)
-        if promising and not only_best and _out_of_work(tree):
-            unexplored, promising = min(unexplored, bound), False
-        if not promising:
-            for stage in range(control.stages if bus else 0):
-                tree.sectors[stage, tree.saved[stage, bus].top] = tree.saved[stage, bus]
+        bound = search.branch_bounds[bus, places]
+        is_promising = only_best or bound < threshold(search.listing.goal)
+        if is_promising and not only_best and _is_out_of_work(search):
+            unexplored, is_promising = min(unexplored, bound), False
+        if not is_promising:
+            for layer in range(len(feeder.layers) if bus else 0):
+                search.sectors[layer, search.saved[layer, bus].top] = search.saved[layer, bus]
             bus -= 1
             continue
         control.work += 1
-        tree.branch_bounds[bus, places], tree.levels[bus].places = np.inf, places
-        _decide(tree, bus, places, tree.levels[bus].bound)
-        if bus + 1 < control.size:
-            _branch(tree, bus + 1, bound, _weight_with(tree, bus, places))
+        search.branch_bounds[bus, places], search.decisions[bus].places = np.inf, places
+        _decide(search, bus, places, search.decisions[bus].bound)
+        if bus + 1 < len(feeder.vertices):
+            _arrive(search, bus + 1, bound, _weight_with(search, bus, places))
             bus += 1
         else:
-            _score_leaf(tree, bound)
+            _score_leaf(search, bound)
             if only_best:
                 break
     return unexplored
 
 
 @inner_kernel
-def _score_leaf(tree: Tree, bound: float) -> None:
-    program, goal, sim = tree.program, tree.goal[0], tree.program.sim
-    control, start = program.control[0], sim.grid.feeders[program.control[0].feeder].start
-    chosen = tree.column_places[goal.column_count]
-    for index in range(control.ties):
-        tie = program.ties[index]
-        chosen[control.size + index] = tie.choice == IN or (tie.choice == FREE and tree.prices[tie.candidate] < 0)
-        sim.placed[0, tie.site] = 0
-    price, weight, key = 0.0, 0.0, np.uint64(1)
-    for bus in range(control.size):
-        places = chosen[bus] = sim.placed[0, start + bus] = tree.levels[bus].places
-        for place in range(3):
-            if places >> place & 1:
-                price += tree.prices[tree.at_site[start + bus, place]]
-                weight += sim.grid.candidates[tree.at_site[start + bus, place]].weight
-        for stage in range(control.stages):
-            sector, cheapest = tree.sectors[stage, bus], program.staged[stage, bus].tie
-            if sector.top == bus and sector.backfed and sector.restorable == 0 and cheapest >= 0:
-                chosen[control.size + cheapest] = 1
-    for index in range(control.ties):
-        if chosen[control.size + index]:
-            candidate = sim.grid.candidates[program.ties[index].candidate]
-            sim.placed[0, candidate.site] |= candidate.place
-            price += tree.prices[program.ties[index].candidate]
-            if program.ties[index].shared:
-                key += candidate.key
-            else:
-                weight += candidate.weight
-
-    cut_short, overstated, steps = sim.tally[0].cut_short, sim.tally[0].overstated, sim.tally[0].work
-    value = call_feeder_value(sim, control.feeder)
-    control.work += control.size // 4 + (sim.tally[0].work - steps) // STEPS_PER_WORK
-    if sim.tally[0].cut_short > cut_short:  # its true value may be lower, though not under its bound
-        least = max(bound, value + price - (sim.tally[0].overstated - overstated))
-        goal.covered, goal.floor = min(goal.covered, least), min(goal.floor, least)
-    if value + price < _threshold(goal) or goal.column_count == 0:
-        _keep_column(tree, mix(key) + np.float64(weight).view(np.uint64), value, value + price)
-    goal.best = min(goal.best, value + price)
+def _explore_ties(search: Enumeration, root_bound: float) -> float:
+    """Decide the ties one by one, and then the lines. Return the least bound that is left unexplored."""
+    ties, goal, bounds = search.program.feeder.ties, search.listing.goal, search.tie_bounds
+    depth, unexplored, is_descending = 0, np.inf, True
+    while depth >= 0 and root_bound < threshold(goal):
+        if depth == len(ties):
+            relax(search.program)
+            unexplored, depth, is_descending = min(unexplored, _explore_lines(search, False)), depth - 1, False
+            continue
+        if is_descending:
+            for taken in range(2):
+                ties[depth].choice = IN if taken else OUT
+                bounds[depth, taken] = relax(search.program)
+        taken = int(bounds[depth, 1] < bounds[depth, 0])
+        is_descending = bounds[depth, taken] < threshold(goal)
+        if is_descending and _is_out_of_work(search):
+            unexplored, is_descending = min(unexplored, bounds[depth, taken]), False
+        ties[depth].choice, bounds[depth, taken] = FREE if not is_descending else IN if taken else OUT, np.inf
+        depth += 1 if is_descending else -1
+    return unexplored
 
 
-@inner_kernel
-def _keep_column(tree: Tree, key: Key, value: float, priced: float) -> None:
-    """The configuration waits in the first unused row of `column_places`."""
-    goal, mask = tree.goal[0], len(tree.column_slots) - 1
-    slot = np.int64(mix(key) & np.uint64(mask))
-    while tree.column_slots[slot] and tree.columns[tree.column_slots[slot] - 1].key != key:
-        slot = (slot + 1) & mask
-    position = tree.column_slots[slot] - 1
-    if position < 0:
-        if goal.column_count == len(tree.columns):
-            goal.covered = min(goal.covered, priced)
-            return
-        position, goal.column_count = goal.column_count, goal.column_count + 1
-        tree.column_slots[slot] = goal.column_count
-    elif priced >= tree.columns[position].priced:
-        return
-    else:
-        for index in range(tree.column_places.shape[1]):
-            tree.column_places[position, index] = tree.column_places[goal.column_count, index]
-    tree.columns[position].key, tree.columns[position].value, tree.columns[position].priced = (key, value, priced)
+@kernel
+def explore(search: Enumeration) -> None:
+    """Take the best configuration of the dynamic program, and then search for as long as the goal allows."""
+    goal = search.listing.goal
+    for tie in search.program.feeder.ties:
+        tie.choice = FREE
+    goal.covered, goal.floor, root_bound = np.inf, np.inf, relax(search.program)
+    _explore_lines(search, True)
+    must_stop = root_bound < threshold(goal) and _is_out_of_work(search)
+    unexplored = root_bound if must_stop else _explore_ties(search, root_bound)
+    searched, goal.is_finished = max(root_bound, min(unexplored, threshold(goal))), unexplored == np.inf
+    goal.covered, goal.floor = min(goal.covered, searched), max(root_bound, min(goal.floor, searched, goal.best))

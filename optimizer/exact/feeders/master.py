@@ -1,4 +1,4 @@
-"""The master problem: one column for each feeder, under the budget and agreeing on the shared ties.
+"""This module solves the master problem, which takes one column for each feeder and agrees on the shared ties.
 
     minimise    sum of (value + charges) z[column] + sum of charge y[tie]
     subject to  sum of weight z[column] + sum of weight y[tie] + unspent = allowance
@@ -16,32 +16,29 @@ from dataclasses import dataclass
 import highspy
 import numpy as np
 
-from switchopt.exact.feeders.pricing import Column, FeederLayout
+from switchopt.exact.columns import Column
+from switchopt.exact.feeders.layout import FeederLayout
+from switchopt.exact.feeders.settings import SETTINGS
 from switchopt.exact.highs_runs import run_within
 from switchopt.instances.question.problem import Plan, Problem
 from switchopt.models.clock import Clock
 from switchopt.models.kernels import Records
-from switchopt.models.simulator.arrays import GridCandidate
+from switchopt.models.simulator.grid.records import GridCandidate
 
 _BUDGET_ROW = 0
-# With more feeders, HiGHS can take minutes over all the columns without a look at its time limit.
-_MANY_FEEDERS, _NEXT_BEST = 200, 400
 
 
 @dataclass(frozen=True)
 class Duals:
-    """A price for a unit of the budget, and for each feeder's use of each shared tie."""
+    """These are the prices for a unit of the budget, and for each feeder's use of each shared tie."""
 
     budget: float
     ties: np.ndarray
 
-    def towards(self, other: "Duals", share: float) -> "Duals":
-        return Duals(self.budget + share * (other.budget - self.budget), self.ties + share * (other.ties - self.ties))
-
 
 class Master:
     def __init__(self, candidates: Records[GridCandidate], layouts: Sequence[FeederLayout], scale: float) -> None:
-        """`scale` is a typical objective: HiGHS has absolute tolerances."""
+        """Start without columns. `scale` is a typical objective, since HiGHS has absolute tolerances."""
         self.candidates, self.layouts, self._unit = candidates, layouts, max(scale, 1e-12) / 1e5
         self.columns: list[Column] = []
         self.is_tight, self.allowance, self._most_unspent = False, 0.0, math.inf
@@ -50,7 +47,7 @@ class Master:
         uses = [
             (layout.feeder, int(tie))
             for layout in layouts
-            for tie in layout.ties["candidate"][layout.ties["shared"] > 0]
+            for tie in layout.ties["candidate"][layout.ties["is_shared"] > 0]
         ]
         self._use_index = {use: index for index, use in enumerate(uses)}
         self._first_use = np.searchsorted([feeder for feeder, _ in uses], np.arange(len(layouts) + 1))
@@ -75,19 +72,21 @@ class Master:
         self._lp.addCol(cost / self._unit, 0.0, upper, len(rows), rows, values)
 
     def set_budget(self, problem: Problem) -> None:
+        """Take the allowance of this problem."""
         self.allowance = problem.allowance
         self._lp.changeRowBounds(_BUDGET_ROW, self.allowance, self.allowance)
 
     def tighten(self, problem: Problem) -> None:
+        """From now on, let no feeder ignore a tie, and no plan have fewer than k switches."""
         self.is_tight = True
         for use in range(len(self._used_tie)):
             self._lp.changeRowBounds(self._use_row + use, 0.0, 0.0)
         if problem.exact_count:
-            self._most_unspent = self._inert_count  # these switches change nothing, wherever they go
+            self._most_unspent = self._inert_count  # These switches change nothing, wherever they go.
             self._lp.changeColBounds(0, 0.0, self._most_unspent)
 
     def add(self, columns: Iterable[Column]) -> int:
-        """Returns how many were new. A column whose restorations were cut short may come again, lower."""
+        """Add these columns, and return how many were new. One that was cut short may come again, lower."""
         before = len(self.columns)
         for column in columns:
             position = self._positions[column.feeder].get(column.switches)
@@ -103,10 +102,11 @@ class Master:
         return len(self.columns) - before
 
     def even_duals(self, budget: float) -> Duals:
+        """Return duals with this price for the budget, under which feeders share the price of a tie evenly."""
         return self._with_ties_paid(budget, np.zeros(len(self._used_tie)))
 
     def _tie_margins(self, duals: Duals) -> np.ndarray:
-        """For each shared tie: its price less what the feeders pay for it."""
+        """Return, for each shared tie, its price less what the feeders pay for it."""
         ties = self.candidates[self._ties]
         return duals.budget * ties["weight"] + ties["charge"] - np.bincount(self._tie_of_use, duals.ties, len(ties))
 
@@ -116,6 +116,7 @@ class Master:
         return Duals(budget, ties + unpaid[self._tie_of_use])
 
     def solve_relaxed(self) -> tuple[float, Duals] | None:
+        """Return the value and the duals of the linear program, or None if HiGHS fails."""
         self._lp.run()
         if self._lp.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             return None
@@ -134,29 +135,38 @@ class Master:
         prices[self._used_tie[uses]] = duals.ties[uses]
 
     def best_known(self, prices: np.ndarray, feeder: int) -> float:
+        """Return the least priced value among the feeder's columns."""
         price = {int(index): float(prices[index]) for index in self.layouts[feeder].active}
         columns = map(self.columns.__getitem__, self._positions[feeder].values())
         return min(column.value + sum(map(price.__getitem__, column.switches)) for column in columns)
 
     def lagrangian(self, duals: Duals, floors: Iterable[float]) -> float:
-        """A lower bound on every plan, for any duals, given a floor under each feeder's priced value."""
+        """Return a lower bound on every plan, for any duals, given a floor under each feeder's priced value."""
         unspent = duals.budget * self._most_unspent if duals.budget < 0 else 0.0
         unpaid = float(np.minimum(self._tie_margins(duals), 0).sum())
         return math.fsum(floors) + unpaid + unspent - duals.budget * self.allowance
 
     def _least_promising(self, first: int) -> np.ndarray:
-        """The variables of all columns but those of the linear program's solution and the next best."""
+        """Return the variables of all columns but those of the linear program's solution and the next best."""
         self._lp.run()
         solution = self._lp.getSolution()
         unused = first + np.flatnonzero(np.array(solution.col_value)[first:] < 1e-9)
-        return np.sort(unused[np.argsort(np.array(solution.col_dual)[unused], kind="stable")[_NEXT_BEST:]]).astype(
-            np.int32
+        return np.sort(
+            unused[np.argsort(np.array(solution.col_dual)[unused], kind="stable")[SETTINGS.next_best :]]
+        ).astype(np.int32)
+
+    def _values_of(self, columns: Sequence[Column]) -> np.ndarray:
+        """Return the values of the integer variables in the plan that these columns make up."""
+        used = {switch for column in columns for switch in column.switches}
+        taken = {self._positions[column.feeder][column.switches] for column in columns}
+        return np.array(
+            [*(tie in used for tie in self._ties), *(at in taken for at in range(len(self.columns)))], float
         )
 
     def solve_integer(
         self, clock: Clock, start: Sequence[Column], max_nodes: int | None, gap: float
     ) -> tuple[Plan | None, float]:
-        """The best plan among the columns, to within `gap`, and a lower bound on the best among them.
+        """Return the best plan among the columns, to within `gap`, and a lower bound on the best among them.
 
         With `max_nodes`, only the plan is of use.
         """
@@ -169,14 +179,11 @@ class Master:
         options["mip_abs_gap"] = max(gap / self._unit, 1e-6)
         for name, value in (options | ({"mip_max_nodes": max_nodes} if max_nodes else {})).items():
             mip.setOptionValue(name, value)
-        used = {switch for column in start for switch in column.switches}
-        wanted = {self._positions[column.feeder][column.switches] for column in start}
-        guess = [*(tie in used for tie in self._ties), *(position in wanted for position in range(len(self.columns)))]
-        if max_nodes and len(self.layouts) > _MANY_FEEDERS:
+        if max_nodes and len(self.layouts) > SETTINGS.many_feeders:
             left_out = self._least_promising(first)
             mip.changeColsBounds(len(left_out), left_out, np.zeros(len(left_out)), np.zeros(len(left_out)))
         else:
-            mip.setSolution(count - 1, integers, np.array(guess, float))
+            mip.setSolution(count - 1, integers, self._values_of(start))
         if not run_within(mip, clock):
             return None, -math.inf
 

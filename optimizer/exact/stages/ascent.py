@@ -1,4 +1,4 @@
-"""Raising the bound of one node of the split by stage, by subgradient steps."""
+"""This module raises the bound of one node of the split by stage, by *bursts* of subgradient steps."""
 
 import math
 from collections.abc import Callable
@@ -9,36 +9,37 @@ from typing import NamedTuple
 
 import numpy as np
 
-from switchopt.exact.feeders.pricing import Column
-from switchopt.exact.stages.columns import find_columns
+from switchopt.exact.columns import Column
 from switchopt.exact.stages.multipliers import Multipliers
+from switchopt.exact.stages.plans import find_columns
 from switchopt.exact.stages.relaxation import Relaxation, solve_part
 from switchopt.exact.stages.settings import SETTINGS
 from switchopt.heuristics.search import Search
 
 _PARTS = 12  # Workers share a step in at most this many parts, whatever their number.
-_NOISE = 0.08  # The mean use of a set of candidates is uncertain by about this.
 _WORK_PER_STEP, _WORK_PER_COPY = 30_000, 3  # These stand for the work that Python does.
 
 
 @dataclass(frozen=True)
 class Node:
-    """The plans that its multipliers speak of, with the best bound on them so far, less the forced devices' charge."""
+    """A node holds the plans that its multipliers speak of. Its bound leaves out the charge of the forced devices."""
 
     multipliers: Multipliers
     bound: float
     use: np.ndarray  # by candidate: its mean use in the recent steps
-    peaks: tuple[float, ...] = ()  # its own highest bound after each burst of steps
+    peaks: tuple[float, ...] = ()  # its own highest bound after each burst
     is_root: bool = False
     is_rough: bool = True  # whether its steps solve the subproblems roughly
+    column_wait: int = 0  # the steps until it next looks for columns
 
     @property
     def breaks_limits(self) -> bool:
+        """Say whether its mean use is still beyond one of its limits."""
         limits = self.multipliers.limits
-        return bool((limits.signs * limits.count(self.use) > limits.most + _NOISE).any())
+        return bool((limits.signs * limits.count(self.use) > limits.most + SETTINGS.noise).any())
 
     def is_worked_out(self, target: float) -> bool:
-        """Whether the last bursts have gained so little that branching promises more."""
+        """Return whether the last bursts have gained so little that branching promises more."""
         bursts = SETTINGS.root_bursts if self.is_root else SETTINGS.child_bursts
         if len(self.peaks) <= bursts or (len(self.peaks) < SETTINGS.most_bursts and self.breaks_limits):
             return False
@@ -64,7 +65,7 @@ def ascend(search: Search, node: Node, target: float, bursts: int = 1, each: Cal
 
 
 class _Point(NamedTuple):
-    """The Lagrangian at some multipliers."""
+    """This is the Lagrangian at some multipliers."""
 
     value: float
     multipliers: Multipliers
@@ -79,27 +80,26 @@ class _Climber:
         self.columns, self.work = list[Column](), 0
 
     def burst(self, node: Node, target: float) -> Node:
-        sharing, multipliers, use, points = self._relaxation.sharing, node.multipliers, node.use, []
-        every = SETTINGS.root_steps_per_column if node.is_root else SETTINGS.child_steps_per_column
-        for step in range(multipliers.steps.count, multipliers.steps.count + SETTINGS.burst):
+        """Take one burst of steps. If they are rough, the best of them is then solved exactly, to give a bound."""
+        sharing, multipliers, use, wait = self._relaxation.sharing, node.multipliers, node.use, node.column_wait
+        least_wait = SETTINGS.root_steps_per_column if node.is_root else SETTINGS.child_steps_per_column
+        points, first = list[_Point](), multipliers.steps.count
+        # The very first step is a burst by itself, so that a bound and a plan come at once.
+        for step in range(first, first + (1 if node.is_root and first == 0 else SETTINGS.burst)):
             points.append(point := self._solve(multipliers, node.is_rough))
             if self._search.out_of_time or point.value >= target:
                 break
-            if step % every == 0:
-                self._find_columns(multipliers, SETTINGS.price_factors[step // every % len(SETTINGS.price_factors)])
+            if wait == 0:  # Columns get no more work than the steps.
+                factor = SETTINGS.price_factors[step // least_wait % len(SETTINGS.price_factors)]
+                wait = max(least_wait, min(self._find_columns(multipliers, factor) // point.work, SETTINGS.most_wait))
             use = use + max(1 - SETTINGS.memory, 1 / (step + 1)) * (multipliers.use(sharing, point.is_used) - use)
-            multipliers = multipliers.stepped(sharing, point.is_used)
+            multipliers, wait = multipliers.stepped(sharing, point.is_used), wait - 1
         best = max(points, key=lambda point: point.value)
         exact = self._solve(best.multipliers, False) if node.is_rough else best
         is_close = best.value - exact.value < SETTINGS.rough_error * (target - exact.value)
-        return replace(
-            node,
-            multipliers=multipliers,
-            bound=max(node.bound, exact.value),
-            use=use,
-            peaks=(*node.peaks, max((exact.value, *node.peaks))),
-            is_rough=is_close and exact.work > 2 * best.work,
-        )
+        stepped = replace(node, multipliers=multipliers, use=use, is_rough=is_close and exact.work > 2 * best.work)
+        peaks = (*node.peaks, max((exact.value, *node.peaks)))
+        return replace(stepped, bound=max(node.bound, exact.value), peaks=peaks, column_wait=wait)
 
     def _solve(self, multipliers: Multipliers, is_rough: bool) -> _Point:
         relaxation, prices = self._relaxation, multipliers.copy_prices(self._relaxation.sharing)
@@ -111,15 +111,15 @@ class _Climber:
         is_used = np.concatenate([np.zeros(0, bool), *(solution.is_used for solution in solutions)])
         return _Point(value, multipliers, is_used, work)
 
-    def _find_columns(self, multipliers: Multipliers, factor: float) -> None:
-        relaxation = self._relaxation
-        prices, feeders = factor * multipliers.copy_prices(relaxation.sharing), relaxation.sharing.feeders
-        items = [
-            (part, prices[relaxation.copies_of(relaxation.subproblems_of(part))])
-            for part in _ranges(feeders, self._parts)
-        ]
+    def _find_columns(self, multipliers: Multipliers, factor: float) -> int:
+        """Look for columns at this multiple of the prices, and return the work that it took."""
+        relaxation, work_before = self._relaxation, self.work
+        prices = factor * multipliers.copy_prices(relaxation.sharing)
+        parts = _ranges(relaxation.sharing.feeders, self._parts)
+        items = [(part, prices[relaxation.copies_of(relaxation.subproblems_of(part))]) for part in parts]
         for found, work in self._each(partial(find_columns, budget_price=multipliers.budget_price), items):
             self.columns, self.work = self.columns + found, self.work + work
+        return self.work - work_before
 
 
 def _ranges(size: int, parts: int) -> list[range]:

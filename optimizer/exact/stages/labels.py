@@ -1,51 +1,54 @@
-"""The labels of the tree program, and which of them can be dropped.
+"""This module defines the labels of the tree program, and finds those that can be dropped.
 
 A *label* is one way to place devices in a part of the feeder whose top sector is still *open*, since the device above
-it has yet to be chosen. Each of that sector's fault hours will cost the load below its top, less what is restored.
+it has yet to be chosen. Each of that sector's fault hours will cost its *lost load*: the load below its top, less what
+is restored. A label is dropped if, for every lost load that it could end up with, some rival ends up no dearer.
 """
 
 import numpy as np
 
+from switchopt.exact.stages.subproblems import ALL_TIES
 from switchopt.models.kernels import (
     Bundle,
-    Floats,
     IntGrid,
-    Ints,
     Record,
     RecordGrid,
     Records,
     inline_kernel,
     inner_kernel,
+    slice_kernel,
 )
 
 NO_TIE = -1  # as a label's `external`
 MOST_LABELS = 4096  # in one set; at that number it is thinned at once
 _DEPTH = 34  # A feeder's largest branches come last, so the sets that wait for a branch are few.
 _MOST_LINKS = 1 << 20
+# After the sets that wait come those for the work in hand. ABOVE is the first of two.
+ABOVE, PRODUCT = 2 * _DEPTH, 2 * _DEPTH + 2
 
 
 class Label(Record):
     hours: float  # of the faults in the open sector
     spanning_h: float  # the part of those that also blackens a restorable sector below
-    spanning_cost: float  # what they cost by that; in a closed label, the least cost without the faults of its cut
+    spanning_cost: float  # what those faults cost by that
     restorable: float  # of the load that devices cut off from the open sector
     cost: float  # of the closed sectors, and the prices of all devices
     ties_price: float  # the part of that for ties
-    least_lost: float  # It can be the cheapest only if a fault in its sector leaves at least this load off,
+    least_lost: float  # It can be the cheapest only if its lost load ends up at least this,
     most_lost: float  # and at most this.
     external: int  # the table of the external tie that it has bought; ALL_TIES for several
     loop: int  # the rank of the highest meeting of the loops that it has bought; past the last for none
-    choice: int  # its copies: 0 for none, minus one more than a copy for one, and else a row of `Space.links`
+    choice: int  # its copies: 0 for none, minus one more than a copy for one, and else a row of `Sets.links`
 
 
 class LabelSet(Record):
-    """The labels for one part of the feeder, and what the rest of their sector can be at most."""
+    """This describes the labels for one part of the feeder, and what the rest of their sector can be at most."""
 
     load: float  # of the part
     hours: float  # the most that a label can have
+    most_restorable: float
     other_load: float
     other_h: float
-    most_restorable: float  # of the part
     most_capped: float  # the most restorable load that the tables above the part can take away again
     may_end_loop: int
     owner: int  # the vertex whose branches it gathers
@@ -56,133 +59,152 @@ class LabelSet(Record):
 
 class Effort(Record):
     width: int  # the most labels that a set keeps; beyond that, the bound pays for those that are dropped
-    link_count: int
     is_rough: int  # whether labels are compared as if no table could bind, which is quick but gives no bound
+    link_count: int
     work: int
 
 
-class Space(Bundle):
-    """One worker's space. A part has two sets: for when its temporary faults last, and for when they are cleared."""
+class Sets(Bundle):
+    """A part has two sets of labels: one for when its temporary faults last, and one for when they are cleared."""
 
-    effort: Records[Effort]
-    sets: Records[LabelSet]
-    labels: RecordGrid[Label]  # by set; one more than the most is the place for a label under test
+    effort: Effort
+    heads: Records[LabelSet]
+    labels: RecordGrid[Label]  # by set; the one after the last is the place for a label under test
     links: IntGrid  # pairs of choices
-    closed_at: Ints  # by state of supply: one more than the position of its label among the closed ones
-    offer_prices: Floats  # by offer of the subproblem: the price of its cheapest copy
-    offer_copies: Ints
 
 
-CLOSED, NEW, PRODUCT = 2 * _DEPTH, 2 * _DEPTH + 1, 2 * _DEPTH + 3  # sets for the work in hand; NEW has two
+def sets_for(width: int) -> Sets:
+    """Make room for one worker's labels."""
+    labels, links = Label.grid(PRODUCT + 1, MOST_LABELS + 1), np.empty((_MOST_LINKS, 2), np.int64)
+    return Sets(Effort.single(width=width), LabelSet.zeros(PRODUCT + 1), labels, links)
 
 
-def space_for(states: int, offers: int) -> Space:
-    return Space(
-        Effort.zeros(1),
-        LabelSet.zeros(PRODUCT + 1),
-        Label.grid(PRODUCT + 1, MOST_LABELS + 1),
-        np.empty((_MOST_LINKS, 2), np.int64),
-        np.zeros(states, np.int64),
-        np.zeros(offers),
-        np.zeros(offers, np.int64),
-    )
+@slice_kernel
+def labels_of(sets: Sets, number: int) -> Records[Label]:
+    """Return the labels of one set."""
+    return sets.labels[number][: sets.heads[number].count]
 
 
 @inner_kernel
-def link(space: Space, one: int, other: int) -> int:
-    """The choice that holds both. When the links run out, the plan loses devices but the bound is unharmed."""
-    effort = space.effort[0]
-    if one == 0 or other == 0 or effort.link_count == len(space.links):
+def with_external(one: int, other: int) -> int:
+    """Return the table for two choices of external ties together."""
+    return other if one == NO_TIE else one if other == NO_TIE else ALL_TIES
+
+
+@inner_kernel
+def link(sets: Sets, one: int, other: int) -> int:
+    """Return the choice that holds both. When the links run out, the plan loses devices but the bound is unharmed."""
+    effort = sets.effort
+    if one == 0 or other == 0 or effort.link_count == len(sets.links):
         return one or other
-    space.links[effort.link_count, 0], space.links[effort.link_count, 1] = one, other
+    sets.links[effort.link_count, 0], sets.links[effort.link_count, 1] = one, other
     effort.link_count += 1
     return effort.link_count - 1
 
 
 @inline_kernel
-def _regret(context: LabelSet, rival: Label, label: Label) -> float:
-    """The rival ends up dearer than the label by at most this, plus its extra hours times the label's lost load."""
+def _regret(head: LabelSet, rival: Label, label: Label) -> float:
+    """Return the most by which the rival ends up dearer, apart from its extra hours times the label's lost load."""
     regret, shortfall = rival.cost - label.cost, label.restorable - rival.restorable
     if shortfall > 0:
-        regret += (rival.hours + context.other_h) * shortfall
-    else:
-        sure = context.most_restorable - context.most_capped
-        regret -= rival.hours * max(min(rival.restorable, sure) - label.restorable, 0.0)
-    if rival.loop > label.loop or (
-        label.external != NO_TIE and rival.external != label.external and rival.external != 0
-    ):
+        regret += (rival.hours + head.other_h) * shortfall
+    else:  # What the rival restores beyond the label counts only as far as no table can take it away.
+        regret -= rival.hours * max(
+            min(rival.restorable, head.most_restorable - head.most_capped) - label.restorable, 0.0
+        )
+    has_external = label.external == NO_TIE or rival.external == label.external or rival.external == ALL_TIES
+    if rival.loop > label.loop or not has_external:
         # The rival can buy those ties at a higher cut. Where a loop ends before that, this sector may miss them.
-        regret += label.ties_price + context.may_end_loop * (context.other_h + rival.hours) * context.most_capped
-    if context.most_capped:
+        regret += label.ties_price + head.may_end_loop * (head.other_h + rival.hours) * head.most_capped
+    if head.most_capped:  # The label may get more back for its spanning faults; see `refund`.
         spanning_h, spanning_cost = label.spanning_h - rival.spanning_h, label.spanning_cost - rival.spanning_cost
-        regret += max(spanning_h * context.most_capped, spanning_cost, 0.0)
+        regret += max(spanning_h * head.most_capped, spanning_cost, 0.0)
     return regret
 
 
 @inner_kernel
-def _is_dominated(space: Space, number: int, position: int, count: int, margin: float) -> bool:
-    """Whether one of the first `count` other labels is always within the margin of this one. If not, narrow
-    its range."""
-    context, labels = space.sets[number], space.labels[number]
-    label = labels[position]
-    net = context.load - label.restorable
-    rounding = 1e-9 * (context.load + context.other_load)
-    low = max(label.least_lost, net - rounding)
-    high = min(label.most_lost, net + context.other_load + min(context.most_capped, label.restorable) + rounding)
-    if low > high and margin == 0 and count > (position < count):
+def refund(label: Label, excess: float) -> float:
+    """Return what a label gets back when a table takes this excess off its restorable load.
+
+    A spanning fault blackens one of the branches too, and so may leave the others all that they can take.
+    """
+    return min(label.spanning_h * excess, label.spanning_cost)
+
+
+@inner_kernel
+def _is_dominated(sets: Sets, number: int, position: int, count: int, margin: float) -> bool:
+    """Return whether one of the first `count` others is always within the margin of a label, or narrow its range."""
+    head, labels, label = sets.heads[number], sets.labels[number], sets.labels[number, position]
+    own_lost, rounding = head.load - label.restorable, 1e-9 * (head.load + head.other_load)
+    low = max(label.least_lost, own_lost - rounding)
+    high = min(label.most_lost, own_lost + head.other_load + min(head.most_capped, label.restorable) + rounding)
+    if low > high and count > (position < count):
         return True
-    rival = min(context.last_rival, count - 1)
+    rival = min(head.last_rival, count - 1)
     for tried in range(count):
         if rival != position:
-            regret, slope = _regret(context, labels[rival], label), labels[rival].hours - label.hours
+            regret, slope = _regret(head, labels[rival], label), labels[rival].hours - label.hours
             beats_low, beats_high = regret + slope * low <= margin, regret + slope * high <= margin
             if beats_low and beats_high:
-                context.last_rival, space.effort[0].work = rival, space.effort[0].work + tried
+                head.last_rival, sets.effort.work = rival, sets.effort.work + tried
                 return True
             if beats_low:
                 low = (margin - regret) / slope
             elif beats_high:
                 high = (margin - regret) / slope
         rival = rival + 1 if rival + 1 < count else 0
-    space.effort[0].work += count
+    sets.effort.work += count
     label.least_lost, label.most_lost = low - rounding, high + rounding
     return False
 
 
 @inner_kernel
-def thin(space: Space, number: int, width: int) -> None:
-    """Drop the labels that can never be the cheapest. If too many are left, drop those that can win only by a small
-    margin, and take that margin off the others, which keeps the bound valid."""
-    own, labels, margin = space.sets[number], space.labels[number], 0.0
-    for position in range(own.count - 1, -1, -1):
-        if _is_dominated(space, number, position, own.count, 0.0):
-            labels[position], own.count = labels[own.count - 1], own.count - 1
-    while own.count > width:
-        margin, kept = max(4 * margin, 1e-5 * abs(labels[0].cost + labels[0].hours * own.load), 1e-300), 0
-        for position in range(own.count):
-            labels[position].least_lost, labels[position].most_lost = 0.0, np.inf
-            if not _is_dominated(space, number, position, kept, margin):
-                labels[kept], kept = labels[position], kept + 1
-        for label in labels[:kept]:
-            label.cost -= margin if kept < own.count else 0.0
-            label.least_lost, label.most_lost = 0.0, np.inf
-        own.count = kept
-    own.thinned = own.count
+def _drop_within(sets: Sets, number: int, margin: float) -> None:
+    """Drop the labels that can win by no more than the margin, and take it off the others, which keeps the bound."""
+    head, labels, kept = sets.heads[number], sets.labels[number], 0
+    for position in range(head.count):
+        labels[position].least_lost, labels[position].most_lost = 0.0, np.inf
+        if not _is_dominated(sets, number, position, kept, margin):
+            labels[kept], kept = labels[position], kept + 1
+    for label in labels[:kept]:
+        label.cost, label.least_lost, label.most_lost = label.cost - margin * (kept < head.count), 0.0, np.inf
+    head.count = kept
 
 
 @inner_kernel
-def spare_label(space: Space, number: int) -> Label:
-    """The place in which to write a label before it is offered to this set."""
-    return space.labels[number, space.sets[number].count]
+def thin(sets: Sets, number: int, width: int) -> None:
+    """Drop the labels that can never be the cheapest, and if too many are left, those that can win only by little."""
+    head, labels, margin = sets.heads[number], sets.labels[number], 0.0
+    for position in range(head.count - 1, -1, -1):
+        if _is_dominated(sets, number, position, head.count, 0.0):
+            labels[position], head.count = labels[head.count - 1], head.count - 1
+    while head.count > width:
+        margin = max(4 * margin, 1e-5 * abs(labels[0].cost + labels[0].hours * head.load), 1e-300)
+        _drop_within(sets, number, margin)
+    head.thinned = head.count
 
 
 @inner_kernel
-def offer(space: Space, number: int, other_choice: int) -> None:
-    """Keep the spare label unless it is dominated, and only then join the other choice to its own."""
-    own = space.sets[number]
-    if _is_dominated(space, number, own.count, own.count, 0.0):
+def thin_if_grown(sets: Sets, number: int) -> None:
+    """Thin a set that has grown by half since it was last thinned, or beyond the width."""
+    head = sets.heads[number]
+    if head.count > min(head.thinned + head.thinned // 2 + 2, sets.effort.width):
+        thin(sets, number, max(sets.effort.width * 3 // 4, 1))
+
+
+@inner_kernel
+def spare_label(sets: Sets, number: int) -> Label:
+    """Return the place in which to write a label before it is offered to this set."""
+    return sets.labels[number, sets.heads[number].count]
+
+
+@inner_kernel
+def offer(sets: Sets, number: int, other_choice: int, is_tested: bool) -> None:
+    """Keep the spare label unless a test finds it dominated, and only then join the other choice to its own."""
+    head = sets.heads[number]
+    if is_tested and _is_dominated(sets, number, head.count, head.count, 0.0):
         return
-    label = spare_label(space, number)
-    label.choice, own.count = link(space, label.choice, other_choice), own.count + 1
-    if own.count == MOST_LABELS:
-        thin(space, number, MOST_LABELS * 3 // 4)
+    label = spare_label(sets, number)
+    label.choice, head.count = link(sets, label.choice, other_choice), head.count + 1
+    if head.count == MOST_LABELS:
+        thin(sets, number, MOST_LABELS * 3 // 4)

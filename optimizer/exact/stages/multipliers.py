@@ -1,4 +1,4 @@
-"""The Lagrange multipliers of the split by stage, and the subgradient steps that improve them.
+"""This module holds the Lagrange multipliers of the split by stage, and the subgradient steps that improve them.
 
 A candidate's *price* is its charge, plus what the budget and the limits ask for it. Its copies share that price. Any
 multipliers give a bound, so the steps need not converge.
@@ -16,7 +16,7 @@ from switchopt.instances.question.problem import Problem
 
 @dataclass(frozen=True)
 class Steps:
-    """How far the multipliers move, and where they last moved. A step grows while it keeps its direction."""
+    """This says how far the multipliers move, and where they last moved. A step grows while it keeps its direction."""
 
     of_shares: np.ndarray  # by feeder
     subgradient: np.ndarray  # by copy, as a running mean
@@ -29,12 +29,13 @@ class Steps:
 
     @property
     def shrinkage(self) -> float:
+        """Give the factor by which age has shortened the least and the most steps."""
         return 1 / (1 + (self.age + self.count) / SETTINGS.patience)
 
 
 @dataclass(frozen=True)
 class Multipliers:
-    """They bound the plans that agree with the `choices` and keep the `limits`."""
+    """These multipliers bound the plans that agree with the `choices` and keep the `limits`."""
 
     choices: np.ndarray  # by candidate: OUT, FREE or IN
     limits: Limits
@@ -46,6 +47,7 @@ class Multipliers:
 
     @classmethod
     def first(cls, sharing: Sharing, problem: Problem, budget_price: float) -> "Multipliers":
+        """Return the multipliers that the root starts with."""
         # Two items in one place never pay here, so only a limit on reclosers in series needs prices.
         limits = Limits.of_rows([] if problem.study.max_in_series is None else problem.exclusions)
         choices = np.where(np.array(problem.weights) > problem.allowance, OUT, FREE).astype(np.uint8)
@@ -56,7 +58,7 @@ class Multipliers:
         )
 
     def for_child(self, sharing: Sharing, members: np.ndarray, sign: int, count: int) -> "Multipliers":
-        """For the plans with at most `count` of these candidates if the sign is 1, and else at least that many."""
+        """Return those for the plans with at most `count` of these candidates if the sign is 1, and else at least."""
         choices, limits = self.limits.branched(self.choices, members, sign, count)
         limit_prices = np.append(self.limit_prices, np.zeros(len(limits.most) - len(self.limit_prices)))
         steps = _fresh_steps(sharing, limits, SETTINGS.child_share_step, SETTINGS.child_price_step, SETTINGS.child_age)
@@ -64,7 +66,7 @@ class Multipliers:
         return replace(self, choices=choices, limits=limits, limit_prices=limit_prices, steps=steps)
 
     def may_hold_plans(self, sharing: Sharing) -> bool:
-        """Whether each limit can be kept, within the budget. Steps would take long to show that one cannot."""
+        """Return whether each limit can be kept within the budget. Steps would take long to show that one cannot."""
         limits, left = self.limits, self.allowance - sharing.weights[self.choices == IN].sum()
         is_free = (self.choices == FREE)[limits.members]
         lightest = np.full(len(limits.most), np.inf)
@@ -74,24 +76,26 @@ class Multipliers:
         return bool(is_affordable) and limits.can_be_kept(self.choices)
 
     def prices(self, sharing: Sharing) -> np.ndarray:
+        """Return the price of each candidate."""
         limits, own = self.limits, self.budget_price * sharing.weights + sharing.charges
         return own + np.bincount(limits.members, (limits.signs * self.limit_prices)[limits.row_of], len(own))
 
     def copy_prices(self, sharing: Sharing) -> np.ndarray:
-        """A candidate that is in, or that has no positive price, is paid for outside the subproblems."""
+        """Return what each copy costs its subproblem."""
         shared = np.maximum(self.prices(sharing), 0) * (self.choices == FREE)
         return np.where((self.choices == OUT)[sharing.candidate_of], np.inf, self.shares * shared[sharing.candidate_of])
 
     def is_paid_outside(self, sharing: Sharing) -> np.ndarray:
+        """Return which candidates are free to the subproblems, since they are in or have a negative price."""
         return (self.choices == IN) | ((self.choices == FREE) & (self.prices(sharing) < 0))
 
     def constant(self, sharing: Sharing) -> float:
-        """What the bound holds besides the values of the subproblems."""
+        """Return what the bound holds besides the values of the subproblems."""
         paid = self.prices(sharing)[self.is_paid_outside(sharing)].sum()
         return float(paid - self.budget_price * self.allowance - self.limit_prices @ self.limits.most)
 
     def use(self, sharing: Sharing, is_used: np.ndarray) -> np.ndarray:
-        """By candidate, the part of its price that is paid when these copies are used."""
+        """Return, by candidate, the part of its price that is paid when these copies are used."""
         return np.where(self.is_paid_outside(sharing), 1.0, sharing.by_candidate(self.shares * is_used))
 
     def stepped(self, sharing: Sharing, is_used: np.ndarray) -> "Multipliers":

@@ -1,16 +1,16 @@
-"""The subproblems of one problem, ready to be solved by any thread or by any worker of a cluster."""
+"""This module holds the subproblems of one problem, ready to be solved by any thread or any worker of a cluster."""
 
 import threading
 from typing import NamedTuple
 
 import numpy as np
 
+from switchopt.exact.stages.builder import build_subproblems
 from switchopt.exact.stages.caps import simulate_caps
-from switchopt.exact.stages.labels import space_for
-from switchopt.exact.stages.program import Cut, Program, solve_subproblems, states_of
+from switchopt.exact.stages.program import Program, program_for, solve_subproblems
 from switchopt.exact.stages.settings import SETTINGS
 from switchopt.exact.stages.sharing import Sharing
-from switchopt.exact.stages.subproblems import build_subproblems, set_contexts
+from switchopt.exact.stages.subproblems import set_contexts
 from switchopt.heuristics.search import Search
 from switchopt.models.simulator.engine import Simulator
 
@@ -28,47 +28,44 @@ class Relaxation:
         self.built = built = build_subproblems(simulator)
         simulate_caps(simulator, built)
         set_contexts(built)
-        self.sharing, self.count = Sharing(simulator, built), len(built.subproblems)
+        self.sharing, self.count, self._local = Sharing(simulator, built), len(built.subproblems), threading.local()
+        feeders = np.arange(self.sharing.feeders + 1)
         self._first_copies = np.searchsorted(built.copies["subproblem"], np.arange(self.count + 1)).tolist()
-        self._first_subproblems = np.searchsorted(
-            built.subproblems["feeder"], np.arange(self.sharing.feeders + 1)
-        ).tolist()
-        self._local = threading.local()
+        self._first_subproblems = np.searchsorted(built.subproblems["feeder"], feeders).tolist()
 
     @staticmethod
     def of(search: Search) -> "Relaxation":
-        """The one that all the threads of this process share."""
+        """Return the relaxation that all the threads of this process share."""
         return search._simulator.shared(Relaxation)
 
     def subproblems_of(self, feeders: range) -> range:
+        """Return the subproblems of these feeders."""
         return range(self._first_subproblems[feeders.start], self._first_subproblems[feeders.stop])
 
     def copies_of(self, subproblems: range) -> slice:
+        """Return the copies of these subproblems."""
         return slice(self._first_copies[subproblems.start], self._first_copies[subproblems.stop])
 
     def solve(self, subproblems: range, prices: np.ndarray, stop: np.ndarray, *, is_rough: bool = False) -> Solution:
-        """Solve these subproblems, given the prices of their copies. A rough solution's value is no bound."""
+        """Solve these subproblems, given the prices of their copies. The value of a rough solution is no bound.
+
+        A rough one is up to fifteen times as quick on a feeder with loops, and nearly always the same.
+        """
         program, copies, values = self._program(stop), self.copies_of(subproblems), np.zeros(len(subproblems))
-        program.prices[copies], program.is_used[copies], program.space.effort["work"] = prices, 0, 0
-        program.space.effort["is_rough"] = is_rough
+        program.prices[copies], program.is_used[copies] = prices, 0
+        program.sets.effort["work"], program.sets.effort["is_rough"] = 0, is_rough
         solve_subproblems(program, subproblems.start, values)
-        return Solution(float(values.sum()), program.is_used[copies] > 0, int(program.space.effort["work"][0]))
+        return Solution(float(values.sum()), program.is_used[copies] > 0, int(program.sets.effort["work"]))
 
     def _program(self, stop: np.ndarray) -> Program:
-        """The calling thread's own."""
+        """Return the calling thread's own room."""
         if not hasattr(self._local, "program"):
-            built, count = self.built, len(self.built.copies)
-            space = space_for(states_of(built), len(built.offers))
-            space.effort["width"] = SETTINGS.width
-            pending = np.zeros(count + len(built.offers) * int(built.subproblems["size"].max(initial=0)) + 2, np.int64)
-            self._local.program = Program(
-                built, space, np.zeros(count), np.zeros(count, np.uint8), Cut.zeros(1), pending, stop
-            )
+            self._local.program = program_for(self.built, SETTINGS.width, stop)
         if self._local.program.stop is not stop:
             self._local.program = self._local.program.replaced(stop=stop)
         return self._local.program
 
 
 def solve_part(search: Search, part: tuple[range, np.ndarray], is_rough: bool) -> Solution:
-    """The task of a worker: some subproblems, with the prices of their copies."""
-    return Relaxation.of(search).solve(*part, search._state.sim.stop, is_rough=is_rough)
+    """Solve some subproblems at the prices of their copies, as the task of a worker."""
+    return Relaxation.of(search).solve(*part, search._state.stop, is_rough=is_rough)

@@ -1,4 +1,4 @@
-"""Branch and bound over counts of devices, with the split by stage at each node."""
+"""This module runs branch and bound over counts of devices, with the split by stage at each node."""
 
 import heapq
 import math
@@ -11,7 +11,7 @@ import numpy as np
 from switchopt.exact.counts import Counts
 from switchopt.exact.limits import FREE
 from switchopt.exact.stages.ascent import Ascent, Node, ascend
-from switchopt.exact.stages.columns import ColumnPool
+from switchopt.exact.stages.master import ColumnPool
 from switchopt.exact.stages.multipliers import Multipliers
 from switchopt.exact.stages.relaxation import Relaxation
 from switchopt.exact.stages.settings import SETTINGS
@@ -26,7 +26,7 @@ _WORK_PER_COLUMN = 10_000  # This stands for the work that HiGHS does.
 
 
 def _is_new_branch(node: Node, members: np.ndarray) -> bool:
-    """Whether the node's limits allow both the count below its use of these candidates and the count above."""
+    """Return whether the node's limits allow both the count below its use of these candidates and the count above."""
     limits, whole = node.multipliers.limits, int(node.use[members].sum())
     is_free = node.multipliers.choices == FREE
     inside = limits.count(np.isin(np.arange(len(is_free)), members))
@@ -40,7 +40,7 @@ class StageSearch:
     def __init__(self, workers: Workers, tracker: Tracker) -> None:
         simulator, self.workers, self.tracker = workers.simulator, workers, tracker
         self.problem, self.pool = simulator.problem, ColumnPool(simulator)
-        self._relaxation, self._counts = Relaxation.of(workers.search), Counts(simulator.grid, simulator.site_count)
+        self._relaxation, self._counts = Relaxation.of(workers.search), Counts(simulator.grid, simulator.sizes.sites)
         self._sites, self._bus_count = simulator.grid.candidates["site"], len(simulator.grid.buses)
         self.work, self._step_work, self._next_master, self._pooled = 0, 0, 0, 0
         self._reached = math.inf  # the least bound of the nodes that are done with
@@ -48,7 +48,7 @@ class StageSearch:
         self._numbers, self._offered = count(), set[Plan]()
         self._scores: dict[bytes, float] = {}  # of the sets of candidates on which a branch has been probed
 
-        self.pool.add_plan(workers.search, ())
+        self.add_plan(())
         multipliers = Multipliers.first(self._relaxation.sharing, self.problem, self._first_budget_price())
         root = Node(multipliers, 0.0, np.zeros(len(self.problem.candidates)), is_root=True)
         self._open = [(root.bound, next(self._numbers), root)]
@@ -58,7 +58,7 @@ class StageSearch:
 
     @property
     def finished(self) -> bool:
-        """Whether the lowest bound can rise no further, since the relaxation is to blame for the gap that is left."""
+        """Say whether the lowest bound can rise no further, as when the relaxation is to blame for the gap."""
         if not self._open or min(self._reached, self._target) <= self._open[0][0]:
             return True
         if self._idle_branches > SETTINGS.stalled_branches:
@@ -68,10 +68,12 @@ class StageSearch:
 
     @property
     def is_at_root(self) -> bool:
+        """Say whether steps at the root still gain enough."""
         return not self.finished and self._open[0][2].is_root and not self._open[0][2].is_worked_out(self._target)
 
     @property
     def bound(self) -> float:
+        """Give the lower bound on every plan."""
         lowest = self.problem.base_charge + min(self._reached, self._open[0][0] if self._open else math.inf)
         return min(lowest, self.tracker.incumbent.value)
 
@@ -91,7 +93,10 @@ class StageSearch:
         else:
             each = None if 0 < self._step_work < _WORTH_SHARING else self.workers.map
             ascent = ascend(self.workers.search, node, self._target, 1, each)
-            nodes, self._step_work = [self._taken(ascent)], ascent.work // SETTINGS.burst
+            nodes, self._step_work = (
+                [self._taken(ascent)],
+                ascent.work // max(ascent.node.multipliers.steps.count - node.multipliers.steps.count, 1),
+            )
         for node in nodes:
             if node.bound >= self._target and not node.is_root:  # The target rises when an estimate is corrected.
                 self._reached = min(self._reached, node.bound)
@@ -132,23 +137,29 @@ class StageSearch:
         return best
 
     def _first_score(self, members: np.ndarray) -> float:
-        """A guess at what a branch gains before it has been probed. Ties and the totals of items gain the most."""
+        """Guess what a branch gains before it has been probed. Ties and the totals of items gain the most."""
         sites = self._sites[members]
         is_coarse = sites.min() >= self._bus_count or np.ptp(sites) > 0.9 * self._bus_count
         return SETTINGS.good_branch * (1.0 if is_coarse else 0.3)
 
     def _branches(self, node: Node, members: np.ndarray) -> list[Node]:
-        """The children with at most and with more than the count that the node uses, if they hold any plans."""
+        """Return the children with at most and with more than the count that the node uses, if they hold any plans."""
         whole, sharing = min(int(node.use[members].sum()), len(members) - 1), self._relaxation.sharing
         children = (node.multipliers.for_child(sharing, members, *row) for row in ((1, whole), (-1, whole + 1)))
         return [
-            replace(node, multipliers=own, peaks=(), is_root=False) for own in children if own.may_hold_plans(sharing)
+            replace(node, multipliers=own, peaks=(), is_root=False, column_wait=0)
+            for own in children
+            if own.may_hold_plans(sharing)
         ]
+
+    def add_plan(self, plan: Plan) -> None:
+        """Add the columns of a plan that was found in another way."""
+        self.pool.add_plan(self.workers.search, plan)
 
     def combine(self) -> None:
         """Offer the best plan among the columns, and put that off for a while in proportion to its work."""
         search = self.workers.search
-        self.pool.add_plan(search, self.tracker.incumbent.plan)
+        self.add_plan(self.tracker.incumbent.plan)
         if len(self.pool.values) == self._pooled:
             return
         self._pooled = len(self.pool.values)

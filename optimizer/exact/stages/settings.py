@@ -1,21 +1,25 @@
-"""The constants of the split by stage. None of them bears on whether its bound holds."""
+"""These are the constants of the split by stage. None of them bears on whether its bound holds.
+
+The *gap* of a node is the distance from its bound to the value of the best plan.
+"""
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 
-@dataclass(frozen=True)
-class Settings:
+class Settings(NamedTuple):
     # The tree program
     width: int = 1024  # A set keeps this many labels. Four times as many add 0.05% on a feeder with 20 loops.
     rough_error: float = 0.15  # Steps are rough while that errs by less than this share of the gap.
     cap_steps: int = 30_000_000  # Simulated caps get this much work. They add 2% on a ring with manual switches.
+    least_cap_steps: int = 2000  # A restoration that would get less finds no better bound than the table has.
 
     # Subgradient steps. Shares move by these parts of a price, and prices by these parts of themselves.
+    first_budget_share: float = 0.2  # At first, the budget is priced at this share of the value without devices.
     region_buses: tuple[float, ...] = (4, 16, 64, 256, math.inf)  # Without regions, GIS feeders stay 20% short.
+    damping: float = 0.25  # A region moves by its subgradient over this power of its size.
     agility: float = 1.8  # A share moves in proportion to this times the root of its first value,
     least_agility: float = 0.01  # or of this. With cheap fuses beside dear reclosers, it halves the steps.
-    damping: float = 0.25  # A region moves by its subgradient over this power of its size.
     momentum: float = 0.85  # It adds 0.5% on a long feeder with a catalogue.
     root_share_step: float = 0.03
     child_share_step: float = 0.01
@@ -31,11 +35,11 @@ class Settings:
     price_adaptation: float = 0.5
     child_age: int = 70  # A child starts with steps as short as those of a root of this age.
     patience: float = 20  # The least and the most steps have halved after this many.
-    first_budget_share: float = 0.2  # At first, the budget is priced at this share of the value without devices.
 
     # Branch and bound. Gains are shares of a node's gap.
     burst: int = 10  # Steps come this many at a time.
-    memory: float = 0.95  # The mean use of a candidate keeps this share of its past.
+    memory: float = 0.95  # The mean use of a candidate keeps this share of its past,
+    noise: float = 0.08  # and that of a set of them is uncertain by about this.
     root_bursts: int = 5  # The root is worked out when this many bursts,
     child_bursts: int = 3  # and a child when this many,
     least_gain: float = 0.03  # gain no more than this.
@@ -49,9 +53,13 @@ class Settings:
 
     # Plans
     price_factors: tuple[float, ...] = (1.0, 0.85, 1.2, 1.0, 0.7, 1.45)  # Columns of other sizes help fill a budget.
+    minor_share: float = 0.1  # A stage with less than this share of its feeder's exposure chooses last.
     trimmed_gain: float = 1.2  # A column is trimmed until each device gains this many times its price.
-    root_steps_per_column: int = 5
-    child_steps_per_column: int = 15
+    least_column_share: float = 0.1  # A stage that chooses pays at least this share of a device on a line.
+    flows_per_device: int = 300  # Trimming takes about this many load flows for each device.
+    root_steps_per_column: int = 5  # The root looks for columns after this many steps,
+    child_steps_per_column: int = 15  # a child after this many,
+    most_wait: int = 40  # and either after up to this many if that is dear.
     most_columns: int = 600  # The integer program takes these, besides those of the linear one.
     master_nodes: int = 200
 

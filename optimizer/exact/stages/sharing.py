@@ -1,16 +1,16 @@
-"""How the copies of the split by stage belong to candidates, feeders and regions. It never changes during a search."""
+"""This module knows how the copies belong to candidates, feeders and regions, and how they first share each price."""
 
 import numpy as np
 
 from switchopt.exact.stages.settings import SETTINGS
 from switchopt.exact.stages.subproblems import Subproblems
-from switchopt.models.simulator.arrays import BLOCKS
 from switchopt.models.simulator.engine import Simulator
-from switchopt.models.simulator.regions import regions_of
+from switchopt.models.simulator.grid.records import BLOCKS
+from switchopt.models.simulator.grid.regions import regions_of
 
 
 class Sharing:
-    """Arrays go by copy, unless they are the `weights` and `charges` of the candidates."""
+    """Arrays go by copy, unless they are the `weights` and `charges` of the candidates. None changes in a search."""
 
     def __init__(self, simulator: Simulator, built: Subproblems) -> None:
         candidates, copies, problem = simulator.grid.candidates, built.copies, simulator.problem
@@ -18,30 +18,28 @@ class Sharing:
         self.weights, self.charges = has_budget * candidates["weight"], candidates["charge"].copy()
         self.candidate_of = copies["candidate"].copy()
         self.feeder_of, self.feeders = built.subproblems["feeder"][copies["subproblem"]], len(simulator.grid.feeders)
-        counts = np.bincount(self.candidate_of, minlength=len(candidates))
         # A fuse can do harm, so a subproblem may have to be paid for taking it.
         self._least_shares = np.where(copies["guard"] == BLOCKS, -1.0, 0.0)
-        self.first_shares = self._first_shares(built)
+        self.first_shares = self._first_shares(built) if len(copies) else np.zeros(0)
         self._agility = SETTINGS.agility * np.sqrt(np.maximum(self.first_shares, SETTINGS.least_agility))
-        self._agilities = self.by_candidate(self._agility)[self.candidate_of]
+        self._sibling_agility = self._over_siblings(self._agility)
 
+        counts = np.bincount(self.candidate_of, minlength=len(candidates))
         kinds = _numbered(candidates["speed"], candidates["guard"], candidates["place"], counts)[self.candidate_of]
         buses, sites, self._regions = simulator.grid.buses, candidates["site"][self.candidate_of], []
         for size in SETTINGS.region_buses:
-            tops = np.arange(simulator.site_count)
+            tops = np.arange(simulator.sizes.sites)
             tops[: len(buses)] = regions_of(buses, np.full(len(buses), 1 / size))
             members = _numbered(copies["subproblem"], tops[sites], kinds)
             self._regions.append((members, np.bincount(members) ** -SETTINGS.damping))
 
     def _first_shares(self, built: Subproblems) -> np.ndarray:
-        """Each subproblem pays what the cheapest device that would do for it costs beyond those for later stages.
+        """Let each subproblem pay what the cheapest device that would do for it costs beyond those for later stages.
 
-        Subproblems for which that is the same device share its price by their stakes.
+        The price of a candidate is thus a ladder, and the subproblems on one rung share it by their exposure.
         """
-        if not len(built.copies):
-            return np.zeros(0)
-        copies, own = built.copies, built.subproblems[built.copies["subproblem"]]
-        prices, positions = (self.weights + self.charges + 1e-100)[self.candidate_of], copies["position"]
+        copies, positions, own = built.copies, built.copies["position"], built.subproblems[built.copies["subproblem"]]
+        prices = (self.weights + self.charges + 1e-100)[self.candidate_of]
         cheapest = np.full(positions.max() + 1, np.inf)
         np.minimum.at(cheapest, positions, prices)
         rungs = _numbered(self.candidate_of, np.unique(cheapest[positions], return_inverse=True)[1])
@@ -50,25 +48,28 @@ class Sharing:
         rises = heights - np.append(0, heights[:-1] * (owners[1:] == owners[:-1]))
         # Beside a device that stands, a new one only shields its own line.
         is_beside = np.append(built.vertices["standing"], 0)[np.minimum(positions, len(built.vertices))] > 0
-        stakes = own["stake"] * np.where(is_beside, 0.01, 1.0) + 1e-100
-        paid = rises[rungs] * stakes / np.bincount(rungs, stakes)[rungs]
-        # The top rung is also worth something to the subproblems in which this device alone treats temporary faults so.
-        is_own = cheapest[positions] == prices
+        exposures, is_on_top = own["exposure"] * np.where(is_beside, 0.01, 1.0) + 1e-100, cheapest[positions] == prices
+        lower_paid = ~is_on_top * rises[rungs] * exposures / np.bincount(rungs, exposures)[rungs]
+        # The top rung also matters wherever the devices on a line differ in what they do to temporary faults.
         has_guard = np.bincount(positions, copies["guard"])[positions] > 0
-        claims = np.where(is_own, stakes, has_guard * own["temporary_stake"] + 1e-9 * stakes)
-        paid *= ~is_own
-        rest = prices - self.by_candidate(paid)[self.candidate_of]
-        return (paid + rest * claims / self.by_candidate(claims)[self.candidate_of]) / prices
+        claims = np.where(is_on_top, exposures, has_guard * own["temporary_exposure"] + 1e-9 * exposures)
+        top_paid = (prices - self._over_siblings(lower_paid)) * claims / self._over_siblings(claims)
+        return (lower_paid + top_paid) / prices
 
     def by_candidate(self, values: np.ndarray) -> np.ndarray:
+        """Add up values over the copies of each candidate."""
         return np.bincount(self.candidate_of, values, len(self.weights))
 
     def by_feeder(self, values: np.ndarray) -> np.ndarray:
+        """Add up values over the copies of each feeder."""
         return np.bincount(self.feeder_of, values, self.feeders)
+
+    def _over_siblings(self, values: np.ndarray) -> np.ndarray:
+        return self.by_candidate(values)[self.candidate_of]
 
     def centred(self, values: np.ndarray) -> np.ndarray:
         """Take off the mean over the copies of each candidate, so that a step keeps the sum of its shares."""
-        return values - self.by_candidate(values * self._agility)[self.candidate_of] / self._agilities
+        return values - self._over_siblings(values * self._agility) / self._sibling_agility
 
     def smoothed(self, subgradient: np.ndarray) -> np.ndarray:
         """Spread a subgradient over regions. A dearer copy alone would only send its subproblem to the next span."""
@@ -80,7 +81,7 @@ class Sharing:
     def projected(self, shares: np.ndarray) -> np.ndarray:
         """Raise the shares to their least, and scale those of each candidate back to a sum of one."""
         shares = np.maximum(shares, self._least_shares)
-        return shares / np.maximum(self.by_candidate(shares), 1.0)[self.candidate_of]
+        return shares / np.maximum(self._over_siblings(shares), 1.0)
 
 
 def _numbered(*columns: np.ndarray) -> np.ndarray:

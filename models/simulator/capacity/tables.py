@@ -1,0 +1,110 @@
+"""The most load that ties can restore in each subtree of a feeder, whatever the plan, if load could be divided.
+
+A bound for the subtree of a bus holds when the bus above it is black, and also when the bus itself is, wherever the
+outage starts. docs/split-by-stage.md has the argument.
+"""
+
+import numpy as np
+
+from switchopt.models.simulator.capacity.pieces import PieceLoad, bound_pieces
+from switchopt.models.simulator.flow.trees import flow_for
+from switchopt.models.simulator.grid.records import Grid, Sizes
+from switchopt.models.simulator.settings import SETTINGS
+
+
+class FeederSupply:
+    """Sets of entries are masks over the feeder's entries. Arrays by bus start at the feeder's head."""
+
+    def __init__(self, grid: Grid, feeder: int, piece_kw: np.ndarray) -> None:
+        span, levels = grid.feeders[feeder], len(grid.level_weights)
+        own = slice(span["entry_start"], span["entry_end"])
+        self._buses, self.entries = slice(span["start"], span["end"]), grid.entries[own]
+        self._kw, ends = grid.buses["kw"][self._buses], grid.buses["end"][self._buses] - span["start"]
+        self._headroom_kw, self._piece_kw = grid.entry_headroom_kw[:levels, own], piece_kw[:levels, own]
+        self._room_kw = grid.group_headroom_kw[:levels, span["group_start"] : span["group_end"]]
+        self._level_shares = grid.level_weights / (grid.level_weights.sum() or 1.0)
+
+        def lies_below(buses: np.ndarray, tops: np.ndarray) -> np.ndarray:
+            offsets = buses[:, None] - span["start"]
+            return (tops <= offsets) & (offsets < ends[tops])
+
+        # The spine is the buses with an entry below them. The other arrays go by entry and by bus of the spine.
+        self._spine = np.flatnonzero(lies_below(self.entries["bus"], np.arange(len(ends))).any(axis=0))
+        self._ends = ends[self._spine]
+        holds_bus, holds_tail = (lies_below(self.entries[end], self._spine) for end in ("bus", "tail"))
+        self._enters, self._loops = holds_bus & ~holds_tail, holds_bus & holds_tail
+        self.can_enter = self._enters.any(axis=1)
+        # By entry, the lowest bus that has both its ends below it; -1 for a tie from elsewhere.
+        self.meets_at = np.where(self._loops, self._spine, -1).max(axis=1, initial=-1)
+
+    def of_all(self, loads: np.ndarray) -> np.ndarray:
+        """By bus, the most of these loads that all the entries together can restore."""
+        every = np.ones(len(self.entries), bool)
+        return self.of_sets([every], every, loads)[0]
+
+    def of_sets(self, sets: list[np.ndarray], usable: np.ndarray, loads: np.ndarray) -> np.ndarray:
+        """By set and bus, the most of these loads that the set's entries can bring, as a mean over the levels.
+
+        Ties within the feeder that are `usable` may pass that power on. `loads` go by the buses of the grid.
+        """
+        found = np.zeros((len(sets), len(self._kw)))
+        if not len(self._spine):
+            return found
+        densities, beyond, below_kw = self._knapsack_lines(loads[self._buses])
+        chained_kw, has_loop = self._chained_kw(usable), self._loops[usable].any(axis=0)
+        for row, members in zip(found, sets, strict=True):
+            pieces_kw = np.where(has_loop, np.inf, self._summed(self._piece_kw, members))
+            kw = np.minimum(self._through_kw(members), pieces_kw)
+            for entry in np.flatnonzero(members & (self.entries["is_internal"] > 0)):
+                kw = np.maximum(kw, chained_kw[:, entry, None] * self._enters[entry])
+            most = (densities[:, None, None] * np.minimum(kw, below_kw) + beyond[:, None, :]).min(axis=0)
+            row[self._spine] = self._level_shares @ most * self._enters[members].any(axis=0)
+        return found
+
+    def without_limits(self, sets: list[np.ndarray], loads: np.ndarray) -> np.ndarray:
+        """By set and bus, the loads of its subtree if one of the set's entries leads into it, and else nothing."""
+        found, below = np.zeros((len(sets), len(self._kw))), self._below(loads[self._buses])
+        found[:, self._spine] = [below * self._enters[members].any(axis=0) for members in sets]
+        return found
+
+    def enters(self, entries: np.ndarray) -> np.ndarray:
+        """By each of these entries and by bus, whether it leads into the bus's subtree from outside."""
+        found = np.zeros((len(entries), len(self._kw)), bool)
+        found[:, self._spine] = self._enters[entries]
+        return found
+
+    def _below(self, values: np.ndarray) -> np.ndarray:
+        """The sums over the subtrees of the spine, along the last axis."""
+        before = np.concatenate([np.zeros((*values.shape[:-1], 1)), values.cumsum(axis=-1)], axis=-1)
+        return before[..., self._ends] - before[..., self._spine]
+
+    def _knapsack_lines(self, loads: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For any density d, so many kW of a subtree hold at most d for each, plus what its buses have beyond d."""
+        has_kw = self._kw > 0
+        ratios = np.sort(loads[has_kw] / self._kw[has_kw]) if has_kw.any() else np.zeros(1)
+        densities = np.unique([0.0, *ratios[np.linspace(0, len(ratios) - 1, SETTINGS.densities).astype(int)]])
+        return densities, self._below(np.maximum(loads - densities[:, None] * self._kw, 0)), self._below(self._kw)
+
+    def _summed(self, by_entry_kw: np.ndarray, members: np.ndarray) -> np.ndarray:
+        """By level and bus, the sum over those of these entries that lead into its subtree from outside."""
+        return np.minimum(by_entry_kw[:, members], self._kw.sum()) @ self._enters[members]
+
+    def _through_kw(self, members: np.ndarray) -> np.ndarray:
+        """By level and bus, the most that these entries can carry into its subtree from live tails."""
+        total = np.zeros((len(self._level_shares), len(self._spine)))
+        for group in np.unique(self.entries["group"][members]):
+            own_kw = self._summed(self._headroom_kw, members & (self.entries["group"] == group))
+            total += np.minimum(own_kw, self._room_kw[:, group, None])
+        return total
+
+    def _chained_kw(self, usable: np.ndarray) -> np.ndarray:
+        """By level and entry, the most that can come over it when its tail is itself restored over other ties."""
+        through_kw = self._through_kw(usable)
+        return (through_kw[:, None, :] * self._loops).max(axis=2)
+
+
+def find_supplies(grid: Grid, sizes: Sizes, stop: np.ndarray) -> list[FeederSupply]:
+    """Return the supply of each feeder. Once `stop` is raised, the headroom stands in for the bounds on pieces."""
+    piece_kw = grid.entry_headroom_kw.copy()
+    bound_pieces(piece_kw, flow_for(grid, sizes.nodes), PieceLoad.zeros(sizes.sectors), stop)
+    return [FeederSupply(grid, feeder, piece_kw) for feeder in range(len(grid.feeders))]

@@ -1,0 +1,1 @@
+"""This package runs AC load flows, and tells which limits they break."""

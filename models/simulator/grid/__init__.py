@@ -1,0 +1,1 @@
+"""This package lays a problem out as the arrays that kernels read."""

@@ -1,0 +1,266 @@
+"""This module finds all the restorations of one plan: roughly at first, and then ever better while there is time."""
+
+import heapq
+import threading
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+
+from switchopt.models.kernels import Records
+from switchopt.models.kernels.ahead import available_cores
+from switchopt.models.simulator.engine import Simulator
+from switchopt.models.simulator.restoration.arcs import Arc
+from switchopt.models.simulator.restoration.greedy import restore_greedily
+from switchopt.models.simulator.restoration.search import restore_optimally
+from switchopt.models.simulator.restoration.state import Restorer
+from switchopt.models.simulator.sectors import (
+    LINE_IS_CLEARED,
+    Partition,
+    Sector,
+    find_cleared,
+    partition_for,
+    place_only,
+    split_into_sectors,
+)
+from switchopt.models.simulator.settings import SETTINGS
+
+USUAL_STEPS = SETTINGS.usual_steps
+
+_NO_ARCS = Arc.zeros(0)
+_LEAST_ROUND, _MOST_ROUND = 4, 64  # This many cases are tried again at a time, whatever the number of workers.
+_WORTH_THREADS = 100_000  # With fewer restorations times buses, the first tries are over before threads start.
+
+
+class Isolation(NamedTuple):
+    """An isolation names the sector that loses its normal supply with all below it, and up to two that are black."""
+
+    top: int
+    black: int
+    also_black: int
+
+
+class Case(NamedTuple):
+    """A case is one restoration that has to be found."""
+
+    stage: int  # in the grid
+    level: int
+    isolation: Isolation
+
+
+class Effort(NamedTuple):
+    """The last kW of a restoration are a subset-sum problem, so a search that may leave them ends far sooner."""
+
+    tolerance_share: float  # of the feeder's worth
+    steps: int
+
+
+class Restored(NamedTuple):
+    """This is the best restoration found so far. No other serves more worth than `most`."""
+
+    arcs: Records[Arc]
+    worth: float
+    most: float
+    is_exact: bool
+
+
+class _Try(NamedTuple):
+    restored: Restored
+    steps: int
+    detours: np.ndarray | None  # of its best forest, if it needed any
+
+
+@dataclass(frozen=True)
+class StageSectors:
+    """This is a feeder as the devices that are ready in one stage cut it up. Arrays by bus start at its head."""
+
+    feeder: int
+    sector_of: np.ndarray
+    sectors: Records[Sector]
+    places: np.ndarray  # by bus: the place bits of the devices on its line
+    usable_ties: list[int]
+
+    def gray_roots(self, isolation: Isolation) -> list[int]:
+        """Return the top sectors of the healthy parts that the fault cuts off, where a tie leads into them."""
+        if isolation.black < 0:
+            return [isolation.top]
+        parents = self.sectors["parent"]
+        is_root = ((parents == isolation.black) | (parents == isolation.also_black)) & (parents >= 0)
+        roots = np.flatnonzero(is_root & (self.sectors["on_spine"] > 0)).tolist()
+        return [root for root in roots if root != isolation.also_black]
+
+
+class Restorations:
+    """`found` has an entry for each case that has been tried, and `hours` the fault hours a year of every case."""
+
+    def __init__(
+        self, simulator: Simulator, plan: Sequence[int], *, greedy: bool = False, feeders: Iterable[int] | None = None
+    ) -> None:
+        self.simulator, self.plan, self.greedy = simulator, plan, greedy
+        self.partitions: dict[int, StageSectors] = {}
+        self.hours: dict[Case, float] = {}
+        self.found: dict[Case, Restored] = {}
+        self._efforts: dict[Case, Effort] = {}  # of each case's last try
+        self._detours: dict[tuple[int, int], tuple[int, np.ndarray]] = {}  # by stage and level, with their steps
+        self._local = threading.local()
+        partition = partition_for(simulator.grid, simulator.sizes)
+        place_only(partition.devices, plan)
+        for feeder in range(len(simulator.grid.feeders)) if feeders is None else feeders:
+            self._add_feeder(partition, feeder)
+        self.is_cleared = (
+            partition.devices.cleared & LINE_IS_CLEARED > 0
+        )  # by bus, for the temporary faults of its line
+
+    def _add_feeder(self, partition: Partition, feeder: int) -> None:
+        grid, span = partition.grid, partition.grid.feeders[feeder]
+        start, end, first, last = int(span["start"]), int(span["end"]), span["stage_start"], span["stage_end"]
+        find_cleared(partition.devices, feeder)
+        for stage in range(first, last):
+            offset, speed = grid.stages[stage]["offset"], grid.stages[stage]["speed"]
+            sectors = partition.sectors[: split_into_sectors(partition, feeder, stage)].copy()
+            places = grid.stage_rows["standing"][offset + start : offset + end]
+            places = places | partition.devices.placed[speed, start:end] if speed >= 0 else places
+            usable = grid.entries["line"][partition.usable[: partition.header["usable_count"]]].tolist()
+            self.partitions[stage] = StageSectors(
+                feeder, partition.sector_of[start:end].copy(), sectors, places, usable
+            )
+            for isolation, hours in _isolations_with_ties(sectors) if usable else ():
+                for level in range(len(grid.level_weights)):
+                    self.hours[Case(stage, level, isolation)] = hours
+
+    def of(self, case: Case) -> Restored:
+        """Return what is known of this case, which is nothing if the time was up before its turn."""
+        if case in self.found:
+            return self.found[case]
+        if case not in self.hours:
+            return Restored(_NO_ARCS, 0.0, 0.0, True)
+        partition = self.partitions[case.stage]
+        roots = partition.gray_roots(case.isolation)
+        return Restored(_NO_ARCS, 0.0, float(partition.sectors["subtree_worth"][roots].sum()), not roots)
+
+    def in_doubt(self) -> list[Case]:
+        """Return the cases whose best restoration is not known for sure."""
+        return [case for case in self.hours if not self.of(case).is_exact]
+
+    def solve(self, stop: np.ndarray | None = None, steps: float = USUAL_STEPS, jobs: int = 0) -> "Restorations":
+        """Try every case, and then those in doubt again, until `stop` is raised or these further `steps` are spent.
+
+        Which cases are tried depends on counted work alone, so the number of `jobs` changes no result.
+        """
+        stop, jobs = np.zeros(1, np.uint8) if stop is None else stop, jobs or available_cores()
+        grid, is_large = self.simulator.grid, self.simulator.grid.feeders["is_large"].tolist()
+        for case in self.hours:
+            tolerance_share = SETTINGS.search_tolerance * is_large[self.partitions[case.stage].feeder]
+            self._efforts[case] = Effort(tolerance_share, SETTINGS.first_steps)
+        batches = [list(batch) for _, batch in groupby(sorted(self.hours), key=lambda case: case[:2])]
+        batches.sort(key=lambda batch: -sum(map(self._weight, batch)))
+        is_heavy = len(self.hours) * len(grid.buses) > _WORTH_THREADS * len(grid.feeders)
+        with ThreadPoolExecutor(jobs) as pool:
+            self._try(batches, stop, pool.map if is_heavy and jobs > 1 else map)
+            self._narrow(steps, stop, pool.map if jobs > 1 else map)
+        return self
+
+    def _weight(self, case: Case) -> float:
+        return self.hours[case] * self.simulator.grid.level_weights[case.level]
+
+    def _doubt(self, case: Case) -> float:
+        return self.found[case].most - self.found[case].worth
+
+    def _narrow(self, steps: float, stop: np.ndarray, each: Callable) -> None:
+        """Try again, round after round, the cases that have the most weighted doubt for the work of their next try."""
+        waiting: list[tuple[float, Case]] = []
+        tried = {case: self._doubt(case) for case in self.found if not self.found[case].is_exact}
+        while not stop[0]:
+            for case, earlier_doubt in tried.items():
+                if not self.found[case].is_exact and self._raise_effort(case, earlier_doubt):
+                    heapq.heappush(waiting, (-self._weight(case) * self._doubt(case) / self._efforts[case].steps, case))
+            tried = {case: self._doubt(case) for case in self._next_round(waiting, steps)}
+            if not tried:
+                return
+            steps -= self._try([[case] for case in tried], stop, each)
+
+    def _raise_effort(self, case: Case, earlier_doubt: float) -> bool:
+        """Set the effort of the case's next try, and return whether it gets one. Work grows unless the doubt halved."""
+        worth = self.simulator.grid.feeders["worth"][self.partitions[case.stage].feeder]
+        doubt_share, steps = float(self._doubt(case) / (worth or 1.0)), self._efforts[case].steps
+        tolerance_share = min(doubt_share / SETTINGS.growth, SETTINGS.growth * SETTINGS.search_tolerance)
+        has_halved = self._doubt(case) < earlier_doubt / 2
+        more_steps = steps if has_halved else min(SETTINGS.growth * steps, SETTINGS.most_steps)
+        self._efforts[case] = Effort(tolerance_share if doubt_share > SETTINGS.exact_within else 0.0, more_steps)
+        return has_halved or steps < SETTINGS.most_steps
+
+    def _next_round(self, waiting: list[tuple[float, Case]], steps: float) -> list[Case]:
+        """Take the most promising cases off the heap, as far as these steps pay for them."""
+        cases, first_merit = list[Case](), waiting[0][0] if waiting else 0.0
+        while waiting and len(cases) < (_MOST_ROUND if waiting[0][0] <= first_merit / 2 else _LEAST_ROUND):
+            if (own_steps := self._efforts[waiting[0][1]].steps) > steps and cases:
+                break
+            case = heapq.heappop(waiting)[1]
+            if own_steps <= steps:
+                cases.append(case)
+                steps -= own_steps
+        return sorted(cases, key=lambda case: -self._efforts[case].steps)
+
+    def _try(self, batches: list[list[Case]], stop: np.ndarray, each: Callable) -> int:
+        """Try each batch of cases from one stage, keep what is better than before, and return the steps spent."""
+        spent = 0
+        for tries in list(each(partial(self._try_batch, stop=stop), batches)):
+            for case, (new, steps, detours) in tries.items():
+                old, spent = self.found.get(case), spent + steps
+                if old is not None and not new.is_exact:
+                    new = (new if new.worth > old.worth else old)._replace(most=min(new.most, old.most))
+                self.found[case] = new
+                # A forest that serves one fault well serves its neighbours too, so the longest search hands it on.
+                if detours is not None and steps >= self._detours.get(case[:2], (0,))[0]:
+                    self._detours[case[:2]] = steps, detours
+        return spent
+
+    def _restorer(self, stop: np.ndarray) -> Restorer:
+        """Return the calling thread's own restorer."""
+        if not hasattr(self._local, "restorer") or self._local.restorer.stop is not stop:
+            restorer = self._local.restorer = self.simulator.restorer(stop, greedy=self.greedy)
+            restorer.request["lists_arcs"] = restorer.area.partition.header["breaks_ties"] = 1
+            place_only(restorer.area.partition.devices, self.plan)
+        return self._local.restorer
+
+    def _try_batch(self, cases: list[Case], stop: np.ndarray) -> dict[Case, _Try]:
+        restorer, stage = self._restorer(stop), cases[0].stage
+        if not stop[0]:
+            split_into_sectors(restorer.area.partition, self.partitions[stage].feeder, stage)
+            restorer.forests.given_detours[:] = self._detours.get(cases[0][:2], (0, 0.0))[1]
+        return {case: self._try_case(restorer, case) for case in cases if not stop[0]}
+
+    def _try_case(self, restorer: Restorer, case: Case) -> _Try:
+        request, outage, effort, forests = restorer.request, restorer.area.outage, self._efforts[case], restorer.forests
+        request["tolerance_share"] = effort.tolerance_share
+        request["max_steps"] = self.simulator.steps_for(effort.steps)
+        outage["level"], outage["black"], restorer.meter["work"] = case.level, max(case.isolation[1:]), 0
+        if self.simulator.has_large_feeders:
+            forests.detours[:] = forests.best_detours[:] = 0
+        best = (restore_greedily if self.greedy else restore_optimally)(restorer, case.isolation.top)
+        arcs = restorer.best_arcs[: restorer.found["arc_count"]].copy()
+        worth = float(self.partitions[case.stage].sectors["worth"][arcs["sector"]].sum())
+        # The laterals are chosen once more for the list, and that search may be cut short by itself.
+        if not restorer.found["is_cut_short"] and worth >= best * (1 - 1e-9):
+            return _Try(Restored(arcs, worth, worth, True), int(restorer.meter["work"]), None)
+        restored = Restored(arcs, worth, max(float(restorer.found["most"]), worth), False)
+        return _Try(
+            restored, int(restorer.meter["work"]), forests.best_detours.copy() if forests.best_detours.any() else None
+        )
+
+
+def _isolations_with_ties(sectors: Records[Sector]) -> Iterable[tuple[Isolation, float]]:
+    """Yield each isolation that has faults and may leave something to restore, with its hours a year."""
+    on_spine = sectors["on_spine"].tolist()
+    columns = (sectors[name].tolist() for name in ("parent", "end", "inside_h", "isolated_h", "spanning_h"))
+    for own, (parent, end, inside_h, isolated_h, spanning_h) in enumerate(zip(*columns, strict=True)):
+        if inside_h and on_spine[own] and end > own + 1:
+            yield Isolation(own, own, -1), inside_h
+        if isolated_h and on_spine[own]:
+            yield Isolation(own, -1, -1), isolated_h
+        if spanning_h and on_spine[parent]:
+            yield Isolation(parent, parent, own), spanning_h

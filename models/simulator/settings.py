@@ -1,0 +1,48 @@
+"""These are the constants of the simulator. They decide how soon it ends, and never what an exact result is.
+
+Work is counted in *steps*, each of which takes some tens of nanoseconds.
+"""
+
+from typing import NamedTuple
+
+
+class Settings(NamedTuple):
+    # The kinds of feeder
+    large_group_buses: int = 600  # A feeder is large if it has more buses than this together with a neighbour.
+    dense_sectors: int = 8  # A stage of a large feeder is dense with this many existing sectors on its spine.
+    small_flow_steps: int = 100  # A load flow counts as this much work,
+    flow_steps_per_bus: int = 3  # or in a large feeder as this much for each bus.
+
+    # The capacity of ties
+    halvings: int = 22  # Headroom is found by this many bisections for the proofs of small networks,
+    few_halvings: int = 11  # and by this many elsewhere.
+    piece_tangents: int = 6  # A tie's own piece is bounded by at most this many tangents,
+    piece_gain: float = 2e-3  # and by no more once one of them gains less than this share.
+    densities: int = 17  # A knapsack bound tries this many loads per kW, which loses under 1% of its value.
+
+    # The search for one restoration
+    tangents: int = 4  # A group keeps this many tangents at a time.
+    tangent_rounds: int = 8  # A tangent follows the losses through this many rounds.
+    arc_steps: int = 10  # One decision on the spine counts as this much work.
+    # A short search lives on cached load flows, and a longer one on tangents. That saves a third on meshed networks.
+    cached_steps: int = 1500
+    priced_cached_steps: int = 20_000
+    redrawn_share: float = 0.15  # A new forest changes this share of the detours,
+    flows_per_forest: int = 12  # and gets the work of this many load flows for each group.
+
+    # The work that a restoration gets
+    least_steps_per_bus: int = 60  # It gets this much even when the time is up, so that it finds something.
+    most_steps: int = 100_000_000
+    search_steps: int = 100_000  # A heuristic gives it this much,
+    search_tolerance: float = 1e-3  # and in a large feeder lets it miss by this share of the feeder's worth.
+    first_steps: int = 30_000  # The score of a plan starts with this much and that tolerance.
+    growth: int = 4  # Each further try has this many times the work, or a tolerance this many times as fine,
+    exact_within: float = 2e-4  # and none once the doubt is below this share.
+    usual_steps: int = 20_000_000  # Without a time limit, all further tries get this much, which takes a second or two.
+
+    # Caches, for each worker
+    cache_mb: int = 128
+    most_outcomes: int = 2**18
+
+
+SETTINGS = Settings()

@@ -1,0 +1,87 @@
+"""This module raises multipliers beyond those of the master problem, as far as that costs the bound nothing.
+
+A candidate that no plan wants has a positive reduced cost, and its resources can be made dearer by that much in all.
+That keeps pricing from columns that only look free. A scenario asks for the *raise* at which a column with just that
+resource stops being its cheapest, and all that ask get the same share of theirs. Without this, rural feeders with
+several stages go unproven.
+"""
+
+import numpy as np
+
+from switchopt.exact.faults.pricing.state import (
+    ABSENT,
+    PRESENT,
+    Prices,
+    Resources,
+    guards_at,
+    lowest_top,
+    next_top,
+    priced_cost,
+    put_down,
+    take_up,
+)
+from switchopt.exact.faults.scenarios import Scenario
+from switchopt.exact.faults.settings import SETTINGS
+from switchopt.models.kernels import Floats, Record, Records, inner_kernel, kernel
+
+
+class Raise(Record):
+    amount: float
+    resource: int
+
+
+@inner_kernel
+def _ask(raises: Records[Raise], count: int, prices: Prices, resource: int, gain: float) -> int:
+    if resource < 0 or gain <= prices.of[resource].multiplier:
+        return count
+    raises[count].resource, raises[count].amount = resource, gain - prices.of[resource].multiplier
+    return count + 1
+
+
+@inner_kernel
+def list_raises(raises: Records[Raise], prices: Prices, scenario: Scenario) -> int:
+    """List a raise for each device that would end the outage lower, or would clear the fault. Return their number."""
+    sectors, count = prices.partition.sectors, 0
+    to_beat = prices.resources.pool.sections[prices.hand.scenario].cheapest_in_master
+    top, resource, _ = lowest_top(prices, scenario)
+    while resource != PRESENT and scenario.weight * sectors[top].subtree_worth < to_beat:
+        count = _ask(raises, count, prices, resource, to_beat - scenario.weight * sectors[top].subtree_worth)
+        top, resource = next_top(prices, top)
+    bus, gain = scenario.bus, to_beat
+    while scenario.can_clear and bus >= 0 and gain > 0:
+        recloser, no_fuse = guards_at(prices, scenario, bus)
+        count = _ask(raises, count, prices, recloser, gain)
+        if no_fuse == ABSENT:
+            break
+        gain -= prices.of[no_fuse].multiplier if no_fuse >= 0 else 0.0
+        bus, prices.hand.work = prices.partition.grid.buses[bus].parent, prices.hand.work + 1
+    return count
+
+
+@kernel
+def add_up_raises(asked: Floats, raises: Records[Raise], prices: Prices) -> None:
+    """Add up by resource what all scenarios ask. One worker does it, since the order of a sum must not vary."""
+    pool, starts = prices.resources.pool, prices.resources.starts
+    for index in range(len(pool.sections)):
+        scenario, use, cheapest = take_up(prices, index), starts[index].uses, pool.columns[starts[index].columns].cost
+        for position in range(starts[index].columns, starts[index + 1].columns):
+            cheapest = min(cheapest, priced_cost(prices, index, position, use, 0, 1.0))
+            use += pool.columns[position].uses
+        pool.sections[index].cheapest_in_master = cheapest
+        for own in raises[: list_raises(raises, prices, scenario)]:
+            asked[own.resource] += own.amount
+        put_down(prices)
+
+
+def grant(resources: Resources, asked: np.ndarray, owners: np.ndarray, spare: np.ndarray, prices: np.ndarray) -> None:
+    """Grant the share of each resource's raises that all its providers can spare, and find the tight resources.
+
+    `owners` has the resource of each entry in `Split.providers`. `spare` and `prices` go by candidate.
+    """
+    providers = resources.split.providers
+    claimed = np.bincount(providers, asked[owners], len(spare))
+    resources.granted[:] = asked > 0
+    shares = np.divide(spare, claimed, out=np.ones(len(spare)), where=claimed > spare)
+    np.minimum.at(resources.granted, owners, shares[providers])
+    left = spare - np.bincount(providers, (asked * resources.granted)[owners], len(spare))
+    resources.is_tight[:] = np.bincount(owners, (left <= SETTINGS.tight * prices)[providers], len(asked)) > 0

@@ -1,0 +1,37 @@
+"""These constants choose among the splits and share the time between them. None bears on whether a bound holds."""
+
+from typing import NamedTuple
+
+
+class Settings(NamedTuple):
+    # The first plan
+    warm_starts: int = 2  # The heuristic gets only this many starts, since the splits find better plans by themselves,
+    warm_share: float = 0.12  # and at most this share of the time.
+    wide_candidates: int = 500  # With more candidates than this,
+    wide_feeders: int = 5  # and more feeders than this, a rough plan is enough for the split by feeder.
+    most_sampled: int = 2000  # A sample for that plan holds at most this many candidates.
+    root_share: float = 0.55  # The root of the split by stage gets this share of the time that is left,
+    polish_share: float = 0.35  # and improving its plan this share,
+    polishers: int = 2  # in this many starts at a time.
+
+    # Turns. Work is counted in the steps of a restoration.
+    few_candidates: int = 1000  # With more, the split by fault takes minutes to reach the bound of the split by stage.
+    steps_per_feeder_work: float = 2.0
+    steps_per_stage_work: float = 0.5
+    head_start: float = (
+        20e6  # The split by feeder gets this much first for each thousand candidates; most need no more.
+    )
+    leader_share: float = 8.0  # The more promising split gets this many times the work of another.
+    memory: float = 0.3  # Its progress counts from where it had done this share of its work.
+
+    # Branching on counts
+    least_doubt: float = 0.1  # A count is in doubt if it is this far from a whole number.
+    least_use: float = 0.02  # A site counts as used with this much of a device.
+    line_promise: float = 0.6  # A branch on one line promises this much of what one on a region does,
+    tie_promise: float = 2.0  # one on a tie this much,
+    several_promise: float = 0.4  # and one that rules nothing out this much.
+    most_alike: float = 0.6  # Two sets are alike if they share this much of their use.
+    nearly_whole: float = 0.8
+
+
+SETTINGS = Settings()

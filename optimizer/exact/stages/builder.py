@@ -1,0 +1,206 @@
+"""This module lays out the subproblems of a problem."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from switchopt.exact.stages.subproblems import (
+    ALL_TIES,
+    FIRST_EXTERNAL,
+    STANDING_TIES,
+    Copy,
+    Offer,
+    Subproblem,
+    Subproblems,
+    Vertex,
+)
+from switchopt.instances.question.places import ANYWHERE, MIDDLE
+from switchopt.models.kernels import Records
+from switchopt.models.simulator.capacity.tables import FeederSupply
+from switchopt.models.simulator.engine import Simulator
+from switchopt.models.simulator.grid.records import INTERRUPTIONS
+from switchopt.models.simulator.grid.stages import rates_and_repairs_h
+
+
+@dataclass(frozen=True)
+class _Term:
+    """A term of the objective becomes one subproblem. Its `hours` go by kind of fault and bus, over all levels."""
+
+    stage: int
+    measure: int
+    hours: np.ndarray
+    is_limited: bool = True
+    tied_share: float = 1.0
+
+
+def build_subproblems(simulator: Simulator) -> Subproblems:
+    """Return the subproblems feeder by feeder, the earliest stage first."""
+    builder = _Builder(simulator)
+    for feeder in range(len(simulator.grid.feeders)):
+        for term in _terms(simulator, feeder):
+            if term.hours.any():
+                builder.add(feeder, term)
+    return builder.finish()
+
+
+def _terms(simulator: Simulator, feeder: int) -> Iterator[_Term]:
+    grid, momentary_h = simulator.grid, simulator.momentary_h
+    start, end, first, last = grid.feeders[["start", "end", "stage_start", "stage_end"]][feeder].tolist()
+    weight, had_ties, carried = grid.level_weights.sum(), False, 0.0
+    for stage, (start_h, end_h, offset) in enumerate(
+        grid.stages[["start_h", "end_h", "offset"]][first:last].tolist(), first
+    ):
+        rows = grid.stage_rows[offset + start : offset + end]
+        has_ties = bool(np.any(_ties_of(simulator, feeder, stage)[:2]))
+        hours = weight * simulator.problem.demand.scale * np.stack([rows["line_h"], rows["temporary_h"], rows["bus_h"]])
+        # A stage without ties joins the next if that has the same devices on its lines, which spares their multipliers.
+        if not has_ties and stage + 1 < last and _has_same_lines(simulator, feeder, stage):
+            carried = carried + hours
+        else:
+            tied_share = float((hours / np.maximum(hours + carried, 1e-300)).max())
+            yield _Term(stage, simulator.measure, hours + carried, tied_share=tied_share)
+            carried = 0.0
+        if start_h <= momentary_h < end_h and grid.loads[INTERRUPTIONS, start:end].any():
+            rates, repairs_h = rates_and_repairs_h(grid.faults[start:end])
+            lasting_rates = weight * rates * (repairs_h > momentary_h)
+            # Whoever is off in this stage is interrupted, if it is long enough or no earlier stage could restore them.
+            # Otherwise that is sure only of those whom no tie can reach.
+            is_sure = (np.minimum(repairs_h, end_h) - start_h > momentary_h) | (not had_ties)
+            yield _Term(stage, INTERRUPTIONS, lasting_rates * is_sure)
+            yield _Term(stage, INTERRUPTIONS, lasting_rates * ~is_sure, is_limited=False)
+        had_ties |= has_ties
+
+
+def _has_same_lines(simulator: Simulator, feeder: int, stage: int) -> bool:
+    """Return whether no device on a line of the feeder, existing or new, becomes ready at the end of this stage."""
+    grid, (now, later) = simulator.grid, simulator.grid.stages[stage : stage + 2]
+    buses = np.arange(grid.feeders["start"][feeder], grid.feeders["end"][feeder])
+    offered = simulator.at_site[buses]
+    speeds, standing = grid.candidates["speed"][offered[offered >= 0]], grid.stage_rows["standing"]
+    has_new = ((now["speed"] < speeds) & (speeds <= later["speed"])).any()
+    return not has_new and np.array_equal(standing[now["offset"] + buses], standing[later["offset"] + buses])
+
+
+def _ties_of(simulator: Simulator, feeder: int, stage: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return which of the feeder's entries stand ready in this stage, which can be bought, and their candidates."""
+    grid, timing = simulator.grid, simulator.grid.stages[stage]
+    entries = grid.entries[grid.feeders["entry_start"][feeder] : grid.feeders["entry_end"][feeder]]
+    is_standing, offered = entries["standing_h"] <= timing["start_h"], simulator.at_site[entries["site"]]
+    is_ready = offered >= 0
+    is_ready[is_ready] = grid.candidates["speed"][offered[is_ready]] <= timing["speed"]
+    offered = np.where(is_ready & ~is_standing[:, None], offered, -1)
+    return is_standing, offered.max(axis=1) >= 0, offered
+
+
+def _joined(parts: list) -> Any:
+    return np.concatenate(parts)
+
+
+class _Builder:
+    def __init__(self, simulator: Simulator) -> None:
+        self._simulator, self._grid = simulator, simulator.grid
+        self._subproblems, self._vertices = [Subproblem.zeros(0)], [Vertex.zeros(0)]
+        self._copies, self._offers, self._tables = [Copy.zeros(0)], [Offer.zeros(0)], [np.zeros(0)]
+        self._vertex_count = self._copy_count = self._offer_count = self._table_size = 0
+
+    def add(self, feeder: int, term: _Term) -> None:
+        """Add the subproblem for one term of a feeder."""
+        vertices = self._vertices_of(feeder, term)
+        own, load = Subproblem.single(feeder=feeder, stage=term.stage, measure=term.measure), vertices["load"].sum()
+        own["exposure"], own["temporary_exposure"] = term.hours.sum() * load, term.hours[1].sum() * load
+        own["is_limited"] = term.is_limited
+        own["tied_share"] = term.tied_share
+        own["has_temporary_faults"] = term.hours[1].any()
+        own["first_vertex"], own["size"] = self._vertex_count, len(vertices)
+        own["first_offer"], own["first_table"] = self._offer_count, self._table_size
+        self._add_line_copies(own, vertices)
+        self._add_ties(own, vertices)
+        own["end_offer"] = self._offer_count
+        self._subproblems.append(Subproblem.of_rows([own.item()]))  # type: ignore[attr-defined]
+        self._vertices.append(vertices)
+        self._vertex_count += len(vertices)
+
+    def finish(self) -> Subproblems:
+        """Return all the subproblems that were added."""
+        copies, subproblems = _joined(self._copies), _joined(self._subproblems)
+        copies["position"] += self._vertex_count * (copies["place"] == 0)
+        return Subproblems(subproblems, _joined(self._vertices), copies, _joined(self._offers), _joined(self._tables))
+
+    def _vertices_of(self, feeder: int, term: _Term) -> Records[Vertex]:
+        grid, (start, end) = self._grid, self._grid.feeders[["start", "end"]][feeder].tolist()
+        vertices, offset = Vertex.zeros(end - start), grid.stages["offset"][term.stage]
+        vertices["line_h"], vertices["temporary_h"], vertices["bus_h"] = term.hours
+        vertices["load"], vertices["spine"] = grid.loads[term.measure, start:end], -1
+        vertices["parent"] = np.maximum(grid.buses["parent"][start:end] - start, -1)
+        vertices["end"] = grid.buses["end"][start:end] - start
+        vertices["standing"] = grid.stage_rows["standing"][offset + start : offset + end]
+        for name in ("upper_guard", "lower_guard"):
+            vertices[name] = grid.faults[name][start:end]
+        return vertices
+
+    def _add_copies(self, candidates: np.ndarray, owners: np.ndarray, first_owner: int, into: Records) -> Records[Copy]:
+        """Add copies of these candidates, which are sorted by the vertex or offer that owns them."""
+        copies, starts = Copy.zeros(len(candidates)), np.searchsorted(owners, np.arange(len(into) + 1))
+        copies["candidate"] = candidates
+        copies["position"] = first_owner + owners
+        copies["subproblem"] = len(self._subproblems) - 1
+        into["first_copy"], into["end_copy"] = self._copy_count + starts[:-1], self._copy_count + starts[1:]
+        self._copies.append(copies)
+        self._copy_count += len(copies)
+        return copies
+
+    def _add_line_copies(self, own: Subproblem, vertices: Records[Vertex]) -> None:
+        start = self._grid.feeders["start"][own["feeder"]]
+        offered = self._simulator.at_site[start : start + len(vertices)]
+        buses, indices = np.nonzero(offered >= 0)[0], offered[offered >= 0]
+        speeds, places, guards = (self._grid.candidates[name][indices] for name in ("speed", "place", "guard"))
+        guards = guards * own["has_temporary_faults"]
+        cuts = vertices["standing"][buses] & np.where(places == MIDDLE, ANYWHERE, places) == 0
+        matters = (speeds <= self._grid.stages["speed"][own["stage"]]) & (cuts | (guards > 0))
+        copies = self._add_copies(indices[matters], buses[matters], self._vertex_count, vertices)
+        copies["place"], copies["guard"] = places[matters], guards[matters]
+
+    def _add_ties(self, own: Subproblem, vertices: Records[Vertex]) -> None:
+        feeder, loads = int(own["feeder"]), self._grid.loads[int(own["measure"])]
+        is_standing, is_offered, offered = _ties_of(self._simulator, feeder, int(own["stage"]))
+        usable = is_standing | is_offered
+        if not usable.any():
+            return
+        supply = self._simulator.supplies[feeder]
+        is_offered &= supply.can_enter
+        is_loop = supply.entries["is_internal"] > 0
+        externals, entries = np.flatnonzero(is_offered & ~is_loop), np.flatnonzero(is_offered)
+        sets = [usable, is_standing, is_offered & is_loop, usable, usable, *np.eye(len(usable), dtype=bool)[externals]]
+        tables = supply.of_sets(sets, usable, loads) if own["is_limited"] else supply.without_limits(sets, loads)
+        tables *= own["tied_share"]
+        # A tie into a branch without load must be on offer there too, since a loop can carry its power on.
+        spine = np.flatnonzero((tables[ALL_TIES] > 0) | supply.enters(entries).any(axis=0))
+        vertices["spine"][spine] = np.arange(len(spine))
+        own["spine_size"] = len(spine)
+        own["externals"] = len(externals)
+        self._tables.append(tables[:, spine].ravel())
+        self._table_size += len(spine) * len(tables)
+
+        offers, meetings = _offers(supply, entries, tables, self._grid.feeders["start"][feeder])
+        vertices["ends_loop"][meetings], own["loops"], is_copy = 1, len(meetings), offered[entries] >= 0
+        self._add_copies(offered[entries][is_copy], np.nonzero(is_copy)[0], self._offer_count, offers)
+        self._offers.append(offers)
+        self._offer_count += len(offers)
+
+
+def _offers(
+    supply: FeederSupply, entries: np.ndarray, tables: np.ndarray, start: int
+) -> tuple[Records[Offer], np.ndarray]:
+    """Return an offer for each of these entries, and the buses at which loops end."""
+    offers, is_loop = Offer.zeros(len(entries)), supply.entries["is_internal"][entries] > 0
+    offers["bus"] = supply.entries["bus"][entries] - start
+    offers["table"] = -1
+    offers["meets_at"] = supply.meets_at[entries]
+    # The table of a tie is zero off its path, and may stand for all ties only if it equals theirs on that path.
+    equals_all = tables[FIRST_EXTERNAL:] + tables[STANDING_TIES] >= tables[ALL_TIES] * (1 - 1e-12)
+    is_full = (equals_all | ~supply.enters(entries[~is_loop])).all(axis=1)
+    offers["table"][~is_loop] = np.where(is_full, ALL_TIES, FIRST_EXTERNAL + np.arange(len(is_full)))
+    meetings, offers["loop"][is_loop] = np.unique(offers["meets_at"][is_loop], return_inverse=True)
+    return offers, meetings

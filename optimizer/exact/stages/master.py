@@ -1,0 +1,125 @@
+"""This module keeps the columns that the split by stage has found, and picks the best plan among them."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+
+import highspy
+import numpy as np
+
+from switchopt.exact.columns import Column
+from switchopt.exact.highs_runs import run_within
+from switchopt.exact.stages.plans import allowed_part
+from switchopt.exact.stages.settings import SETTINGS
+from switchopt.heuristics.search import Search
+from switchopt.instances.question.problem import Plan
+from switchopt.models.clock import Clock
+from switchopt.models.simulator.engine import Simulator
+
+
+class ColumnPool:
+    """In a plan from this pool, a feeder may count on a tie that is at least as quick as the one in its column."""
+
+    def __init__(self, simulator: Simulator) -> None:
+        self._problem, self._candidates = simulator.problem, simulator.grid.candidates
+        self._feeders, self._at_site = len(simulator.grid.feeders), simulator.at_site
+        self._is_shared = self._candidates["other"] >= 0
+        self.values: dict[tuple[int, Plan], float] = {}
+
+    def add(self, columns: Iterable[Column]) -> None:
+        """Add these columns, unless they are there."""
+        for column in columns:
+            self.values.setdefault((column.feeder, column.switches), column.value)
+
+    def add_plan(self, search: Search, plan: Plan) -> None:
+        """Add the columns that make up this plan."""
+        parts = defaultdict(list)
+        for index, sides in zip(plan, self._candidates[["feeder", "other"]][list(plan)].tolist(), strict=True):
+            for feeder in sides:
+                parts[feeder].append(index)
+        for feeder in range(self._feeders):
+            if (key := (feeder, tuple(parts[feeder]))) not in self.values and not search.out_of_time:
+                self.values[key] = search._feeder_value(*key)
+
+    def best_plan(self, clock: Clock) -> Plan:
+        """Return the best plan within the budget that a short search finds among the columns, however late it is."""
+        keys = (not clock.expired and self._by_integer_program(clock)) or self._by_greed()
+        switches = {switch for _, own in keys for switch in own}
+        return allowed_part(self._problem, sorted(own for own in switches if not self._is_outdone(own, switches)))
+
+    def _by_greed(self) -> list[tuple[int, Plan]]:
+        """Move a feeder to the column that gains the most for the budget that it adds, again and again."""
+        problem, keys = self._problem, list(self.values)
+        feeders, weights = np.array([key[0] for key in keys], int), np.array([problem.spent(key[1]) for key in keys])
+        values = np.array([self.values[key] + sum(problem.charges[own] for own in key[1]) for key in keys])
+        chosen, left = np.full(self._feeders, -1), problem.allowance
+        chosen[feeders[weights == 0]] = np.flatnonzero(weights == 0)
+        while len(keys):
+            added, gains = weights - weights[chosen[feeders]], values[chosen[feeders]] - values
+            merits = gains / np.maximum(added, 1e-9) * (added <= left) * (chosen[feeders] >= 0)
+            if merits[best := merits.argmax()] <= 0:
+                break
+            chosen[feeders[best]], left = best, left - added[best]
+        return [keys[index] for index in chosen[chosen >= 0]]
+
+    def _by_integer_program(self, clock: Clock) -> list[tuple[int, Plan]] | None:
+        keys, solver = list(self.values), highspy.Highs()
+        solver.silent()
+        solver.passModel(self._model(keys))
+        if not run_within(solver, clock) or solver.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            return None
+        # Columns without devices stay, so that some plan always fits the budget.
+        reduced_costs = np.array(solver.getSolution().col_dual)[: len(keys)] * [bool(switches) for _, switches in keys]
+        is_unused = np.array(solver.getSolution().col_value)[: len(keys)] < 1e-9
+        ranked = np.argsort(reduced_costs * is_unused, kind="stable")
+        keys = [keys[index] for index in sorted(ranked[: 3 * self._feeders + SETTINGS.most_columns])]
+
+        solver, model = highspy.Highs(), self._model(keys)
+        model.integrality_ = [highspy.HighsVarType.kInteger] * model.num_col_
+        solver.silent()
+        solver.passModel(model)
+        solver.setOptionValue("mip_max_nodes", SETTINGS.master_nodes)
+        solver.setOptionValue("mip_rel_gap", 2e-4)
+        if not run_within(solver, clock) or solver.getInfo().primal_solution_status != highspy.kSolutionStatusFeasible:
+            return None
+        return [keys[index] for index in np.flatnonzero(np.array(solver.getSolution().col_value)[: len(keys)] > 0.5)]
+
+    def _is_outdone(self, switch: int, switches: set[int]) -> bool:
+        return bool(self._is_shared[switch]) and any(
+            other in switches for other in self._as_quick(switch) if other != switch
+        )
+
+    def _as_quick(self, tie: int) -> list[int]:
+        """Return the candidate itself, and the quicker ones on its tie."""
+        own, speeds = self._at_site[self._candidates["site"][tie]], self._candidates["speed"]
+        return [tie, *(other for other in own[own >= 0].tolist() if speeds[other] < speeds[tie])]
+
+    def _model(self, keys: list[tuple[int, Plan]]) -> highspy.HighsLp:
+        """Let each feeder take one column, buy each shared tie in those, and keep the budget."""
+        weights, charges, is_shared = self._problem.weights, self._problem.charges, self._is_shared.tolist()
+        budget_row, use_rows, costs = self._feeders, dict[tuple[int, int], int](), []
+        entries: list[dict[int, float]] = []
+        for feeder, switches in keys:
+            own = [switch for switch in switches if not is_shared[switch]]
+            uses = [
+                use_rows.setdefault((feeder, tie), budget_row + 1 + len(use_rows)) for tie in switches if is_shared[tie]
+            ]
+            costs.append(self.values[feeder, switches] + sum(charges[switch] for switch in own))
+            entries.append({feeder: 1.0, budget_row: sum(weights[switch] for switch in own)} | dict.fromkeys(uses, 1.0))
+        served: dict[int, list[int]] = defaultdict(list)
+        for (_, tie), row in use_rows.items():
+            for bought in self._as_quick(tie):
+                served[bought].append(row)
+        for tie, rows in served.items():
+            costs.append(charges[tie])
+            entries.append({budget_row: weights[tie]} | dict.fromkeys(rows, -1.0))
+
+        model = highspy.HighsLp()
+        model.num_col_, model.num_row_ = len(costs), budget_row + 1 + len(use_rows)
+        model.col_cost_ = np.array(costs) * (1e4 / (max(costs) or 1.0))  # HiGHS has absolute tolerances.
+        model.col_lower_, model.col_upper_ = np.zeros(len(costs)), np.ones(len(costs))
+        model.row_lower_ = np.append(np.ones(self._feeders), np.full(1 + len(use_rows), -np.inf))
+        model.row_upper_ = np.concatenate([np.ones(self._feeders), [self._problem.allowance], np.zeros(len(use_rows))])
+        model.a_matrix_.start_ = np.cumsum([0, *map(len, entries)])
+        model.a_matrix_.index_ = [row for column in entries for row in column]
+        model.a_matrix_.value_ = [value for column in entries for value in column.values()]
+        return model
