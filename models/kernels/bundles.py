@@ -71,11 +71,13 @@ def numba_type(annotation: Any) -> Any:
 class BundleType(types.Type):
     def __init__(self, name: str, members: tuple[tuple[str, Any], ...]) -> None:
         self.members = members
+        # numba hashes a type at every step of a compilation, so the key is a string, whose hash is kept.
+        self.layout_text = repr([name, [(member, getattr(kind, "layout_text", str(kind))) for member, kind in members]])
         super().__init__(name)
 
     @property
-    def key(self) -> tuple:
-        return self.name, self.members
+    def key(self) -> str:
+        return self.layout_text
 
 
 @extending.register_model(BundleType)

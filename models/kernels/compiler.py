@@ -2,13 +2,12 @@
 
 import hashlib
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable
+from contextlib import nullcontext
 from functools import cache, cached_property
 from pathlib import Path
 from types import CodeType
 from typing import Any, TypeVar
-from unittest.mock import patch
 
 import numba
 from numba.extending import intrinsic
@@ -16,7 +15,8 @@ from numba.extending import intrinsic
 from switchopt.models.kernels import stopwatch
 from switchopt.models.kernels.bundles import BundleType, numba_type
 from switchopt.models.kernels.cache import CachedCode
-from switchopt.models.kernels.internals import Codegen, CodeLibrary, CPUDispatcher, compiler_lock
+from switchopt.models.kernels.internals import CPUDispatcher, compiler_lock
+from switchopt.models.kernels.pipeline import KernelPipeline, left_to_callers, without_declarations
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -52,7 +52,7 @@ class Kernel(CPUDispatcher):
     def __init__(self, function: Callable[..., Any], inner: bool, inline: bool = False, pasted: bool = False) -> None:
         self.inner, self.options = inner, OPTIONS | (INNER_OPTIONS if inner else {}) | {"forceinline": inline}
         self.pasted, self.options = pasted, self.options | ({"inline": "always"} if pasted else {})
-        super().__init__(function, targetoptions=dict(self.options))
+        super().__init__(function, targetoptions=dict(self.options), pipeline_class=KernelPipeline)
         KERNELS.append(self)
 
     @cached_property
@@ -112,7 +112,7 @@ class Kernel(CPUDispatcher):
                     callee.build()
             if not self.inner:
                 self._cache = self.stored
-            with _left_to_callers(self.py_func.__qualname__) if self.inner else nullcontext():
+            with without_declarations(), left_to_callers(self.py_func.__qualname__) if self.inner else nullcontext():
                 self.compile(self.argument_types)
             self.disable_compile()
             if fresh:
@@ -125,29 +125,6 @@ class Kernel(CPUDispatcher):
     def _compile_for_args(self, *_: Any) -> Any:
         self.build()
         return self
-
-
-@contextmanager
-def _left_to_callers(name: str) -> Iterator[None]:
-    """While the kernel of this name compiles, skip optimising it and making machine code that nothing would run."""
-    optimise, finish = CodeLibrary._optimize_final_module, CodeLibrary._finalize_final_module
-    find, set_env = CodeLibrary.get_pointer_to_function, Codegen.set_env
-
-    def no_pointer(own: Any, symbol: str) -> int:
-        # The library must be closed now. Otherwise its first caller would close it, and do all that work after all.
-        own._ensure_finalized()
-        return 0 if own.name == name else find(own, symbol)
-
-    with (
-        patch.object(Codegen, "set_env", lambda own, symbol, env: name in symbol or set_env(own, symbol, env)),
-        patch.multiple(
-            CodeLibrary,
-            _optimize_final_module=lambda own: own.name == name or optimise(own),
-            _finalize_final_module=lambda own: setattr(own, "_finalized", True) if own.name == name else finish(own),
-            get_pointer_to_function=no_pointer,
-        ),
-    ):
-        yield
 
 
 def _names_in(code: CodeType) -> list[str]:

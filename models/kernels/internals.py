@@ -23,9 +23,12 @@ def private(module: str, name: str, *members: str) -> Any:
 
 CPUDispatcher = private("core.registry", "CPUDispatcher", "get_call_template", "_compile_for_args", "disable_compile")
 CompileResult = private("core.compiler", "CompileResult", "_reduce", "_rebuild")
+CompilerBase = private("core.compiler", "CompilerBase")
+PassBuilder = private("core.compiler", "DefaultPassBuilder", "define_nopython_pipeline")
 CodeLibrary = private(
     "core.codegen",
     "JITCodeLibrary",
+    "_optimize_functions",
     "_optimize_final_module",
     "_finalize_final_module",
     "get_pointer_to_function",

@@ -7,7 +7,7 @@ from importlib import import_module
 from switchopt.models.kernels.ahead import compile_ahead
 from switchopt.models.kernels.compiler import KERNELS
 
-# The order matters: this process works forwards and its helpers backwards, and neighbours share their callees.
+# The order matters: one helper works forwards and the others backwards, and neighbours share their callees.
 _PACKAGES = {
     "usual": ("models.simulator.restoration", "models.simulator", "heuristics", "exact.feeders"),
     "stages": ("exact.stages", "models.simulator.capacity", "models.simulator.grid"),
@@ -16,7 +16,7 @@ _PACKAGES = {
 # These are no part of the usual solve, and are compiled when they are first called.
 _SELDOM = (
     "construct_semi_greedily construct_randomly improve_exhaustively improve_by_sample restore_greedily "
-    "improve_by_forests count_interruptions bound_pieces find_tops simulate_caps"
+    "improve_by_forests count_interruptions bound_pieces find_tops"
 ).split()
 
 
