@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 
 from switchopt.instances.errors import InputError
@@ -28,7 +29,8 @@ from switchopt.instances.network.records import Observation
 
 NetworkLike = Network | PathLike
 
-_NAMED = {"b4": b4, "rbts4": rbts4, "valley": valley, "r6": r6}
+# A network is immutable, so each bundled one is built once.
+_NAMED = {"b4": cache(b4), "rbts4": cache(rbts4), "valley": cache(valley), "r6": cache(r6)}
 _GENERATED = re.compile(r"generated:([0-9]{1,12})(?::([0-9]{1,12}))?")
 
 
