@@ -124,3 +124,14 @@ print(json.dumps([models.MINE, switchopt.Milp.__name__, switchopt.models.__file_
     mine, _, origin, eens_kwh, asset = json.loads(run(sys.executable, "-c", script, cwd=elsewhere, env=environment))
     assert mine and asset and Path(origin).is_relative_to(site)
     assert eens_kwh == pytest.approx(22350.0875)
+
+
+def test_the_provers_modules_and_public_functions_say_what_they_do():
+    silent = []
+    for path in (path for part in ("models/simulator", "optimizer/exact") for path in (ROOT / part).rglob("*.py")):
+        module = ast.parse(path.read_text(encoding="utf-8"))
+        public = [node for node in module.body if isinstance(node, ast.FunctionDef) and not node.name.startswith("_")]
+        for node in (module, *public):
+            if not (ast.get_docstring(node) or "").partition("\n\n")[0].endswith("."):
+                silent.append((path.name, getattr(node, "name", "")))
+    assert not silent

@@ -1,4 +1,4 @@
-"""The MILP and the simulator in a loop: restorations that the AC flow rejects become cuts."""
+"""This module runs the MILP and the simulator in a loop, in which restorations that AC rejects become cuts."""
 
 import math
 
@@ -13,6 +13,7 @@ CUT_BOUND = "the MILP with cuts from the AC simulator"
 
 
 def prove_by_cuts(run: Run) -> None:
+    """Solve, score the plan and cut, until the bound meets the best plan or the time is up."""
     formulation, tracker = formulate_in_time(run), run.tracker
 
     def prove(bound: float) -> None:

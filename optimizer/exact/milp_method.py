@@ -1,4 +1,4 @@
-"""The MILP as a method: building it in time, adding limits where they bind, and turning its answer into a result."""
+"""This module runs the method `milp`: it builds the model, adds limits where they bind, and makes a result."""
 
 import math
 from collections.abc import Callable
@@ -35,13 +35,14 @@ _BY_CUSTOMERS = (
 
 
 def ratings_of(simulator: Simulator) -> list[Ratings]:
-    """The limits are data to the MILP: those of the network, relaxed where the normal state breaks them."""
+    """Return the limits for the MILP: those of the network, relaxed where the normal state breaks them."""
     if any(line.x_ohm < 0 for line in simulator.problem.network.lines):
         return []
     return [Ratings(simulator.problem, level.limits, level.scale) for level in simulator.levels]
 
 
 def case_of(simulator: Simulator, fault: Fault, level: int) -> Case:
+    """Return the key by which the MILP knows the scenarios of this fault at this load level."""
     if fault.element == "bus":
         return fault.position, None, False, level
     return simulator.problem.network.topology.line_ends[fault.position][1], fault.position, fault.temporary, level
@@ -50,7 +51,7 @@ def case_of(simulator: Simulator, fault: Fault, level: int) -> Case:
 def formulate(
     simulator: Simulator, out_of_time: Callable[[], bool] = lambda: False, *, lazy: bool = False
 ) -> Formulation:
-    """A `lazy` model of a large network starts without the electrical limits."""
+    """Build the MILP within the time limit. A `lazy` model of a large network starts without electrical limits."""
     scenarios, most = Scenarios(simulator.problem), _MAX_RELAXED_VARIABLES if lazy else MAX_VARIABLES
     if scenarios.size() > most:
         raise InputError(
@@ -75,6 +76,7 @@ def formulate_in_time(run: Run) -> Formulation | None:
 
 
 def solve_once(run: Run, formulation: Formulation, start: Plan | None, prove: Callable[[float], object]) -> Outcome:
+    """Solve the model as it stands, from this start, and pass on its bounds."""
     switches = [formulation.model.switch[candidate.id] for candidate in run.problem.candidates]
     values = [] if start is None else [(switch, float(index in start)) for index, switch in enumerate(switches)]
     magnitude = max(run.tracker.incumbent.value, 1e-6 * run.simulator.typical_value)
@@ -107,6 +109,7 @@ def refine(run: Run, formulation: Formulation, plan: Plan) -> bool:
 
 
 def solve_linear(run: Run, warm_start: WarmStart, formulation: Formulation | None = None) -> Result:
+    """Solve the MILP, score its plan under AC, and return the result."""
     run.warm_up(warm_start, share=0.2)
     tracker, warm = run.tracker, run.tracker.incumbent
     formulation = formulation or formulate_in_time(run)
@@ -133,7 +136,7 @@ def solve_linear(run: Run, warm_start: WarmStart, formulation: Formulation | Non
 
 
 def _solve_in_rounds(run: Run, formulation: Formulation, start: Plan | None) -> tuple[Outcome, Scored | None]:
-    """The last outcome that has a plan. If the time ends first, the plan is the best under AC of any round."""
+    """Return the last outcome that has a plan. If the time ends first, that is the best under AC of any round."""
 
     def prove(bound: float) -> None:
         if math.isfinite(bound):

@@ -1,4 +1,4 @@
-"""The parts of the split by stage, on the worked example of docs/split-by-stage.md and on seeded networks."""
+"""The parts of the split by stage, on the worked example of docs/mathematics.md and on seeded networks."""
 
 import re
 from dataclasses import replace
@@ -18,7 +18,7 @@ from switchopt.models.plain import PlainSimulator
 from switchopt.models.simulator import settings as simulator_settings
 from switchopt.models.simulator.engine import Simulator
 
-PAGE = (Path(__file__).parents[2] / "docs/split-by-stage.md").read_text(encoding="utf-8")
+PAGE = (Path(__file__).parents[2] / "docs/mathematics.md").read_text(encoding="utf-8")
 EXAMPLE = PAGE.partition("## A worked example")[2].partition("\n## ")[0]
 PLANS = re.findall(r"^\| ([a-z]+) \| (\d+) \| (\d+) \| (\d+) \|$", EXAMPLE, re.MULTILINE)
 PRICES = [tuple(map(int, row)) for row in re.findall("^" + r"\| (\d+) " * 6 + r"\|$", EXAMPLE, re.MULTILINE)]

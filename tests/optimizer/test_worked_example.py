@@ -1,4 +1,4 @@
-"""The numbers of the worked example in docs/mathematics.md, read from that page."""
+"""The numbers of the worked example in docs/split-by-feeder.md, read from that page."""
 
 import re
 from pathlib import Path
@@ -13,8 +13,8 @@ from switchopt.models.clock import Clock
 from switchopt.models.plain import PlainSimulator
 from switchopt.models.simulator.engine import Simulator
 
-PAGE = (Path(__file__).parents[2] / "docs/mathematics.md").read_text(encoding="utf-8")
-SECTION = PAGE.partition("### A worked example")[2].partition("\n## ")[0]
+PAGE = (Path(__file__).parents[2] / "docs/split-by-feeder.md").read_text(encoding="utf-8")
+SECTION = PAGE.partition("## A worked example")[2].partition("\n## ")[0]
 ROWS = [(name, *map(int, rest)) for name, *rest in re.findall(r"\| ([\w ]+) \| (\d+) \| (\d+) \| (\d+) \|", SECTION)]
 STUDY = Study(placement="upstream")
 NETWORK = Network(

@@ -41,7 +41,7 @@ def highest_dark_bus(grid: Grid, entry: Entry) -> int:
 
 @inner_kernel
 def _switch_off(flow: Flow, top: int) -> None:
-    """In the feeder's own group, leave out the loads and limits of the subtree of `top`, any of which may be off."""
+    """Leave out the loads and limits of the subtree of `top` in the feeder's own group, since any of it may be off."""
     grid, span = flow.grid, flow.grid.feeders[flow.tree.feeder]
     for bus in range(span.start, span.end):
         node, is_live = flow.nodes[1 + bus - span.start], not top <= bus < grid.buses[top].end

@@ -1,7 +1,7 @@
-"""The most load that ties can restore in each subtree of a feeder, whatever the plan, if load could be divided.
+"""This module bounds the load that ties can restore in each subtree, whatever the plan, by letting load be divided.
 
 A bound for the subtree of a bus holds when the bus above it is black, and also when the bus itself is, wherever the
-outage starts. docs/split-by-stage.md has the argument.
+outage starts. An *entry* is a tie in one direction. docs/mathematics.md has the argument.
 """
 
 import numpy as np
@@ -38,14 +38,15 @@ class FeederSupply:
         self.meets_at = np.where(self._loops, self._spine, -1).max(axis=1, initial=-1)
 
     def of_all(self, loads: np.ndarray) -> np.ndarray:
-        """By bus, the most of these loads that all the entries together can restore."""
+        """Return for each bus the most of these loads that all the entries together can restore below it."""
         every = np.ones(len(self.entries), bool)
         return self.of_sets([every], every, loads)[0]
 
     def of_sets(self, sets: list[np.ndarray], usable: np.ndarray, loads: np.ndarray) -> np.ndarray:
-        """By set and bus, the most of these loads that the set's entries can bring, as a mean over the levels.
+        """Return for each set of entries and each bus the most of these loads that the set can restore below it.
 
-        Ties within the feeder that are `usable` may pass that power on. `loads` go by the buses of the grid.
+        That is a mean over the load levels. Ties within the feeder that are `usable` may pass the power on. `loads` go
+        by the buses of the grid.
         """
         found = np.zeros((len(sets), len(self._kw)))
         if not len(self._spine):
@@ -62,35 +63,35 @@ class FeederSupply:
         return found
 
     def without_limits(self, sets: list[np.ndarray], loads: np.ndarray) -> np.ndarray:
-        """By set and bus, the loads of its subtree if one of the set's entries leads into it, and else nothing."""
+        """Return for each set and bus the loads of its subtree if one of the set's entries leads into it, or else 0."""
         found, below = np.zeros((len(sets), len(self._kw))), self._below(loads[self._buses])
         found[:, self._spine] = [below * self._enters[members].any(axis=0) for members in sets]
         return found
 
     def enters(self, entries: np.ndarray) -> np.ndarray:
-        """By each of these entries and by bus, whether it leads into the bus's subtree from outside."""
+        """Return for each of these entries and each bus whether it leads into the bus's subtree from outside."""
         found = np.zeros((len(entries), len(self._kw)), bool)
         found[:, self._spine] = self._enters[entries]
         return found
 
     def _below(self, values: np.ndarray) -> np.ndarray:
-        """The sums over the subtrees of the spine, along the last axis."""
+        """Sum the last axis over the subtrees of the spine."""
         before = np.concatenate([np.zeros((*values.shape[:-1], 1)), values.cumsum(axis=-1)], axis=-1)
         return before[..., self._ends] - before[..., self._spine]
 
     def _knapsack_lines(self, loads: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For any density d, so many kW of a subtree hold at most d for each, plus what its buses have beyond d."""
+        """Bound what so many kW of a subtree hold: for any density d, d a kW plus what its buses have beyond d."""
         has_kw = self._kw > 0
         ratios = np.sort(loads[has_kw] / self._kw[has_kw]) if has_kw.any() else np.zeros(1)
         densities = np.unique([0.0, *ratios[np.linspace(0, len(ratios) - 1, SETTINGS.densities).astype(int)]])
         return densities, self._below(np.maximum(loads - densities[:, None] * self._kw, 0)), self._below(self._kw)
 
     def _summed(self, by_entry_kw: np.ndarray, members: np.ndarray) -> np.ndarray:
-        """By level and bus, the sum over those of these entries that lead into its subtree from outside."""
+        """Sum, by level and bus, over those of these entries that lead into its subtree from outside."""
         return np.minimum(by_entry_kw[:, members], self._kw.sum()) @ self._enters[members]
 
     def _through_kw(self, members: np.ndarray) -> np.ndarray:
-        """By level and bus, the most that these entries can carry into its subtree from live tails."""
+        """Return by level and bus the most that these entries can carry into its subtree from live tails."""
         total = np.zeros((len(self._level_shares), len(self._spine)))
         for group in np.unique(self.entries["group"][members]):
             own_kw = self._summed(self._headroom_kw, members & (self.entries["group"] == group))
@@ -98,7 +99,7 @@ class FeederSupply:
         return total
 
     def _chained_kw(self, usable: np.ndarray) -> np.ndarray:
-        """By level and entry, the most that can come over it when its tail is itself restored over other ties."""
+        """Return by level and entry the most that can come over it when its tail is itself restored."""
         through_kw = self._through_kw(usable)
         return (through_kw[:, None, :] * self._loops).max(axis=2)
 

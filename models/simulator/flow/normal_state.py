@@ -33,6 +33,7 @@ class Electrics:
 
     @classmethod
     def of(cls, network: Network, load_scale: float) -> "Electrics":
+        """Gather the network's electrical data, with its loads times `load_scale`."""
         ends = np.array(network.topology.line_ends, int).reshape(-1, 2)
         kv = np.array([bus.kv for bus in network.buses], float)[ends].min(axis=1).repeat(2)
         branches = Branch.zeros(2 * len(network.lines))
@@ -58,11 +59,12 @@ class Electrics:
         )
 
     def branches_of(self, feeds: Sequence[Feed]) -> np.ndarray:
+        """Return the branch of each feed, which is its line in the direction of the flow."""
         _, tails, lines = np.array(feeds, int).reshape(-1, 3).T
         return 2 * lines + (self.first_end[lines] != tails)
 
     def load_flow(self, source: int, feeds: Sequence[Feed]) -> Records[Node] | None:
-        """The solved nodes: the source, then one for each feed. None if the sweep does not converge."""
+        """Return the solved nodes, the source first and then one for each feed, or None if the sweep diverges."""
         node_of = {bus: node for node, bus in enumerate([source, *(feed[0] for feed in feeds)])}
         buses, branches = list(node_of), self.branches[self.branches_of(feeds)]
         nodes = Node.zeros(len(buses))
@@ -86,6 +88,7 @@ class LevelState:
 
     @classmethod
     def of(cls, problem: Problem, scale: float) -> "LevelState":
+        """Solve the normal state at this scale of the loads, and find the limits that hold there."""
         electrics = Electrics.of(problem.network, problem.study.load_scale * scale)
         normal = solve_normal_state(problem.network, electrics)
         state = "the normal state" + f" at the load level {scale:g}" * bool(problem.network.levels)
@@ -107,6 +110,7 @@ class LevelState:
 
 
 def normal_feeds(network: Network) -> dict[int, list[Feed]]:
+    """Return the feeds of the normal state under each source."""
     topology = network.topology
     feeds: dict[int, list[Feed]] = {index: [] for index, bus in enumerate(network.buses) if bus.source}
     for feeder in topology.feeders:
@@ -117,7 +121,7 @@ def normal_feeds(network: Network) -> dict[int, list[Feed]]:
 
 
 def solve_normal_state(network: Network, electrics: Electrics) -> Records[Node]:
-    """The solved node of every bus, by position in the file."""
+    """Return the solved node of every bus, by its position in the file."""
     normal = Node.zeros(len(network.buses))
     for source, feeds in normal_feeds(network).items():
         nodes = electrics.load_flow(source, feeds)
@@ -133,7 +137,7 @@ def solve_normal_state(network: Network, electrics: Electrics) -> Records[Node]:
 def limits_in_force(
     problem: Problem, electrics: Electrics, normal: Records[Node], state: str
 ) -> tuple[Limits, list[str]]:
-    """The limits, each relaxed to its normal-state value if that breaks it, and a note on those that were."""
+    """Return the limits, each relaxed to its normal-state value if that breaks it, and a note on those that were."""
     network = problem.network
     supply_line = np.array(network.topology.supply_line)
     fed = supply_line >= 0

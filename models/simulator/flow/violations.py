@@ -1,4 +1,4 @@
-"""The limits that a given restoration breaks, for explanations, cuts and the validator."""
+"""This module finds the limits that a given restoration breaks, for explanations, cuts and the validator."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -41,8 +41,11 @@ class Replay:
         return normal_feeds(self.network)
 
     def live_trees(self, feeder: int, dark: set[int], feeds: list[Feed]) -> dict[int, list[Feed]]:
-        """The whole tree under each source that matters, when the `dark` buses of a feeder lose their
-        normal supply and `feeds` restore some of them. All go by file position; a feed follows its tail's."""
+        """Return the whole tree under each source that a restoration draws on.
+
+        The `dark` buses of a feeder lose their normal supply, and `feeds` restore some of them. All go by file
+        position, and a feed follows that of its tail.
+        """
         topology = self.network.topology
         restored: dict[int, list[Feed]] = {topology.source_of[topology.feeders[feeder][0]]: []}
         source_of: dict[int, int] = {}
@@ -55,7 +58,7 @@ class Replay:
         }
 
     def violations(self, feeder: int, dark: set[int], feeds: list[Feed]) -> list[Violation]:
-        """The limits that the `live_trees` break, worst first."""
+        """Return the limits that the `live_trees` break, the worst first."""
         trees = self.live_trees(feeder, dark, feeds)
         found = [violation for source, tree in trees.items() for violation in self._violations_under(source, tree)]
         return sorted(found, key=lambda violation: -abs(violation.value / violation.limit - 1))

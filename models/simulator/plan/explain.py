@@ -1,4 +1,4 @@
-"""What happens after one fault, in the words of an operator."""
+"""This module says what happens after one fault, in the words of an operator."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -44,7 +44,7 @@ class Restoration:
 
     @property
     def limit(self) -> str | None:
-        """What stopped the restoration, or None if only the faulted section is off, and no switch can shrink it."""
+        """Say what stopped the restoration, or None if only the faulted section is off and no switch can shrink it."""
         reasons = [str(obstacle) for obstacle in self.obstacles] or ["no usable tie reaches the rest"] * bool(
             self.unserved
         )
@@ -53,7 +53,7 @@ class Restoration:
 
     @property
     def outcome(self) -> str:
-        """The `limit`, or what holds in its absence."""
+        """Give the `limit`, or say what holds in its absence."""
         return self.limit or (
             "nothing: only the faulted section is off" if self.lost_kw else "nothing: all load is back"
         )
@@ -62,6 +62,7 @@ class Restoration:
 def explain_stage(
     simulator: Simulator, outages: FeederOutages, stage: Stage, isolation: Isolation, repair_h: float
 ) -> Restoration:
+    """Describe one stage of a fault: what is off, what is switched, and what stops a fuller restoration."""
     network, kw = simulator.problem.network, simulator.levels[simulator.peak].electrics.kw
     feeder, buses = outages.feeder, simulator.buses_of(outages.feeder)
     sector_of = dict(zip(buses.tolist(), stage.sector_of.tolist(), strict=True))
@@ -105,7 +106,7 @@ def explain_stage(
 
 
 def _borders(simulator: Simulator, stage: Stage, isolation: Isolation) -> list[int]:
-    """The switched line above each sector that is off its normal supply, the top one first."""
+    """Return the switched line above each sector that is off its normal supply, the top one first."""
     tops = stage.sectors["top"][isolation.top : stage.sectors["end"][isolation.top]]
     return simulator.grid.buses["line"][tops].tolist()
 
@@ -119,7 +120,7 @@ def _ways_into(simulator: Simulator, lines: list[int], unserved: set[int], off: 
 
 
 def _feed_sector(simulator: Simulator, sector_of: dict[int, int], entry_bus: int, line: int) -> list[Feed]:
-    """The feeds of the whole sector of `entry_bus`, when power enters over `line`."""
+    """Return the feeds of the whole sector of `entry_bus`, when power enters over `line`."""
     topology, sector = simulator.problem.network.topology, sector_of[entry_bus]
     feeds, bus = [(entry_bus, sum(topology.line_ends[line]) - entry_bus, line)], entry_bus
     while sector_of.get(topology.parent[bus]) == sector:

@@ -1,4 +1,4 @@
-"""A plan's outages in detail: who is off, for which fault, and for how long."""
+"""This module lists a plan's outages: who is off, for which fault, and for how long."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -35,9 +35,11 @@ class Stage:
     arcs: dict[Isolation, Records[Arc]] = field(default_factory=dict)  # the restoration of each isolation
 
     def hours(self, repair_h: float) -> float:
+        """Return how long the stage lasts for a fault with this repair time."""
         return max(min(repair_h, self.end_h) - self.start_h, 0.0)
 
     def unserved(self, isolation: Isolation) -> np.ndarray:
+        """Return for each bus of the feeder whether it is off in this stage."""
         off = np.zeros(len(self.sectors), bool)
         off[isolation.top : self.sectors["end"][isolation.top]] = True
         off[self.arcs[isolation]["sector"]] = False
@@ -64,7 +66,7 @@ class FeederOutages:
     groups: list[FaultGroup]
 
     def outage_h(self, group: FaultGroup) -> np.ndarray:
-        """How long each bus of the feeder is off after one of these faults."""
+        """Return how long each bus of the feeder is off after one of these faults."""
         total = np.zeros(self.size)
         for stage, isolation in zip(self.stages, group.isolations, strict=False):
             total += stage.hours(group.faults[0].repair_h) * stage.unserved(isolation)
@@ -80,6 +82,7 @@ class Outages:
         self._line_trips, self._bus_trips = (trips.tolist() for trips in find_trips(self.simulator, restorations.plan))
 
     def at_level(self, level: int) -> "Outages":
+        """Move to this load level."""
         self.level = level
         return self
 
@@ -87,6 +90,7 @@ class Outages:
         return map(self.of_feeder, range(len(self.simulator.grid.feeders)))
 
     def of_feeder(self, feeder: int) -> FeederOutages:
+        """Return the stages of one feeder, and its faults in groups that have the same outage."""
         grid = self.simulator.grid
         start, end, first, last = grid.feeders[["start", "end", "stage_start", "stage_end"]][feeder].tolist()
         faults, is_cleared = list(self._faults(feeder, start)), self.restorations.is_cleared[start:end]
@@ -103,7 +107,7 @@ class Outages:
         return FeederOutages(feeder, end - start, stages, groups)
 
     def _faults(self, feeder: int, start: int) -> Iterator[tuple[int, Fault, int]]:
-        """Each fault with the offset of its bus, or of the bus that its line feeds, and the bus below what it trips."""
+        """List each fault with the offset of the bus that it lies at or feeds, and the bus below what it trips."""
         network = self.simulator.problem.network
         for offset, position in enumerate(network.topology.feeders[feeder]):
             index = network.topology.supply_line[position]

@@ -111,9 +111,8 @@ class Restorations:
         place_only(partition.devices, plan)
         for feeder in range(len(simulator.grid.feeders)) if feeders is None else feeders:
             self._add_feeder(partition, feeder)
-        self.is_cleared = (
-            partition.devices.cleared & LINE_IS_CLEARED > 0
-        )  # by bus, for the temporary faults of its line
+        # This says for each bus whether the temporary faults of its line are cleared.
+        self.is_cleared = partition.devices.cleared & LINE_IS_CLEARED > 0
 
     def _add_feeder(self, partition: Partition, feeder: int) -> None:
         grid, span = partition.grid, partition.grid.feeders[feeder]

@@ -1,4 +1,4 @@
-"""From a plan's restorations to each bus's outage hours and interruptions a year, and each fault's lost energy."""
+"""This module adds a plan's restorations up to each bus's outages a year, and to each fault's lost energy."""
 
 import numpy as np
 
@@ -152,7 +152,7 @@ class Totals:
         self._offsets = grid.stages["offset"].tolist()
 
     def at_level(self, level: int, *, at_best: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """The sums by bus, and the kWh by kind of fault and bus, at the loads of the `Demand` and the given rates.
+        """Return the sums by bus, and the kWh by kind of fault and bus, at the `Demand`'s loads and these rates.
 
         With `at_best`, each restoration that is in doubt feeds all that its ties reach, which bounds every sum.
         """

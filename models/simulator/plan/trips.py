@@ -1,4 +1,4 @@
-"""Which device each fault trips, under a plan."""
+"""This module finds the device that each fault trips under a plan."""
 
 from collections.abc import Sequence
 
@@ -9,7 +9,7 @@ from switchopt.models.simulator.engine import Simulator
 
 
 def find_trips(simulator: Simulator, plan: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-    """By bus of the grid, the bus below the device that trips: for a fault on its line, and for one of its own."""
+    """Return for each bus the bus below the device that trips, for a fault on its line and for one of its own."""
     problem, ends = simulator.problem, simulator.grid.buses["end"].tolist()
     new = (problem.candidates[index] for index in plan)
     tripping = problem.protection | {(device.line, device.place): device.kind for device in new if device.trips}

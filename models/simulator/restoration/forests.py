@@ -175,7 +175,7 @@ def _try_forest(restorer: Restorer, to_beat: float) -> tuple[float, float, int]:
 
 @inner_kernel
 def _draw_detour(forests: Forests, site: int, attempt: int, seed: int) -> None:
-    """The first forest has no detours, the second has the given ones, and each later one varies the best."""
+    """Draw a detour. The first forest has none, the second the given ones, and each later one varies the best."""
     bits = mix(mix(np.uint64(seed + attempt)) + np.uint64(site))
     chance, length = (bits & np.uint64(0xFFFF)) / 65536.0, (bits >> np.uint64(48)) / 65536.0
     kept = 0.0 if attempt == 0 else forests.given_detours[site] if attempt == 1 else forests.best_detours[site]

@@ -22,9 +22,8 @@ class Rounder:
         """Return the candidates with the most of x, as far as they fit."""
         problem, trial = self._problem, replace(node, choices=node.choices.copy(), limits=self._exclusions)
         order = np.lexsort((node.reduced_costs, -x.round(3))) if len(node.reduced_costs) else np.arange(len(x))
-        least = (
-            0.2 if problem.budget is None and problem.k is None else 0.02
-        )  # Without a budget, nothing else stops it.
+        # Without a budget, nothing but this threshold stops it.
+        least = 0.2 if problem.budget is None and problem.k is None else 0.02
         wanted = order[(node.choices[order] == FREE) & (problem.exact_count | (x[order] > least))]
         left = problem.allowance - problem.spent(np.flatnonzero(node.choices == IN))
         for index in wanted.tolist():

@@ -77,7 +77,7 @@ class Master:
         self._lp.changeRowBounds(_BUDGET_ROW, self.allowance, self.allowance)
 
     def tighten(self, problem: Problem) -> None:
-        """From now on, let no feeder ignore a tie, and no plan have fewer than k switches."""
+        """Let no feeder ignore a tie from now on, and no plan have fewer than k switches."""
         self.is_tight = True
         for use in range(len(self._used_tie)):
             self._lp.changeRowBounds(self._use_row + use, 0.0, 0.0)

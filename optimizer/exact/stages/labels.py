@@ -3,6 +3,7 @@
 A *label* is one way to place devices in a part of the feeder whose top sector is still *open*, since the device above
 it has yet to be chosen. Each of that sector's fault hours will cost its *lost load*: the load below its top, less what
 is restored. A label is dropped if, for every lost load that it could end up with, some rival ends up no dearer.
+The *tables* that limit what is restored, and the two kinds of tie, are explained in `subproblems.py`.
 """
 
 import numpy as np

@@ -19,7 +19,7 @@ class Settings(NamedTuple):
     region_buses: tuple[float, ...] = (4, 16, 64, 256, math.inf)  # Without regions, GIS feeders stay 20% short.
     damping: float = 0.25  # A region moves by its subgradient over this power of its size.
     agility: float = 1.8  # A share moves in proportion to this times the root of its first value,
-    least_agility: float = 0.01  # or of this. With cheap fuses beside dear reclosers, it halves the steps.
+    least_agility: float = 0.01  # or of this. It helps where cheap fuses stand beside dear reclosers.
     momentum: float = 0.85  # It adds 0.5% on a long feeder with a catalogue.
     root_share_step: float = 0.03
     child_share_step: float = 0.01

@@ -1,4 +1,4 @@
-"""This module finds multipliers for the columns of a node, from this linear program:
+"""This module finds multipliers for the columns of a node, from this linear program.
 
     minimise    sum of cost * fraction + sum of charge * x
     subject to  the fractions of a scenario's columns add up to 1

@@ -181,7 +181,7 @@ def search_outages(searcher: Searcher, scenario: Scenario, before: float, known:
     """Return the least priced cost found, and a floor under all. The old pool had nothing under `before`.
 
     The master problem will answer a cheap column with higher multipliers. Where that matters, this foresees them, and
-    also finds the columns that would come next. With a catalogue, the bound then comes twice as soon.
+    also finds the columns that would come next. It pays with a catalogue.
     """
     task = searcher.task
     task.room = SETTINGS.most_searched
