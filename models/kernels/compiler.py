@@ -16,7 +16,7 @@ from switchopt.models.kernels import stopwatch
 from switchopt.models.kernels.bundles import BundleType, numba_type
 from switchopt.models.kernels.cache import CachedCode
 from switchopt.models.kernels.internals import CPUDispatcher, compiler_lock
-from switchopt.models.kernels.pipeline import KernelPipeline, left_to_callers, without_declarations
+from switchopt.models.kernels.pipeline import KernelPipeline, left_to_callers, without_repeats
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -112,7 +112,7 @@ class Kernel(CPUDispatcher):
                     callee.build()
             if not self.inner:
                 self._cache = self.stored
-            with without_declarations(), left_to_callers(self.py_func.__qualname__) if self.inner else nullcontext():
+            with without_repeats(), left_to_callers(self.py_func.__qualname__) if self.inner else nullcontext():
                 self.compile(self.argument_types)
             self.disable_compile()
             if fresh:

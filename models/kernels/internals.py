@@ -25,6 +25,7 @@ CPUDispatcher = private("core.registry", "CPUDispatcher", "get_call_template", "
 CompileResult = private("core.compiler", "CompileResult", "_reduce", "_rebuild")
 CompilerBase = private("core.compiler", "CompilerBase")
 PassBuilder = private("core.compiler", "DefaultPassBuilder", "define_nopython_pipeline")
+Builtin = private("core.types.functions", "BaseFunction", "get_call_type")
 CodeLibrary = private(
     "core.codegen",
     "JITCodeLibrary",

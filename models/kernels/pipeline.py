@@ -6,7 +6,7 @@ from types import SimpleNamespace
 from typing import Any
 from unittest.mock import patch
 
-from switchopt.models.kernels.internals import Codegen, CodeLibrary, CompilerBase, PassBuilder
+from switchopt.models.kernels.internals import Builtin, Codegen, CodeLibrary, CompilerBase, PassBuilder
 
 # Kernels have no closures, `with` blocks, literal types or expressions of whole arrays.
 _NEEDLESS_PASSES = {
@@ -20,6 +20,8 @@ _NEEDLESS_PASSES = {
     "dead_branch_prune",
     "rewrite_semantic_constants",
 }
+
+_signatures: dict[tuple, Any] = {}  # by function and argument types
 
 
 class KernelPipeline(CompilerBase):
@@ -56,13 +58,23 @@ def left_to_callers(name: str) -> Iterator[None]:
 
 
 @contextmanager
-def without_declarations() -> Iterator[None]:
-    """While a kernel compiles, do not set up an optimiser for each function that a module only declares."""
-    optimise = CodeLibrary._optimize_functions
+def without_repeats() -> Iterator[None]:
+    """While a kernel compiles, type each kind of call only once, and do not optimise functions that have no body."""
+    optimise, resolve = CodeLibrary._optimize_functions, Builtin.get_call_type
 
     def only_definitions(own: Any, module: Any) -> None:
         module.data_layout = own._codegen._data_layout
         optimise(own, SimpleNamespace(functions=[each for each in module.functions if not each.is_declaration]))
 
-    with patch.object(CodeLibrary, "_optimize_functions", only_definitions):
+    def remembered(function: Any, context: Any, arguments: Any, keywords: Any) -> Any:
+        key = (function, *arguments)
+        if keywords or key not in _signatures:
+            signature = resolve(function, context, arguments, keywords)
+            return signature if keywords else _signatures.setdefault(key, signature)
+        return _signatures[key]
+
+    with (
+        patch.object(CodeLibrary, "_optimize_functions", only_definitions),
+        patch.object(Builtin, "get_call_type", remembered),
+    ):
         yield
