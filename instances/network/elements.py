@@ -11,6 +11,7 @@ ItemKind = Literal["manual", "remote", "recloser", "fuse"]
 
 PROTECTIVE_KINDS = ("breaker", "fuse", "recloser")  # these trip by themselves
 
+HOURS_PER_YEAR = 8760
 MANUAL_SWITCHING_H = 1.0
 
 

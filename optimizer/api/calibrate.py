@@ -16,12 +16,12 @@ from switchopt.instances.errors import InputError, some
 from switchopt.instances.files import PathLike
 from switchopt.instances.loading import NetworkLike, load_history, load_network
 from switchopt.instances.network import Network
+from switchopt.instances.network.elements import HOURS_PER_YEAR
 from switchopt.instances.network.records import CALIBRATED_TO, UNCALIBRATED, Fact, Observation, ZoneFit
 from switchopt.instances.notices import Bearing, gathering
 from switchopt.instances.question.study import Study, as_ids, check_number
 from switchopt.results.display import Table, Tabular
 from switchopt.results.evaluation import evaluate
-from switchopt.results.scoring import HOURS_PER_YEAR
 
 _TOLERANCE = 0.02
 

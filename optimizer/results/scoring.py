@@ -7,13 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from switchopt.instances.network import Network
+from switchopt.instances.network.elements import HOURS_PER_YEAR
 from switchopt.models.simulator.plan.restorations import Restorations
 from switchopt.models.simulator.plan.totals import HOURS, OF_BUS, SUSTAINED, TEMPORARY, Totals
 from switchopt.results.bad_years import cemi
 from switchopt.results.doubts import doubts_about
 from switchopt.results.indices import Evaluation, FaultLoss, Indices
 
-HOURS_PER_YEAR = 8760
 _ADDING_UP_S_PER_BUS = 3e-5
 
 

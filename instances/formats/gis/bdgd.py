@@ -17,9 +17,10 @@ from switchopt.instances.formats.assumptions import Assumptions
 from switchopt.instances.formats.circuit.levels import LOW_VOLTAGE_KV
 from switchopt.instances.formats.circuit.parts import Branch, Load
 from switchopt.instances.formats.gis.layers import Layer, Layers, Only
-from switchopt.instances.formats.gis.mapping import HOURS_PER_YEAR, fitting_branch, single_spans
+from switchopt.instances.formats.gis.mapping import fitting_branch, single_spans
 from switchopt.instances.formats.gis.plane import Plane
 from switchopt.instances.formats.gis.survey import Fitting, Span, Survey, Tap
+from switchopt.instances.network.elements import HOURS_PER_YEAR
 from switchopt.instances.network.records import Observation
 from switchopt.instances.notices import Bearing, warn
 

@@ -17,10 +17,10 @@ from switchopt.instances.formats.gis.plane import Plane
 from switchopt.instances.formats.gis.survey import Fitting, Point, Span, Survey, Tap
 from switchopt.instances.formats.text import read_text
 from switchopt.instances.network.checks import DEVICE_KINDS, MAX_FIGURE
+from switchopt.instances.network.elements import HOURS_PER_YEAR
 from switchopt.instances.notices import Bearing, warn
 
 FILL_IN = "?"
-HOURS_PER_YEAR = 8760
 
 _CONDUCTOR = ("r_ohm_per_km", "x_ohm_per_km", "ampacity_a")
 _KEYS = {
