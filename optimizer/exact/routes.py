@@ -67,6 +67,7 @@ def _start_by_stage(run: Run, workers: Workers) -> Contender:
     search = StageSearch(workers, run.tracker)
     while search.is_at_root and not run.is_over and run.clock.elapsed_s < end_s:
         search.advance()
+    search.renew_columns()
     search.combine()
     if not _is_small(run.simulator):  # A small network has had its heuristic, and the exact splits need the time.
         _polish(run, SETTINGS.polish_share, search)

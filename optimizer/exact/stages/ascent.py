@@ -64,6 +64,13 @@ def ascend(search: Search, node: Node, target: float, bursts: int = 1, each: Cal
     return Ascent(node, climber.columns, climber.work)
 
 
+def columns_at(search: Search, node: Node, each: Callable) -> Ascent:
+    """Look for columns at the node's present multipliers, without a step."""
+    climber = _Climber(search, each)
+    climber.look_for_columns(node.multipliers, 1.0)
+    return Ascent(node, climber.columns, climber.work)
+
+
 class _Point(NamedTuple):
     """This is the Lagrangian at some multipliers."""
 
@@ -91,7 +98,7 @@ class _Climber:
                 break
             if wait == 0:  # Columns get no more work than the steps.
                 factor = SETTINGS.price_factors[step // least_wait % len(SETTINGS.price_factors)]
-                wait = max(least_wait, min(self._find_columns(multipliers, factor) // point.work, SETTINGS.most_wait))
+                wait = max(least_wait, min(self.look_for_columns(multipliers, factor) // point.work, SETTINGS.most_wait))
             use = use + max(1 - SETTINGS.memory, 1 / (step + 1)) * (multipliers.use(sharing, point.is_used) - use)
             multipliers, wait = multipliers.stepped(sharing, point.is_used), wait - 1
         best = max(points, key=lambda point: point.value)
@@ -111,7 +118,7 @@ class _Climber:
         is_used = np.concatenate([np.zeros(0, bool), *(solution.is_used for solution in solutions)])
         return _Point(value, multipliers, is_used, work)
 
-    def _find_columns(self, multipliers: Multipliers, factor: float) -> int:
+    def look_for_columns(self, multipliers: Multipliers, factor: float) -> int:
         """Look for columns at this multiple of the prices, and return the work that it took."""
         relaxation, work_before = self._relaxation, self.work
         prices = factor * multipliers.copy_prices(relaxation.sharing)

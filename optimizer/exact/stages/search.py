@@ -10,7 +10,7 @@ import numpy as np
 
 from switchopt.exact.counts import Counts
 from switchopt.exact.limits import FREE
-from switchopt.exact.stages.ascent import Ascent, Node, ascend
+from switchopt.exact.stages.ascent import Ascent, Node, ascend, columns_at
 from switchopt.exact.stages.master import ColumnPool
 from switchopt.exact.stages.multipliers import Multipliers
 from switchopt.exact.stages.relaxation import Relaxation
@@ -151,6 +151,11 @@ class StageSearch:
             for own in children
             if own.may_hold_plans(sharing)
         ]
+
+    def renew_columns(self) -> None:
+        """Add columns for the latest multipliers. Where columns are dear, the last ones may be many steps old."""
+        if not self.finished:
+            self._taken(columns_at(self.workers.search, self._open[0][2], self.workers.map))
 
     def add_plan(self, plan: Plan) -> None:
         """Add the columns of a plan that was found in another way."""
