@@ -14,6 +14,7 @@ import pytest
 from factories import random_network
 from test_worked_example import NETWORK, STUDY
 
+from switchopt import Line
 from switchopt.exact.columns import Column
 from switchopt.exact.counts import Counts
 from switchopt.exact.faults.column_generation import ColumnGeneration
@@ -133,3 +134,9 @@ def test_the_labels_that_are_dropped_never_hold_the_cheapest_plan(seed):
         plans = [plan for size in range(len(allowed) + 1) for plan in combinations(allowed, size)]
         least = min(value(plan, free) + prices[list(plan)].sum() for plan in plans)
         assert value(allowed, prices) == pytest.approx(least)
+
+
+def test_only_a_tie_within_the_feeder_counts_as_a_loop():
+    simulator = simulator_for(3, replace(NETWORK, lines=[*NETWORK.lines, Line("loop", "C", "A", normally_open=True)]))
+    relaxation = Relaxation(simulator)
+    assert set(relaxation.sharing.candidate_of[relaxation.loop_copies]) == set(simulator.problem.plan_of(["loop"]))

@@ -67,7 +67,8 @@ def ascend(search: Search, node: Node, target: float, bursts: int = 1, each: Cal
 def columns_at(search: Search, node: Node, each: Callable) -> Ascent:
     """Look for columns at the node's present multipliers, without a step."""
     climber = _Climber(search, each)
-    climber.look_for_columns(node.multipliers, 1.0)
+    for buys_loops in (False, True) if Relaxation.of(search).loop_copies else (True,):
+        climber.look_for_columns(node.multipliers, 1.0, buys_loops)
     return Ascent(node, climber.columns, climber.work)
 
 
@@ -97,8 +98,10 @@ class _Climber:
             if self._search.out_of_time or point.value >= target:
                 break
             if wait == 0:  # Columns get no more work than the steps.
-                factor = SETTINGS.price_factors[step // least_wait % len(SETTINGS.price_factors)]
-                wait = max(least_wait, min(self.look_for_columns(multipliers, factor) // point.work, SETTINGS.most_wait))
+                turn = step // least_wait
+                factor = SETTINGS.price_factors[turn % len(SETTINGS.price_factors)]
+                column_work = self.look_for_columns(multipliers, factor, buys_loops=turn % 4 < 2)
+                wait = max(least_wait, min(column_work // point.work, SETTINGS.most_wait))
             use = use + max(1 - SETTINGS.memory, 1 / (step + 1)) * (multipliers.use(sharing, point.is_used) - use)
             multipliers, wait = multipliers.stepped(sharing, point.is_used), wait - 1
         best = max(points, key=lambda point: point.value)
@@ -118,10 +121,16 @@ class _Climber:
         is_used = np.concatenate([np.zeros(0, bool), *(solution.is_used for solution in solutions)])
         return _Point(value, multipliers, is_used, work)
 
-    def look_for_columns(self, multipliers: Multipliers, factor: float) -> int:
-        """Look for columns at this multiple of the prices, and return the work that it took."""
+    def look_for_columns(self, multipliers: Multipliers, factor: float, buys_loops: bool) -> int:
+        """Look for columns at this multiple of the prices, and return the work that it took.
+
+        The tables overrate a loop whose tail is black, so half of the searches buy none. On a meshed town feeder with a
+        catalogue, that makes the early plans 10% better.
+        """
         relaxation, work_before = self._relaxation, self.work
         prices = factor * multipliers.copy_prices(relaxation.sharing)
+        if not buys_loops:
+            prices[relaxation.loop_copies] = np.inf
         parts = _ranges(relaxation.sharing.feeders, self._parts)
         items = [(part, prices[relaxation.copies_of(relaxation.subproblems_of(part))]) for part in parts]
         for found, work in self._each(partial(find_columns, budget_price=multipliers.budget_price), items):
