@@ -75,6 +75,9 @@ def _trimmed(search: Search, feeder: int, switches: Plan, budget_price: float) -
         if not set(smaller.switches) < set(column.switches):
             heapq.heappush(waiting, without(switch))
         elif gain < SETTINGS.trimmed_gain or problem.spent(column.switches) > problem.allowance:
+            if problem.spent(smaller.switches) <= problem.allowance < problem.spent(column.switches):
+                # A cheaper device may have been enough to get within the budget.
+                yield from (other for *_, other in waiting if problem.spent(other.switches) <= problem.allowance)
             column = smaller
             yield column
         else:
