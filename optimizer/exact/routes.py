@@ -47,6 +47,9 @@ def prove(run: Run, warm_start: WarmStart, route: str, decomposition: Decomposit
             _take_turns(run, contenders + _exact_contenders(run, route, decomposition, workers, each))
         if by_stage:
             _polish(run, 1.0)
+        if by_stage and not run.is_over and not _is_small(run.simulator):
+            # The columns come from a relaxation, so the time that is left goes to plans that owe nothing to it.
+            run.search("iscpr", run.clock, SETTINGS.last_starts, tracker.incumbent.plan)
     if not tracker.is_closed:
         reason = "interrupted" if run.clock.interrupted else "time ran out" if run.clock.expired else None
         run.notes.append(f"the gap is still open: {reason or 'the proof met its limits on memory or restoration work'}")

@@ -10,9 +10,12 @@ import pytest
 from factories import check_bounds, optimum_of, plain_objective, random_network, random_question
 
 from switchopt import Bus, Item, Line, Network, Study, solve
+from switchopt.exact import settings as exact_settings
 from switchopt.exact.stages import settings
 from switchopt.exact.stages.multipliers import Multipliers
+from switchopt.exact.stages.plans import _trimmed
 from switchopt.exact.stages.relaxation import Relaxation
+from switchopt.heuristics.search import Search
 from switchopt.instances.question.problem import Problem
 from switchopt.models.plain import PlainSimulator
 from switchopt.models.simulator import settings as simulator_settings
@@ -125,3 +128,18 @@ def test_a_utility_network_gets_a_plan_and_a_narrow_gap(data_file):
     result = solve(data_file("utility/ieee9500"), 10, method="exact", route="stages", gap=0.03)
     assert result.value < 1.02 * 35_800
     assert result.gap < 0.04
+
+
+def test_a_split_that_ends_with_its_gap_open_leaves_the_time_to_the_heuristic(tune):
+    tune(simulator_settings, large_group_buses=0, dense_sectors=1)
+    results = [solve("b4", k, route="stages") for k in (10, 15)]
+    assert not any(result.gap < 1e-3 for result in results)
+    assert results[1].value == pytest.approx(12285.8125)
+    assert all(result.starts >= exact_settings.SETTINGS.last_starts for result in results)
+
+
+def test_trimming_offers_each_way_of_getting_within_the_budget():
+    problem = Problem(NETWORK, STUDY, budget=3)
+    search, both = Search(Simulator(problem), NO_STOP), problem.plan_of(["b:hand", "c:motor"])
+    columns = {column.switches for column in _trimmed(search, 0, both, 1.0)}
+    assert columns >= {both, both[:1], both[1:]}
