@@ -120,7 +120,8 @@ class FeederSearch:
                 break
             yield
             pairs = zip(self._shared.layouts, self._best_pricings, strict=True)
-            if hard := [layout for layout, pricing in pairs if not pricing.finished]:
+            hard = [layout for layout, pricing in pairs if not pricing.finished]
+            if hard and not (self._effort > SETTINGS.first_work and all(map(self._has_few_configurations, hard))):
                 self._effort = max(SETTINGS.first_work, SETTINGS.work_growth * self._effort)
                 self._find_caps(hard)
                 self._price(self._best_duals)
@@ -128,6 +129,15 @@ class FeederSearch:
                 self._master.tighten(self._problem)
             else:
                 break
+
+    def _has_few_configurations(self, layout: FeederLayout) -> bool:
+        """Return whether the budget leaves so few that listing them is quicker than finding better prices.
+
+        Prices let a feeder take any number of switches. On one meshed feeder with five, this halves the proof.
+        """
+        weights = np.sort(self._master.candidates["weight"][layout.active])
+        most = int(np.searchsorted(weights.cumsum(), self._problem.allowance, "right"))
+        return math.comb(len(weights), min(most, len(weights) // 2)) <= SETTINGS.few_configurations
 
     def _generate_columns(self) -> Iterator[None]:
         """Go on until the master's value meets the bound, or this much work finds no column that helps it."""

@@ -16,6 +16,7 @@ class Settings(NamedTuple):
     many_feeders: int = 200  # With more, HiGHS can take minutes over all columns without a look at its time limit,
     next_best: int = 400  # so it gets only those of the linear program, and this many others.
     slack_growth: float = 2.5  # Each listing of columns goes this many times as far from the cheapest.
+    few_configurations: int = 10**9  # A feeder with no more than this within the budget is listed early.
     most_columns: int = 300_000
 
     # Pricing one feeder
