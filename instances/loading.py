@@ -30,7 +30,7 @@ from switchopt.instances.network.records import Observation
 NetworkLike = Network | PathLike
 
 # A network is immutable, so each bundled one is built once. r6 is read from files, which may change.
-_NAMED = {"b4": cache(b4), "rbts4": cache(rbts4), "valley": cache(valley), "r6": r6}
+_NAMED: dict[str, Callable[[], Network]] = {"b4": cache(b4), "rbts4": cache(rbts4), "valley": cache(valley), "r6": r6}
 _GENERATED = re.compile(r"generated:([0-9]{1,12})(?::([0-9]{1,12}))?")
 
 
