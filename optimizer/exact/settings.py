@@ -13,7 +13,7 @@ class Settings(NamedTuple):
     root_share: float = 0.55  # The root of the split by stage gets this share of the time that is left,
     polish_share: float = 0.35  # and improving its plan this share,
     polishers: int = 2  # in this many starts at a time.
-    last_starts: int = 32  # If the splits end early, the heuristic gets these. They gain 2% on a long rural feeder.
+    last_starts: int = 32  # If the splits end early, the heuristic gets these. They guard against poor columns.
 
     # Turns. Work is counted in the steps of a restoration.
     few_candidates: int = 1000  # With more, the split by fault takes minutes to reach the bound of the split by stage.

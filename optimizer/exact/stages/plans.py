@@ -37,7 +37,8 @@ def _choose_in_turn(
 
     What is chosen is free from then on, and what an earlier stage has passed over costs that stage's share as well.
     """
-    relaxation, sharing, work = Relaxation.of(search), Relaxation.of(search).sharing, 0
+    relaxation = Relaxation.of(search)
+    sharing, work = relaxation.sharing, 0
     all_copies, exposures = relaxation.copies_of(subproblems), relaxation.built.subproblems["exposure"]
     candidates, own = np.unique(sharing.candidate_of[all_copies], return_inverse=True)
     unpaid, is_chosen = np.zeros(len(candidates)), np.zeros(len(candidates), bool)
