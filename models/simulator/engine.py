@@ -13,6 +13,7 @@ from switchopt.instances.question.places import ANYWHERE, MIDDLE
 from switchopt.instances.question.problem import Problem
 from switchopt.models.kernels import address_of
 from switchopt.models.simulator.capacity.headroom import set_headroom
+from switchopt.models.simulator.capacity.safe_loads import Distance, set_safe_loads
 from switchopt.models.simulator.capacity.tables import FeederSupply, find_supplies
 from switchopt.models.simulator.flow.normal_state import LevelState
 from switchopt.models.simulator.flow.trees import flow_for
@@ -64,6 +65,7 @@ class Simulator:
         for index, level in enumerate(self.levels):
             level.write_into(self.grid, index, numbering)
             set_headroom(flow, index, SETTINGS.few_halvings if problem.given else halvings, self.stop)
+            set_safe_loads(flow, Distance.zeros(self.sizes.sectors), index, self.stop)
         self._shared: dict[Callable, Any] = {}
         self._lock = threading.RLock()
 

@@ -16,11 +16,15 @@ class Settings(NamedTuple):
     # The capacity of ties
     halvings: int = 22  # Headroom is found by this many bisections for the proofs of small networks,
     few_halvings: int = 11  # and by this many elsewhere.
+    safe_halvings: int = 5  # A safe load is found by this many.
     piece_tangents: int = 6  # A tie's own piece is bounded by at most this many tangents,
     piece_gain: float = 2e-3  # and by no more once one of them gains less than this share.
     densities: int = 17  # A knapsack bound tries this many loads per kW, which loses under 1% of its value.
 
     # The search for one restoration
+    few_sectors: int = 11  # A dark area with no more is first tried sector by sector,
+    few_tries: int = 120  # for at most this many tries,
+    try_steps: int = 3  # each of which counts as this much work.
     tangents: int = 4  # A group keeps this many tangents at a time.
     tangent_rounds: int = 8  # A tangent follows the losses through this many rounds.
     arc_steps: int = 10  # One decision on the spine counts as this much work.

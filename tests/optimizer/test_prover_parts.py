@@ -8,6 +8,7 @@ The values are 2800 with no switch, 2500 with c, 1300 with c and t, and 1100 wit
 
 from dataclasses import replace
 from itertools import combinations
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -19,6 +20,7 @@ from switchopt.exact.columns import Column
 from switchopt.exact.counts import Counts
 from switchopt.exact.faults.column_generation import ColumnGeneration
 from switchopt.exact.faults.nodes import FREE, OUT
+from switchopt.exact.faults.pricing.dual_ascent import grant
 from switchopt.exact.faults.rounding import Rounder
 from switchopt.exact.feeders.layout import FeederLayout
 from switchopt.exact.feeders.master import Master
@@ -103,6 +105,16 @@ def test_rounding_a_whole_relaxation_gives_its_plan():
 def test_without_the_tie_the_bound_by_fault_is_that_of_isolation_alone():
     # With b and c, the faults on a, b and c darken 700, 600 and 400 kW.
     assert worked_out_root(2, ruled_out="t")[1].bound == pytest.approx(700 + 2 * 600 + 400, rel=0.01)
+
+
+@pytest.mark.parametrize(("spare", "granted"), [((0, 90), (0, 0)), ((20, 90), (0.5, 0.5)), ((90, 5), (1, 0.5))])
+def test_dual_ascent_raises_a_resource_as_far_as_all_its_providers_can_spare(spare, granted):
+    """The first candidate provides two resources, whose raises are 30 and 10. The other provides only the second."""
+    resources = SimpleNamespace(
+        split=SimpleNamespace(providers=np.array([0, 0, 1])), granted=np.zeros(2), is_tight=np.zeros(2, bool)
+    )
+    grant(resources, np.array([30.0, 10.0]), np.array([0, 1, 1]), np.array(spare, float), np.full(2, 100.0))
+    assert resources.granted == pytest.approx(granted)
 
 
 def test_a_branch_takes_a_count_that_is_in_doubt_and_none_that_is_whole():

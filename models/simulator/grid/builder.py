@@ -49,6 +49,7 @@ def build_grid(problem: Problem, numbering: Numbering, branches: Records[Branch]
         feeder_loads=Supply.grid(levels, len(feeders)),
         entry_headroom_kw=np.full((levels, len(entries)), math.inf),
         group_headroom_kw=np.full((levels, len(groups)), math.inf),
+        entry_safe_kw=np.zeros((levels, len(entries))),
     )  # fmt: skip
     grid.branches["max_current2"], grid.branches["least_ratio2"], grid.branches["most_ratio2"] = math.inf, 1, 1
     grid.sources["v2"], grid.sources["max_kva"] = 1, math.inf

@@ -146,7 +146,7 @@ class GridCandidate(Record):
 class Grid(Bundle):
     """The grid holds all that never changes, and all workers share it.
 
-    The last six arrays go by level first. After the real levels comes one without impedances or limits.
+    The last seven arrays go by level first. After the real levels comes one without impedances or limits.
     """
 
     buses: Records[GridBus]
@@ -165,6 +165,7 @@ class Grid(Bundle):
     feeder_loads: RecordGrid[Supply]
     entry_headroom_kw: FloatGrid  # More load than this is sure to break a limit.
     group_headroom_kw: FloatGrid
+    entry_safe_kw: FloatGrid  # Less load than this is sure to break none, if the group feeds nothing else.
 
 
 class Sizes(NamedTuple):

@@ -98,6 +98,8 @@ def _passes(flow: Flow, partial: Partial, depth: int, state_key: Key, is_whole: 
 def is_hopeless(flow: Flow, partial: Partial, depth: int) -> bool:
     """Return whether the open group breaks a limit, whatever more it is given to feed."""
     step = partial.steps[depth]
+    if step.usage < 1:
+        return False
     group, key, credit_kvar = group_of(partial.area, step.group), step.key, -1.0
     if not group.is_inductive:
         sixteenths = math.ceil(max(step.credit_kvar, 0.0) * 16)  # The credit is rounded, so that it fits in the key.
@@ -128,6 +130,8 @@ def rest_is_admissible(flow: Flow, area: Area) -> bool:
 def fits_alone(flow: Flow, area: Area, root: int, index: int) -> bool:
     """Return whether the group of this entry can feed the whole subtree of `root`, if it feeds nothing else."""
     sector, entry = area.partition.sectors[root], area.grid.entries[index]
+    if sector.subtree_kw < area.grid.entry_safe_kw[area.outage.level, index]:
+        return True
     if exceeds_headroom(area, index, sector.subtree_kw, sector.subtree_kw):
         return False
     key = mix(sector.subtree_key * entry.key + context_key(area, entry.group))

@@ -35,12 +35,13 @@ class Step(Record):
     whole_kw: float
     whole_worth: float
     whole_rank: float
+    usage: float  # of the open group's safe loads: the sum over its entries of their kW over their safe load
     entry_kw: float  # through the entry that is being followed
     settled_worth: float  # that the settled groups serve, less the prices of shedding
     settled_most: float  # more than that if a choice of laterals was cut short
     settled_rank: float
     paid: float  # for ties, and for cuts in the spine
-    worth_left: float  # in the whole of each gray spine sector
+    worth_left: float  # of the gray sectors that may still be fed, but for the laterals in `whole_worth`
     rank_left: float
     credit_kvar: float  # of the sectors that are not fed
     arc: int  # the one that has fed the last sector

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from switchopt.models.kernels import Bundle, Bytes, Floats, Key, Keys, Record, inner_kernel
+from switchopt.models.kernels import Bundle, Bytes, Floats, Key, Keys, Record, inline_kernel, inner_kernel
 from switchopt.models.simulator.grid.records import Entry, Feeder, Grid, Group, Sizes, mix
 from switchopt.models.simulator.sectors import Partition
 
@@ -82,7 +82,7 @@ def is_live(area: Area, entry: Entry) -> bool:
     return not (entry.is_internal and area.outage.top <= area.partition.sector_of[entry.tail] < end_of(area))
 
 
-@inner_kernel
+@inline_kernel
 def next_part(area: Area, sector: int) -> int:
     """Return the top of the first *part* from this sector on, or else the end of the area.
 

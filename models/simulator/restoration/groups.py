@@ -69,21 +69,32 @@ def _has_outgrown_cache(restorer: Restorer) -> bool:
 def open_group(step: Step, group: int) -> None:
     """Let this group be the open one, with nothing fed yet."""
     step.group, step.key, step.whole_key, step.lateral_key = group, 0, 0, 0
-    step.kw = step.whole_kw = step.worth = step.whole_worth = step.rank = step.whole_rank = 0.0
+    step.kw = step.whole_kw = step.worth = step.whole_worth = step.rank = step.whole_rank = step.usage = 0.0
+
+
+@inner_kernel
+def add_to_group(partial: Partial, step: Step, index: int) -> None:
+    """Add the sector of this arc to what the step's open group feeds."""
+    grid, arc = partial.area.grid, partial.arcs[index]
+    sector = partial.area.partition.sectors[arc.sector]
+    step.arc, step.entry_kw = index, sector.kw + (0.0 if arc.entry == arc.first else step.entry_kw)
+    step.key += sector.key * grid.entries[arc.last].key
+    safe_kw = grid.entry_safe_kw[partial.area.outage.level, arc.first] if arc.first == arc.last else 0.0
+    step.usage += sector.kw / safe_kw if safe_kw > 0 else np.inf
+    step.kw, step.worth, step.rank = step.kw + sector.kw, step.worth + sector.worth, step.rank + sector.rank
 
 
 @inner_kernel
 def _feed(partial: Partial, depth: int, index: int) -> None:
-    """Make the step at this depth from the one before it and this arc."""
+    """Make the step at this depth from the one before it and this arc into the spine."""
     partial.steps[depth] = partial.steps[depth - 1]
     area, step, arc = partial.area, partial.steps[depth], partial.arcs[index]
-    sector, entry_key = area.partition.sectors[arc.sector], area.grid.entries[arc.last].key
-    step.arc, step.entry_kw = index, sector.kw + (0.0 if arc.entry == arc.first else step.entry_kw)
+    sector = area.partition.sectors[arc.sector]
+    add_to_group(partial, step, index)
     step.paid += price_of_isolating(area, arc.sector) + (area.prices[site_of(area, arc)] if arc.entry >= 0 else 0.0)
-    step.key, step.whole_key = step.key + sector.key * entry_key, step.whole_key + sector.whole_key * entry_key
-    step.kw, step.whole_kw = step.kw + sector.kw, step.whole_kw + sector.whole_kw
-    step.worth, step.whole_worth = step.worth + sector.worth, step.whole_worth + sector.whole_worth
-    step.rank, step.whole_rank = step.rank + sector.rank, step.whole_rank + sector.whole_rank
+    step.whole_key += sector.whole_key * area.grid.entries[arc.last].key
+    step.whole_kw += sector.whole_kw
+    step.whole_worth, step.whole_rank = step.whole_worth + sector.whole_worth, step.whole_rank + sector.whole_rank
     step.worth_left, step.rank_left = step.worth_left - sector.whole_worth, step.rank_left - sector.whole_rank
     step.lateral_key, step.credit_kvar = step.lateral_key + sector.lateral_key, step.credit_kvar - sector.credit_kvar
     area.routes[arc.sector] = arc.route

@@ -22,6 +22,7 @@ from switchopt.models.simulator.restoration.area import (
     group_of,
     next_part,
 )
+from switchopt.models.simulator.restoration.few_sectors import restores_few
 from switchopt.models.simulator.restoration.groups import (
     NO_GROUP,
     list_with_laterals,
@@ -216,7 +217,8 @@ def restore_optimally(restorer: Restorer, top: int) -> float:
         found.most, found.is_cut_short = sector.subtree_worth, 1
         return 0.0
     wants_only_worth = not (restorer.request.is_priced or restorer.request.lists_arcs)
-    if wants_only_worth and restores_all(restorer):
+    is_small = sector.end - top <= SETTINGS.few_sectors and not saves_flows(restorer)
+    if wants_only_worth and (restores_all(restorer) or (is_small and restores_few(restorer))):
         return found.worth
     key, meter.steps = _outage_key(restorer), 0
     known = slot_for(restorer, key)

@@ -1,0 +1,60 @@
+"""The ways to a restoration, each by itself, on a network that can be checked by eye.
+
+    S ──a── H ──b── M ··t·· R        Only a fails, once a year for an hour. R can give so many kVA.
+                    ├──x── X  300 kW
+                    ├──y── Y  250 kW
+                    └──z── Z  200 kW
+
+The fault darkens 750 kW.
+"""
+
+import random
+
+import pytest
+from factories import random_network, random_study
+
+from switchopt import Bus, Line, Network, Study, evaluate
+from switchopt.instances.question.problem import Problem
+from switchopt.models.plain import PlainSimulator
+from switchopt.models.simulator.engine import Simulator
+
+STUDY, PLAN = Study(placement="upstream"), list("btxyz")
+
+
+def star(capacity_kva, ampacity_a=None):
+    buses = [Bus("S", 10, True), Bus("R", 10, True, capacity_kva=capacity_kva), Bus("H", 10), Bus("M", 10)]
+    buses += [Bus(name, 10, p_kw=p_kw) for name, p_kw in (("X", 300), ("Y", 250), ("Z", 200))]
+    lines = [Line("a", "S", "H", 1, 1, candidate=False), Line("b", "H", "M", 0, 1)]
+    lines += [Line(name, "M", name.upper(), 0, 1, ampacity_a=ampacity_a) for name in "xyz"]
+    return Network(buses, [*lines, Line("t", "M", "R", normally_open=True)])
+
+
+CHOICES = [(199, 0), (260, 250), (460, 450), (520, 500), (740, 550), (760, 750)]
+
+
+@pytest.mark.parametrize(("capacity_kva", "restored_kw"), CHOICES)
+def test_shedding_keeps_the_laterals_that_fill_the_tie_best(capacity_kva, restored_kw):
+    assert evaluate(star(capacity_kva), PLAN, study=STUDY).eens_kwh == pytest.approx(750 - restored_kw)
+
+
+@pytest.mark.parametrize(("capacity_kva", "restored_kw"), CHOICES)
+def test_a_few_sectors_need_no_search(capacity_kva, restored_kw):
+    simulator = Simulator(Problem(star(capacity_kva), STUDY))
+    evaluator = simulator.evaluator()
+    assert simulator.score(simulator.problem.plan_of(PLAN), evaluator).value == pytest.approx(750 - restored_kw)
+    assert evaluator.restorer.meter["searches"] == 0
+
+
+@pytest.mark.parametrize(("ampacity_a", "most_kw"), [(None, 500), (20, 20 * 10 * 3**0.5)])
+def test_a_safe_load_keeps_the_source_and_the_weakest_line_of_the_feeder(ampacity_a, most_kw):
+    safe_kw = Simulator(Problem(star(500, ampacity_a), STUDY)).grid.entry_safe_kw[0, 0]
+    assert 0.9 * most_kw <= safe_kw <= most_kw
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_safe_loads_change_no_value(seed):
+    network, study, rng = random_network(seed, size=12, ties=3, reserves=seed % 2), random_study(seed), random.Random(1)
+    simulator = Simulator(Problem(network, study))
+    plan = [index for index in range(len(simulator.problem.candidates)) if rng.random() < 0.7]
+    switches = [switch.id for switch in simulator.problem.switches_of(plan)]
+    assert simulator.value(plan) == pytest.approx(PlainSimulator(network, study).evaluate(switches).eens_kwh)
