@@ -6,59 +6,17 @@ is taken to be divisible, and each load flow that fails gives a tangent, under w
 
 import numpy as np
 
-from switchopt.models.kernels import Bytes, FloatGrid, Record, Records, inner_kernel, kernel
+from switchopt.models.kernels import Bytes, FloatGrid, Records, inner_kernel, kernel
 from switchopt.models.simulator.capacity.headroom import highest_dark_bus
+from switchopt.models.simulator.capacity.knapsack import DivisibleLoad, fill_knapsack
 from switchopt.models.simulator.flow.tangents import derive_tangent, most_per_kvar
 from switchopt.models.simulator.flow.trees import EVERY_ENTRY, Flow, add_subtree, passes, start_tree
 from switchopt.models.simulator.grid.records import Entry
 from switchopt.models.simulator.settings import SETTINGS
 
 
-class PieceLoad(Record):
-    """This is a bus that the piece may hold, by its node in the load flow."""
-
-    kw: float
-    newest: float  # its weight under the newest tangent
-    summed: float  # its weight under the sum of all tangents, each scaled by its budget
-    share: float  # of its load, in the best divisible piece
-
-
 @inner_kernel
-def _weight(load: PieceLoad, is_summed: bool) -> float:
-    return load.summed if is_summed else load.newest
-
-
-@inner_kernel
-def _weight_up_to(loads: Records[PieceLoad], is_summed: bool, per_kw: float) -> float:
-    """Add up the weights of the loads that weigh no more than this for each kW."""
-    total = 0.0
-    for load in loads:
-        total += _weight(load, is_summed) if _weight(load, is_summed) <= per_kw * load.kw else 0.0
-    return total
-
-
-@inner_kernel
-def _fill_knapsack(loads: Records[PieceLoad], is_summed: bool, budget: float) -> float:
-    """Set the shares to the lightest loads for their kW that fit the budget, and return a bound on their kW."""
-    low, high = 0.0, 0.0
-    for load in loads:
-        high = max(high, _weight(load, is_summed) / load.kw if load.kw > 0 else 0.0)
-    high = 2 * high + 1e-300
-    for _ in range(SETTINGS.halvings):
-        middle = (low + high) / 2
-        low, high = (middle, high) if _weight_up_to(loads, is_summed, middle) <= budget else (low, middle)
-    light, heavy = _weight_up_to(loads, is_summed, low), _weight_up_to(loads, is_summed, high)
-    marginal_share = min(max((budget - light) / (heavy - light), 0.0), 1.0) if heavy > light else 1.0
-    most_kw, all_kw = budget / high, 0.0
-    for load in loads:
-        weight = _weight(load, is_summed)
-        load.share = 1.0 if weight <= low * load.kw else marginal_share if weight <= high * load.kw else 0.0
-        most_kw, all_kw = most_kw + max(load.kw - weight / high, 0.0), all_kw + load.kw
-    return min(max(most_kw, 0.0), all_kw)
-
-
-@inner_kernel
-def _weigh(flow: Flow, loads: Records[PieceLoad]) -> float:
+def _weigh(flow: Flow, loads: Records[DivisibleLoad]) -> float:
     """Weigh the loads under the tangent of the load flow that has just failed, and return its budget.
 
     The feeder's capacitors may lie in this piece, in another or in the live part, so all get the highest credit.
@@ -74,7 +32,7 @@ def _weigh(flow: Flow, loads: Records[PieceLoad]) -> float:
 
 
 @inner_kernel
-def _apply_shares(flow: Flow, loads: Records[PieceLoad]) -> None:
+def _apply_shares(flow: Flow, loads: Records[DivisibleLoad]) -> None:
     for position in range(len(loads)):
         node, share = flow.nodes[flow.tree.live_count + position], loads[position].share
         bus = flow.grid.buses[node.bus]
@@ -83,7 +41,7 @@ def _apply_shares(flow: Flow, loads: Records[PieceLoad]) -> None:
 
 
 @inner_kernel
-def _most_in_piece(flow: Flow, room: Records[PieceLoad], entry: Entry, top: int, most_kw: float) -> float:
+def _most_in_piece(flow: Flow, room: Records[DivisibleLoad], entry: Entry, top: int, most_kw: float) -> float:
     """Lower this bound on the kW that the entry feeds below `top`, given the live part of the tree."""
     add_subtree(flow, entry, top)
     loads, summed_budget = room[: flow.tree.count - flow.tree.live_count], 0.0
@@ -101,10 +59,10 @@ def _most_in_piece(flow: Flow, room: Records[PieceLoad], entry: Entry, top: int,
         for load in loads:
             load.summed += load.newest / max(budget, least_scale)
         summed_budget += budget / max(budget, least_scale)
-        by_sum = _fill_knapsack(loads, True, summed_budget) if number else np.inf
-        by_newest, before = _fill_knapsack(loads, False, budget), most_kw
+        by_sum = fill_knapsack(loads, True, summed_budget) if number else np.inf
+        by_newest, before = fill_knapsack(loads, False, budget), most_kw
         if by_sum < by_newest:
-            _fill_knapsack(loads, True, summed_budget)
+            fill_knapsack(loads, True, summed_budget)
         most_kw = min(most_kw, by_sum, by_newest)
         if number > 1 and most_kw > (1 - SETTINGS.piece_gain) * before:
             break
@@ -112,7 +70,7 @@ def _most_in_piece(flow: Flow, room: Records[PieceLoad], entry: Entry, top: int,
 
 
 @kernel
-def bound_pieces(piece_kw: FloatGrid, flow: Flow, room: Records[PieceLoad], stop: Bytes) -> None:
+def bound_pieces(piece_kw: FloatGrid, flow: Flow, room: Records[DivisibleLoad], stop: Bytes) -> None:
     """Lower `piece_kw`, which goes by level and entry and starts as the headroom, until the time is up."""
     grid = flow.grid
     for feeder in range(len(grid.feeders)):

@@ -6,7 +6,9 @@ outage starts. An *entry* is a tie in one direction. docs/mathematics.md has the
 
 import numpy as np
 
-from switchopt.models.simulator.capacity.pieces import PieceLoad, bound_pieces
+from switchopt.models.simulator.capacity.joint_headroom import JointHeadroom
+from switchopt.models.simulator.capacity.knapsack import DivisibleLoad
+from switchopt.models.simulator.capacity.pieces import bound_pieces
 from switchopt.models.simulator.flow.trees import flow_for
 from switchopt.models.simulator.grid.records import Grid, Sizes
 from switchopt.models.simulator.settings import SETTINGS
@@ -15,8 +17,9 @@ from switchopt.models.simulator.settings import SETTINGS
 class FeederSupply:
     """Sets of entries are masks over the feeder's entries. Arrays by bus start at the feeder's head."""
 
-    def __init__(self, grid: Grid, feeder: int, piece_kw: np.ndarray) -> None:
+    def __init__(self, grid: Grid, feeder: int, piece_kw: np.ndarray, joint: JointHeadroom) -> None:
         span, levels = grid.feeders[feeder], len(grid.level_weights)
+        self._feeder, self._first_entry, self._joint = feeder, span["entry_start"], joint
         own = slice(span["entry_start"], span["entry_end"])
         self._buses, self.entries = slice(span["start"], span["end"]), grid.entries[own]
         self._kw, ends = grid.buses["kw"][self._buses], grid.buses["end"][self._buses] - span["start"]
@@ -43,23 +46,26 @@ class FeederSupply:
         return self.of_sets([every], every, loads)[0]
 
     def of_sets(self, sets: list[np.ndarray], usable: np.ndarray, loads: np.ndarray) -> np.ndarray:
-        """Return for each set of entries and each bus the most of these loads that the set can restore below it.
+        """Return the means over the load levels of what `by_level` gives."""
+        return self._level_shares @ self.by_level(sets, usable, loads)
 
-        That is a mean over the load levels. Ties within the feeder that are `usable` may pass the power on. `loads` go
-        by the buses of the grid.
+    def by_level(self, sets: list[np.ndarray], usable: np.ndarray, loads: np.ndarray) -> np.ndarray:
+        """Return for each set of entries, level and bus the most of these loads that the set can restore below it.
+
+        Ties within the feeder that are `usable` may pass the power on. `loads` go by the buses of the grid.
         """
-        found = np.zeros((len(sets), len(self._kw)))
+        found = np.zeros((len(sets), len(self._level_shares), len(self._kw)))
         if not len(self._spine):
             return found
         densities, beyond, below_kw = self._knapsack_lines(loads[self._buses])
         chained_kw, has_loop = self._chained_kw(usable), self._loops[usable].any(axis=0)
-        for row, members in zip(found, sets, strict=True):
+        for table, members in zip(found, sets, strict=True):
             pieces_kw = np.where(has_loop, np.inf, self._summed(self._piece_kw, members))
             kw = np.minimum(self._through_kw(members), pieces_kw)
             for entry in np.flatnonzero(members & (self.entries["is_internal"] > 0)):
                 kw = np.maximum(kw, chained_kw[:, entry, None] * self._enters[entry])
             most = (densities[:, None, None] * np.minimum(kw, below_kw) + beyond[:, None, :]).min(axis=0)
-            row[self._spine] = self._level_shares @ most * self._enters[members].any(axis=0)
+            table[:, self._spine] = most * self._enters[members].any(axis=0)
         return found
 
     def without_limits(self, sets: list[np.ndarray], loads: np.ndarray) -> np.ndarray:
@@ -93,10 +99,24 @@ class FeederSupply:
     def _through_kw(self, members: np.ndarray) -> np.ndarray:
         """Return by level and bus the most that these entries can carry into its subtree from live tails."""
         total = np.zeros((len(self._level_shares), len(self._spine)))
+        is_internal = self.entries["is_internal"] > 0
         for group in np.unique(self.entries["group"][members]):
-            own_kw = self._summed(self._headroom_kw, members & (self.entries["group"] == group))
+            own = members & (self.entries["group"] == group)
+            own_kw = self._summed(self._headroom_kw, own & is_internal) + self._from_outside_kw(own & ~is_internal)
             total += np.minimum(own_kw, self._room_kw[:, group, None])
         return total
+
+    def _from_outside_kw(self, members: np.ndarray) -> np.ndarray:
+        """Return by level and bus the joint headroom of those of these entries that lead into its subtree."""
+        found, enters = self._summed(self._headroom_kw, members), self._enters & members[:, None]
+        counts = enters.sum(axis=0)
+        # Subtrees are nested or apart, so the first of its entries and their number tell which ones a subtree has.
+        labels = enters.argmax(axis=0) * (len(members) + 1) + counts
+        for label in np.unique(labels[counts > 1]):
+            is_alike = labels == label
+            entries = self._first_entry + np.flatnonzero(enters[:, is_alike.argmax()])
+            found[:, is_alike] = self._joint.by_level(self._feeder, tuple(entries.tolist()))[:, None]
+        return found
 
     def _chained_kw(self, usable: np.ndarray) -> np.ndarray:
         """Return by level and entry the most that can come over it when its tail is itself restored."""
@@ -105,7 +125,7 @@ class FeederSupply:
 
 
 def find_supplies(grid: Grid, sizes: Sizes, stop: np.ndarray) -> list[FeederSupply]:
-    """Return the supply of each feeder. Once `stop` is raised, the headroom stands in for the bounds on pieces."""
-    piece_kw = grid.entry_headroom_kw.copy()
-    bound_pieces(piece_kw, flow_for(grid, sizes.nodes), PieceLoad.zeros(sizes.sectors), stop)
-    return [FeederSupply(grid, feeder, piece_kw) for feeder in range(len(grid.feeders))]
+    """Return the supply of each feeder. Once `stop` is raised, the headroom stands in for the tighter bounds."""
+    piece_kw, joint = grid.entry_headroom_kw.copy(), JointHeadroom(grid, sizes, stop)
+    bound_pieces(piece_kw, flow_for(grid, sizes.nodes), DivisibleLoad.zeros(sizes.sectors), stop)
+    return [FeederSupply(grid, feeder, piece_kw, joint) for feeder in range(len(grid.feeders))]

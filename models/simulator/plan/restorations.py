@@ -14,6 +14,7 @@ import numpy as np
 from switchopt.models.kernels import Records
 from switchopt.models.kernels.ahead import available_cores
 from switchopt.models.simulator.engine import Simulator
+from switchopt.models.simulator.grid.records import WORTH
 from switchopt.models.simulator.restoration.arcs import Arc
 from switchopt.models.simulator.restoration.greedy import restore_greedily
 from switchopt.models.simulator.restoration.search import restore_optimally
@@ -106,6 +107,7 @@ class Restorations:
         self.found: dict[Case, Restored] = {}
         self._efforts: dict[Case, Effort] = {}  # of each case's last try
         self._detours: dict[tuple[int, int], tuple[int, np.ndarray]] = {}  # by stage and level, with their steps
+        self._tables: dict[int, np.ndarray] = {}  # by stage, and then by level and sector
         self._local = threading.local()
         partition = partition_for(simulator.grid, simulator.sizes)
         place_only(partition.devices, plan)
@@ -212,11 +214,24 @@ class Restorations:
                 old, spent = self.found.get(case), spent + steps
                 if old is not None and not new.is_exact:
                     new = (new if new.worth > old.worth else old)._replace(most=min(new.most, old.most))
+                if not new.is_exact and not stop[0]:
+                    new = new._replace(most=max(min(new.most, self._most_by_tables(case)), new.worth))
                 self.found[case] = new
                 # A forest that serves one fault well serves its neighbours too, so the longest search hands it on.
                 if detours is not None and steps >= self._detours.get(case[:2], (0,))[0]:
                     self._detours[case[:2]] = steps, detours
         return spent
+
+    def _most_by_tables(self, case: Case) -> float:
+        """Bound a restoration by what the ties can carry. Among many ties, that is tighter than a search's bound."""
+        partition, grid = self.partitions[case.stage], self.simulator.grid
+        if case.stage not in self._tables:
+            supply = self.simulator.supplies[partition.feeder]
+            usable = np.isin(supply.entries["line"], partition.usable_ties)
+            tops = partition.sectors["top"] - grid.feeders["start"][partition.feeder]
+            self._tables[case.stage] = supply.by_level([usable], usable, grid.loads[WORTH])[0][:, tops]
+        table = self._tables[case.stage][case.level]
+        return float(min(table[case.isolation.top], table[partition.gray_roots(case.isolation)].sum()))
 
     def _restorer(self, stop: np.ndarray) -> Restorer:
         """Return the calling thread's own restorer."""
