@@ -2,35 +2,46 @@
 
 from switchopt.models.kernels import inner_kernel
 from switchopt.models.simulator.grid.records import Stage
-from switchopt.models.simulator.restoration.area import Area, end_of, is_black, is_live, next_part
+from switchopt.models.simulator.restoration.area import FED, GRAY, Area, end_of, is_live, next_part
 from switchopt.models.simulator.sectors import usable_entries
-
-_NO_WAY, _BY_CHAIN, _DIRECT = 0, 1, 2
 
 
 @inner_kernel
-def _way_into(area: Area, root: int) -> int:
-    """Return whether a tie joins this part to a live bus, or else to another part."""
-    partition, way, end = area.partition, _NO_WAY, area.partition.sectors[root].end
+def _is_in_fed_part(area: Area, sector: int) -> bool:
+    root = next_part(area, area.outage.top)
+    while root < end_of(area) and area.partition.sectors[root].end <= sector:
+        root = next_part(area, area.partition.sectors[root].end)
+    return root <= sector and area.states[root] == FED
+
+
+@inner_kernel
+def _has_supply(area: Area, root: int) -> bool:
+    """Return whether a tie joins this part to a live bus, or to a part that is fed."""
+    partition, end = area.partition, area.partition.sectors[root].end
     for index in usable_entries(partition):
         entry = area.grid.entries[index]
         if root <= partition.sector_of[entry.bus] < end:
             if is_live(area, entry):
-                return _DIRECT
+                return True
             tail = partition.sector_of[entry.tail]
-            if not (root <= tail < end or is_black(area, tail)):
-                way = _BY_CHAIN
-    return way
+            if not root <= tail < end and _is_in_fed_part(area, tail):
+                return True
+    return False
 
 
 @inner_kernel
 def estimated_restoration(area: Area, stage: Stage) -> float:
     """Return the most load that can come back in the dark area, as a mean over the levels."""
-    sectors, rows, direct, chained = area.partition.sectors, area.grid.stage_rows, 0.0, 0.0
-    root = next_part(area, area.outage.top)
+    sectors, rows, first = area.partition.sectors, area.grid.stage_rows, next_part(area, area.outage.top)
+    root, total = first, 0.0
     while root < end_of(area):
-        way, restorable = _way_into(area, root), rows[stage.offset + sectors[root].top].restorable
-        direct += restorable if way == _DIRECT else 0.0
-        chained += restorable if way == _BY_CHAIN else 0.0
-        root = next_part(area, sectors[root].end)
-    return min(direct + chained, rows[stage.offset + sectors[area.outage.top].top].restorable) if direct else 0.0
+        area.states[root], root = GRAY, next_part(area, sectors[root].end)
+    root, has_passed_over = first, False
+    while root < end_of(area):
+        if area.states[root] == GRAY and _has_supply(area, root):
+            area.states[root], total = FED, total + rows[stage.offset + sectors[root].top].restorable
+            if has_passed_over:  # This part may feed an earlier one.
+                root, has_passed_over = first, False
+                continue
+        root, has_passed_over = next_part(area, sectors[root].end), has_passed_over or area.states[root] == GRAY
+    return min(total, rows[stage.offset + sectors[area.outage.top].top].restorable)
