@@ -31,7 +31,6 @@ def compile_ahead(wanted: Iterable[object]) -> int:
         stopwatch.announce()
         stopwatch.expected.update(_needed_for(missing))
         helpers = [_start_helper(claims, order) for order in _orders(missing, count)]
-        missing[0].targetctx.refresh()  # numba has much to import before it can load a kernel, and now is the time.
         for helper in helpers:
             helper.join()
         for kernel in missing:  # This loads them, and compiles any that no helper did.

@@ -81,7 +81,7 @@ class CachedCode:
     def load_overload(self, _: object, context: Any) -> Any:
         if (data := self.read()) is None:
             return None
-        context.refresh()
+        # numba would first import all that it needs to compile, which takes a second and does nothing for a kernel.
         return CompileResult._rebuild(context, *pickle.loads(data))
 
     def save_overload(self, _: object, compiled: Any) -> None:
