@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from factories import plain_objective, random_network, random_question, random_study
 
-from switchopt import evaluate, solve
+from switchopt import Bus, Device, Line, Network, evaluate, solve
 from switchopt.instances.question.problem import Problem
 from switchopt.models.plain import PlainSimulator
 from switchopt.models.simulator import settings
@@ -74,6 +74,18 @@ def test_a_search_that_estimates_dense_stages_reports_the_simulated_value(tune, 
     problem = Problem(network, study, **budget)
     true = plain_objective(PlainSimulator(network, study), problem, problem.plan_of(result.switches))
     assert result.value == pytest.approx(true, rel=1e-9)
+
+
+def test_an_estimate_restores_no_parts_that_can_only_feed_each_other(tune):
+    """The fault on `a` cuts off X, Y and Z. A tie feeds X from outside, and another joins Y and Z."""
+    tune(settings, dense_sectors=1)
+    buses = [Bus("S", 10, True), Bus("R", 10, True), Bus("A", 10), *(Bus(name, 10, p_kw=100) for name in "XYZ")]
+    lines = [Line("a", "S", "A", 1, 1), *(Line(name.lower(), "A", name) for name in "XYZ")]
+    lines += [Line("t", "X", "R", normally_open=True), Line("u", "Y", "Z", normally_open=True)]
+    devices = [Device(name, "remote", "A" if name in "xyz" else None) for name in "xyztu"]
+    simulator = Simulator(Problem(Network(buses, lines, devices)))
+    evaluator = simulator.search_evaluator(np.zeros(1, np.uint8), estimates=True)
+    assert (simulator.has_dense_stages, simulator.score((), evaluator).value) == (True, pytest.approx(200))
 
 
 def test_evaluate_takes_a_time_limit(cli):

@@ -47,12 +47,16 @@ def lower_joint_kw(
     for position in range(len(entries)):
         entry, loads[position].share = grid.entries[entries[position]], 1.0
         add_node(flow, entry.bus, entry.tail, entry.branch)
+    last_gain = 0
     for number in range(SETTINGS.joint_tangents):
         _move_loads(flow, loads, 1 / (number + 1), most_kw)
         budget = np.inf if passes(flow, -1.0) else _weigh(flow, loads)
         if not budget < np.inf:
             break
-        most_kw = min(most_kw, fill_knapsack(loads, False, budget))
+        kw = fill_knapsack(loads, False, budget)
+        most_kw, last_gain = min(most_kw, kw), number if kw < (1 - SETTINGS.piece_gain / 4) * most_kw else last_gain
+        if number > 2 * last_gain + 2:
+            break
     return most_kw
 
 
