@@ -246,7 +246,7 @@ class Problem:
         """Whether it keeps the budget and the `exclusions`."""
         chosen = set(plan)
         return self.spent(chosen) <= self.allowance and (
-            not self.exclusions or len(self.with_room(chosen)) == len(chosen)
+            not (chosen and self.exclusions) or len(self.with_room(chosen)) == len(chosen)
         )
 
     def is_legal(self, plan: Plan) -> bool:

@@ -15,7 +15,7 @@ from switchopt.models.kernels import address_of
 from switchopt.models.simulator.capacity.headroom import set_headroom
 from switchopt.models.simulator.capacity.safe_loads import Distance, set_safe_loads
 from switchopt.models.simulator.capacity.tables import FeederSupply, find_supplies
-from switchopt.models.simulator.flow.normal_state import LevelState
+from switchopt.models.simulator.flow.normal_state import Electrics, LevelState
 from switchopt.models.simulator.flow.trees import flow_for
 from switchopt.models.simulator.flow.violations import Replay
 from switchopt.models.simulator.grid.builder import build_grid
@@ -53,13 +53,14 @@ class Simulator:
     def __init__(self, problem: Problem, stop: np.ndarray | None = None) -> None:
         """Once `stop` is raised, it leaves out the bounds on ties that only make later work quicker or tighter."""
         self.problem, self.stop = problem, np.zeros(1, np.uint8) if stop is None else stop
-        self.levels = [LevelState.of(problem, level.load_scale) for level in problem.demand.levels]
+        electrics = Electrics.of(problem.network)
+        self.levels = [LevelState.of(problem, electrics, level.load_scale) for level in problem.demand.levels]
         self.peak = max(range(len(self.levels)), key=lambda level: self.levels[level].scale)
         self.notes = [note for level in self.levels for note in level.notes]
         self.measure = CUSTOMERS if problem.demand.by_customers else WORTH  # of the hours of outage
         numbering = Numbering(problem)
         self.order, self.index_of = numbering.order, numbering.index_of
-        self.grid = build_grid(problem, numbering, self.levels[0].electrics.branches)
+        self.grid = build_grid(problem, numbering, electrics.branches)
         self.sizes = Sizes.of(self.grid, len(problem.network.topology.ties), len(numbering.speeds_h))
         flow, halvings = flow_for(self.grid, self.sizes.nodes), SETTINGS.halvings
         for index, level in enumerate(self.levels):

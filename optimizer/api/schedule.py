@@ -19,7 +19,7 @@ from switchopt.instances.network import Network
 from switchopt.instances.question.problem import Problem
 from switchopt.instances.question.study import Study, check_number
 from switchopt.models.kernels.stopwatch import working_seconds
-from switchopt.models.simulator.flow.normal_state import LevelState
+from switchopt.models.simulator.flow.normal_state import Electrics, LevelState
 from switchopt.results.result import OPTIMAL_GAP, Result
 from switchopt.results.schedule import Schedule, Year
 
@@ -131,7 +131,9 @@ class _Search:
     def _offered(self, year: int) -> frozenset[str]:
         try:
             problem = Problem(self.network, self.studies[year], budget=self.limits[year])
-            LevelState.of(problem, max(level.load_scale for level in problem.demand.levels))
+            LevelState.of(
+                problem, Electrics.of(problem.network), max(level.load_scale for level in problem.demand.levels)
+            )
         except InputError as error:
             raise InputError(
                 f"in year {year + 1}, at {self.studies[year].load_scale:.4g} times the load: {error}"

@@ -64,10 +64,13 @@ def _take_turns(run: Run, contenders: list[Contender]) -> None:
 
 def _start_by_stage(run: Run, workers: Workers) -> Contender:
     """Bound the root of the split by stage, and polish the plan that its columns give."""
-    name, end_s = "bounding by stage", run.clock.elapsed_s + SETTINGS.root_share * run.clock.remaining_s
+    name = "bounding by stage"
     run.tracker.enter(name)
     compile_kernels("stages")
     search = StageSearch(workers, run.tracker)
+    search.advance()
+    run.leave_time_to_score()  # A first plan and bound matter more than a narrow range for their value.
+    end_s = run.clock.elapsed_s + SETTINGS.root_share * run.clock.remaining_s
     while search.is_at_root and not run.is_over and run.clock.elapsed_s < end_s:
         search.advance()
     search.renew_columns()

@@ -53,11 +53,15 @@ class Run:
         self.tracker = Tracker(self.problem, clock, options.progress, options.stop, options.gap)
         self.notes, self._scheduler = list(simulator.notes), options.scheduler
         self._scoring_s = _scoring_s(simulator)
-        if options.time_limit_s is not None:
-            clock.limit_s -= min(self._scoring_s, _MOST_SCORING_SHARE * options.time_limit_s)
+        self._reserve_s = min(self._scoring_s, _MOST_SCORING_SHARE * (options.time_limit_s or 0.0))
+
+    def leave_time_to_score(self) -> None:
+        """Bring the limit forward by the time that the final score needs, unless that is done."""
+        self.clock.limit_s, self._reserve_s = self.clock.limit_s - self._reserve_s, 0.0
 
     def search(self, heuristic: Heuristic | str, clock: Clock, starts: int | None, warm: Plan = ()) -> None:
         """With `starts` None, go on until the clock or the stopping rule says so."""
+        self.leave_time_to_score()
         self.tracker.enter(str(heuristic))
         try:
             self._run_starts(heuristic, clock, starts, warm)
@@ -114,6 +118,7 @@ class Run:
         self, warm_start: WarmStart, share: float, starts: int | None = None, default: Heuristic | str = "iscpr"
     ) -> None:
         """Get a first plan for a method that proves things, in at most this share of the time."""
+        self.leave_time_to_score()
         heuristic = self.options.heuristic(default if warm_start is None else warm_start)
         if heuristic is None:
             self.tracker.offer(self.complete(self.read_plan(warm_start)))
@@ -134,6 +139,8 @@ class Run:
 
     def as_it_is(self, plan: Plan) -> Scored:
         """The plan as a search values it, with no devices added but those that an exact k asks for."""
+        if self.clock.expired and self.problem.is_legal(plan):  # Setting a search up would only add to the delay.
+            return Scored(self.simulator.score(plan, self.simulator.evaluator(self.clock.flag, cache_mb=0)).value, plan)
         self._search._load(plan)
         return self._search._scored()
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -32,8 +32,8 @@ class Electrics:
     first_end: np.ndarray  # by line
 
     @classmethod
-    def of(cls, network: Network, load_scale: float) -> "Electrics":
-        """Gather the network's electrical data, with its loads times `load_scale`."""
+    def of(cls, network: Network) -> "Electrics":
+        """Gather the network's electrical data."""
         ends = np.array(network.topology.line_ends, int).reshape(-1, 2)
         kv = np.array([bus.kv for bus in network.buses], float)[ends].min(axis=1).repeat(2)
         branches = Branch.zeros(2 * len(network.lines))
@@ -50,13 +50,17 @@ class Electrics:
         branches["r"] = np.array([line.r_ohm for line in network.lines], float).repeat(2) / (1000 * kv**2)
         branches["x"] = np.array([line.x_ohm for line in network.lines], float).repeat(2) / (1000 * kv**2)
         return cls(
-            kw=np.array([bus.p_kw for bus in network.buses], float) * load_scale,
-            kvar=np.array([bus.q_kvar for bus in network.buses], float) * load_scale,
+            kw=np.array([bus.p_kw for bus in network.buses], float),
+            kvar=np.array([bus.q_kvar for bus in network.buses], float),
             v_set_pu=np.array([bus.v_set_pu for bus in network.buses], float),
             branches=branches,
             kva_per_amp=math.sqrt(3) * kv,
             first_end=ends[:, 0],
         )
+
+    def scaled(self, load_scale: float) -> "Electrics":
+        """Return the same with the loads times this scale."""
+        return replace(self, kw=self.kw * load_scale, kvar=self.kvar * load_scale)
 
     def branches_of(self, feeds: Sequence[Feed]) -> np.ndarray:
         """Return the branch of each feed, which is its line in the direction of the flow."""
@@ -87,9 +91,9 @@ class LevelState:
     notes: list[str]
 
     @classmethod
-    def of(cls, problem: Problem, scale: float) -> "LevelState":
+    def of(cls, problem: Problem, unscaled: Electrics, scale: float) -> "LevelState":
         """Solve the normal state at this scale of the loads, and find the limits that hold there."""
-        electrics = Electrics.of(problem.network, problem.study.load_scale * scale)
+        electrics = unscaled.scaled(problem.study.load_scale * scale)
         normal = solve_normal_state(problem.network, electrics)
         state = "the normal state" + f" at the load level {scale:g}" * bool(problem.network.levels)
         return cls(scale, electrics, normal, *limits_in_force(problem, electrics, normal, state))

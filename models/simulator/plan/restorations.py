@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import groupby
 from typing import NamedTuple
 
@@ -89,10 +89,16 @@ class StageSectors:
         """Return the top sectors of the healthy parts that the fault cuts off, where a tie leads into them."""
         if isolation.black < 0:
             return [isolation.top]
-        parents = self.sectors["parent"]
-        is_root = ((parents == isolation.black) | (parents == isolation.also_black)) & (parents >= 0)
-        roots = np.flatnonzero(is_root & (self.sectors["on_spine"] > 0)).tolist()
-        return [root for root in roots if root != isolation.also_black]
+        roots = self._spine_children[isolation.black] + self._spine_children[isolation.also_black]
+        return sorted(root for root in roots if root != isolation.also_black)
+
+    @cached_property
+    def _spine_children(self) -> list[list[int]]:
+        """Give, by sector, those on the spine right below it. The empty list at the end is for a sector of -1."""
+        children, parents = [list[int]() for _ in range(len(self.sectors) + 1)], self.sectors["parent"].tolist()
+        for sector in np.flatnonzero(self.sectors["on_spine"]).tolist()[1:]:
+            children[parents[sector]].append(sector)
+        return children
 
 
 class Restorations:
@@ -140,8 +146,8 @@ class Restorations:
         if case not in self.hours:
             return Restored(_NO_ARCS, 0.0, 0.0, True)
         partition = self.partitions[case.stage]
-        roots = partition.gray_roots(case.isolation)
-        return Restored(_NO_ARCS, 0.0, float(partition.sectors["subtree_worth"][roots].sum()), not roots)
+        roots, worths = partition.gray_roots(case.isolation), partition.sectors["subtree_worth"]
+        return Restored(_NO_ARCS, 0.0, float(sum(worths[root] for root in roots)), not roots)
 
     def in_doubt(self) -> list[Case]:
         """Return the cases whose best restoration is not known for sure."""
