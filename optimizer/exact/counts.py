@@ -44,7 +44,7 @@ class Counts:
             inside = (region.start <= self._site_of) & (self._site_of < region.end)
             inside &= (self._site_of < region.gap_start) | (region.gap_end <= self._site_of)
             inside &= self._kinds[region.kind] & (choices == FREE)
-            if all(uses @ (inside & other) < SETTINGS.most_alike * (uses @ (inside | other)) for other in found):
+            if all(uses[inside & other].sum() < SETTINGS.most_alike * uses[inside | other].sum() for other in found):
                 found.append(inside)
             if len(found) == most:
                 break
@@ -53,14 +53,14 @@ class Counts:
     def _just_short(self, choices: np.ndarray, uses: np.ndarray) -> list[np.ndarray]:
         """Return an item of which x holds nearly a whole number. Under a budget, 3.95 is far from the 3 that fit."""
         kinds = (kind & (choices == FREE) for kind in self._kinds)
-        return [kind for kind in kinds if SETTINGS.nearly_whole < (uses @ kind) % 1 < 1 - SETTINGS.least_use][:1]
+        return [kind for kind in kinds if SETTINGS.nearly_whole < uses[kind].sum() % 1 < 1 - SETTINGS.least_use][:1]
 
     def _regions(self, kind: int, x: np.ndarray) -> Iterator[_Region]:
         uses, buses, ends, heads = x * self._kinds[kind], np.arange(len(self._ends)), self._ends, self._feeders
         by_site = np.bincount(self._site_of, uses, self._sites)
         before = np.append(0, by_site.cumsum())
         held_before = np.append(0, (by_site > SETTINGS.least_use).cumsum())
-        weight = (uses @ self._weights + 1e-300) / (uses.sum() + 1e-300)
+        weight = ((uses * self._weights).sum() + 1e-300) / (uses.sum() + 1e-300)
 
         def promise(counts: np.ndarray) -> np.ndarray:
             doubts = np.abs(counts - counts.round())

@@ -99,7 +99,7 @@ def _set_efforts(pool: Pool) -> None:
     sections = pool.sections
     owners = np.repeat(np.arange(len(sections)), sections["columns"])
     costs = sections["cheapest"][np.bincount(owners, pool.columns["uses"] > 1, len(sections)) > 0]
-    relative_costs = sections["cheapest"] * costs.sum() / (costs @ costs + 1e-300)
+    relative_costs = sections["cheapest"] * costs.sum() / ((costs**2).sum() + 1e-300)
     sections["effort"] = np.clip(relative_costs, 0.03, 2) if len(costs) else 1.0
 
 

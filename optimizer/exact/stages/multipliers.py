@@ -104,7 +104,7 @@ class Multipliers:
 
     def _with_new_prices(self, sharing: Sharing, use: np.ndarray) -> "Multipliers":
         limits, steps = self.limits, self.steps
-        overspent = (use @ sharing.weights - self.allowance) / self.allowance
+        overspent = ((use * sharing.weights).sum() - self.allowance) / self.allowance
         excesses = np.clip(np.append(overspent, limits.signs * limits.count(use) - limits.most), -1, 1)
         excesses[1:] *= (excesses[1:] > 0) | (self.limit_prices > 0)
         weight = max(1 - SETTINGS.price_momentum, 1 / (steps.count + 1))
