@@ -9,6 +9,8 @@ The fault darkens 750 kW.
 """
 
 import random
+from dataclasses import replace
+from itertools import pairwise
 
 import pytest
 from factories import random_network, random_study
@@ -16,7 +18,9 @@ from factories import random_network, random_study
 from switchopt import Bus, Line, Network, Study, evaluate
 from switchopt.instances.question.problem import Problem
 from switchopt.models.plain import PlainSimulator
+from switchopt.models.simulator import settings
 from switchopt.models.simulator.engine import Simulator
+from switchopt.models.simulator.grid.records import IDLE, NEEDED, PASSING
 
 STUDY, PLAN = Study(placement="upstream"), list("btxyz")
 
@@ -58,3 +62,38 @@ def test_safe_loads_change_no_value(seed):
     plan = [index for index in range(len(simulator.problem.candidates)) if rng.random() < 0.7]
     switches = [switch.id for switch in simulator.problem.switches_of(plan)]
     assert simulator.value(plan) == pytest.approx(PlainSimulator(network, study).evaluate(switches).eens_kwh)
+
+
+def with_bare_spans(network, rng):
+    """Each line becomes up to three spans of unequal rating and shape, and some poles get a dead end."""
+    buses, lines = list(network.buses), []
+    for line in network.lines:
+        poles = [f"{line.id}.{n}" for n in range(0 if line.normally_open or line.kind != "line" else rng.randint(0, 2))]
+        kv, ends = next(bus.kv for bus in buses if bus.id == line.to_bus), [line.from_bus, *poles, line.to_bus]
+        for n, (start, end) in enumerate(pairwise(ends)):
+            shape = {"r_ohm": line.r_ohm * rng.uniform(0, 0.7), "x_ohm": line.x_ohm * rng.uniform(0, 0.7)}
+            rating = line.ampacity_a and line.ampacity_a * rng.uniform(1, 1.3)
+            lines.append(replace(line, id=f"{line.id}-{n}", from_bus=start, to_bus=end, ampacity_a=rating, **shape))
+        spurs = [pole for pole in poles if rng.random() < 0.4]
+        buses += [Bus(name, kv) for name in (*poles, *(f"{pole}x" for pole in spurs))]
+        lines += [Line(f"{pole}-x", pole, f"{pole}x", 0.1, 2, 1, 1) for pole in spurs]
+    return replace(network, buses=buses, lines=lines)
+
+
+@pytest.mark.parametrize("is_large", [False, True])
+@pytest.mark.parametrize("seed", range(40))
+def test_leaving_bare_spans_out_of_load_flows_changes_no_value(tune, seed, is_large):
+    tune(settings, large_group_buses=0 if is_large else 600)
+    rng, study = random.Random(seed), Study(v_min_pu=random.Random(seed).choice([0.95, 0.97, 0.99]))
+    network = with_bare_spans(random_network(seed, size=9, capacitors=seed % 4 == 0, ratios=seed % 3 == 0), rng)
+    switches = [line.id for line in network.lines if rng.random() < (0.9 if line.normally_open else 0.45)]
+    plain_kwh = PlainSimulator(network, study).evaluate(switches).eens_kwh
+    assert evaluate(network, switches, study=study).eens_kwh == pytest.approx(plain_kwh, rel=1e-9)
+
+
+def test_a_load_flow_needs_neither_the_poles_of_a_run_nor_a_dead_end():
+    """S - A - p - q - B has its only loads at A and B, and a dead end x at p."""
+    buses = [Bus("S", 10, True), *(Bus(name, 10, p_kw=100 * name.isupper()) for name in "ApqBx")]
+    lines = [Line(end, start, end, 1, 1) for start, end in ("SA", "Ap", "pq", "qB", "px")]
+    simulator = Simulator(Problem(Network(buses, lines)))
+    assert simulator.grid.buses["role"][simulator.index_of[1:]].tolist() == [NEEDED, PASSING, PASSING, NEEDED, IDLE]

@@ -43,10 +43,11 @@ def highest_dark_bus(grid: Grid, entry: Entry) -> int:
 def _switch_off(flow: Flow, top: int) -> None:
     """Leave out the loads and limits of the subtree of `top` in the feeder's own group, since any of it may be off."""
     grid, span = flow.grid, flow.grid.feeders[flow.tree.feeder]
-    for bus in range(span.start, span.end):
-        node, is_live = flow.nodes[1 + bus - span.start], not top <= bus < grid.buses[top].end
-        node.kw, node.kvar = is_live * grid.buses[bus].kw, is_live * grid.buses[bus].kvar
-        node.min_v2 = is_live * grid.min_v2[flow.tree.level, bus]
+    for node in flow.nodes[1 : flow.tree.count]:
+        if span.start <= node.bus < span.end:
+            bus, is_live = grid.buses[node.bus], not top <= node.bus < grid.buses[top].end
+            node.kw, node.kvar = is_live * bus.kw, is_live * bus.kvar
+            node.min_v2 = is_live * grid.min_v2[flow.tree.level, node.bus]
 
 
 @inner_kernel

@@ -1,10 +1,15 @@
-"""This module builds and tests the tree of one group's load flow: its live feeders, and what it is to restore."""
+"""This module builds and tests the tree of one group's load flow: its live feeders, and what it is to restore.
+
+A GIS has a bus for each pole. A tree leaves out the *idle* ones, which have no load or tie at or below them, and makes
+one line of the two at a *passing* one, which only joins them. That changes no verdict, and on a town's feeders it leaves
+a third of the nodes.
+"""
 
 import numpy as np
 
 from switchopt.models.kernels import Bundle, Ints, Key, Keys, Record, Records, inner_kernel
 from switchopt.models.simulator.flow.sweep import INDUCTIVE_TEST, OPTIMISTIC, TEST, Node, run_sweeps
-from switchopt.models.simulator.grid.records import Entry, Feeder, Grid
+from switchopt.models.simulator.grid.records import IDLE, PASSING, Branch, Entry, Feeder, Grid
 
 EVERY_ENTRY = -1  # as a set of a feeder's entries, with one bit for each
 FAILS, PASSES, UNKNOWN = 0, 1, -1  # what the cache knows of a load flow
@@ -16,6 +21,7 @@ class Tree(Record):
     feeder: int  # the one that has the fault
     group: int
     level: int
+    is_inductive: int  # whether that group is
     live_count: int  # the nodes before the restored ones
     count: int
 
@@ -71,9 +77,36 @@ def add_node(flow: Flow, bus: int, tail: int, branch: int) -> None:
 
 
 @inner_kernel
+def _can_extend(flow: Flow, bus: int, tail: int, line: Branch) -> bool:
+    """Return whether the last node is a passing tail whose voltage limit follows from those on its two sides.
+
+    In an inductive group, the voltage only falls along a line.
+    """
+    node, min_v2 = flow.nodes[flow.tree.count - 1], flow.grid.min_v2[flow.tree.level, bus]
+    if not flow.tree.is_inductive or tail < 0 or node.bus != tail or flow.grid.buses[tail].role != PASSING:
+        return False
+    has_ratio = min(node.least_ratio2, line.least_ratio2) != 1 or max(node.most_ratio2, line.most_ratio2) != 1
+    return not has_ratio and flow.nodes[node.parent].min_v2 == node.min_v2 == min_v2
+
+
+@inner_kernel
+def _add_span(flow: Flow, bus: int, tail: int, branch: int) -> None:
+    """Feed a bus over a line as `add_node` does, but with no node of its own where it needs none."""
+    load, line = flow.grid.buses[bus], flow.grid.branches[flow.tree.level, branch]
+    if load.role == IDLE:
+        flow.node_of[bus] = flow.node_of[tail]
+    elif _can_extend(flow, bus, tail, line):
+        node, flow.node_of[bus] = flow.nodes[flow.tree.count - 1], flow.tree.count - 1
+        node.bus, node.kw, node.kvar, node.r, node.x = bus, load.kw, load.kvar, node.r + line.r, node.x + line.x
+        node.max_current2 = min(node.max_current2, line.max_current2)
+    else:
+        add_node(flow, bus, tail, branch)
+
+
+@inner_kernel
 def add_from_parent(flow: Flow, bus: int) -> None:
     """Feed a bus over its own line, in the normal direction."""
-    add_node(flow, bus, flow.grid.buses[bus].parent, 2 * flow.grid.buses[bus].line)
+    _add_span(flow, bus, flow.grid.buses[bus].parent, 2 * flow.grid.buses[bus].line)
 
 
 @inner_kernel
@@ -81,7 +114,7 @@ def add_path_up(flow: Flow, bus: int, top: int) -> None:
     """Feed the buses above this one, up to `top`, against the normal direction of their lines."""
     buses = flow.grid.buses
     while bus != top:
-        add_node(flow, buses[bus].parent, bus, 2 * buses[bus].line + 1)
+        _add_span(flow, buses[bus].parent, bus, 2 * buses[bus].line + 1)
         bus = buses[bus].parent
 
 
@@ -116,6 +149,7 @@ def start_tree(flow: Flow, feeder: int, level: int, group: int, dark_bus: int, e
     """
     grid, tree, span, root = flow.grid, flow.tree, flow.grid.feeders[feeder], flow.nodes[0]
     tree.feeder, tree.group, tree.level, tree.count = feeder, group, level, 1
+    tree.is_inductive = grid.groups[span.group_start + group].is_inductive
     source = grid.sources[level, grid.groups[span.group_start + group].source]
     root.kw, root.kvar, root.v2, root.lateral = source.kw, source.kvar, source.v2, -1
     root.max_current2, root.min_v2 = source.max_kva**2 / source.v2, 0.0
@@ -134,8 +168,7 @@ def start_tree(flow: Flow, feeder: int, level: int, group: int, dark_bus: int, e
 @inner_kernel
 def passes(flow: Flow, credit_kvar: float) -> bool:
     """Test whether the tree keeps the limits. A `credit_kvar` that is not negative asks for the optimistic flow."""
-    group = flow.grid.groups[flow.grid.feeders[flow.tree.feeder].group_start + flow.tree.group]
-    mode = INDUCTIVE_TEST if group.is_inductive else OPTIMISTIC if credit_kvar >= 0 else TEST
+    mode = INDUCTIVE_TEST if flow.tree.is_inductive else OPTIMISTIC if credit_kvar >= 0 else TEST
     return run_sweeps(flow.nodes, flow.tree.count, mode, credit_kvar if mode == OPTIMISTIC else 0.0)
 
 

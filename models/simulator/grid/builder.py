@@ -11,6 +11,9 @@ from switchopt.models.simulator.grid.numbering import Numbering
 from switchopt.models.simulator.grid.records import (
     BLOCKS,
     CLEARS,
+    IDLE,
+    NEEDED,
+    PASSING,
     WORTH,
     Branch,
     BusFaults,
@@ -37,6 +40,7 @@ def build_grid(problem: Problem, numbering: Numbering, branches: Records[Branch]
         keyed["key"] = rng.integers(2**64, size=len(keyed), dtype=np.uint64)
     entries["key"] |= np.uint64(1)  # Keys are multiplied by these, and an odd factor loses no bits.
     _set_sizes(feeders, entries)
+    _set_roles(buses, entries, branches)
     stages, stage_rows = find_stages(problem, numbering, buses, faults, feeders, entries, candidates)
 
     levels = len(demand.levels) + 1
@@ -123,3 +127,15 @@ def _set_sizes(feeders: Records[Feeder], entries: Records[Entry]) -> None:
     feeders["is_large"] = is_large = sizes + neighbours > SETTINGS.large_group_buses
     by_size = SETTINGS.flow_steps_per_bus * (sizes + neighbours)
     feeders["flow_steps"] = np.where(is_large, by_size, SETTINGS.small_flow_steps)
+
+
+def _set_roles(buses: Records[GridBus], entries: Records[Entry], branches: Records[Branch]) -> None:
+    """A load flow needs the heads of feeders, the buses with a load, a tie or a ratio, and where their paths fork."""
+    lines, parents = branches[2 * buses["line"]], buses["parent"]
+    is_needed = (buses["kw"] != 0) | (buses["kvar"] != 0) | (parents < 0)
+    is_needed |= (lines["least_ratio2"] != 1) | (lines["most_ratio2"] != 1)
+    is_needed[entries["bus"]] = True
+    needed_before = np.append(0, is_needed.cumsum())
+    is_idle = needed_before[buses["end"]] == needed_before[:-1]
+    is_needed |= np.bincount(parents[~is_idle & (parents >= 0)], minlength=len(buses)) > 1
+    buses["role"] = np.where(is_needed, NEEDED, np.where(is_idle, IDLE, PASSING))

@@ -18,6 +18,7 @@ CLEARS, BLOCKS = 1, 2  # A *guard* is what a device that trips does to the tempo
 # A *measure* is a way to count load: by what restoration serves the most of, by customers, or by what an
 # interruption adds to the objective.
 WORTH, CUSTOMERS, INTERRUPTIONS = 0, 1, 2
+NEEDED, PASSING, IDLE = 0, 1, 2  # These are the roles of a bus in a load flow, which `flow/trees.py` explains.
 
 
 class GridBus(Record):
@@ -29,6 +30,7 @@ class GridBus(Record):
     parent: int  # -1 for the head of a feeder
     end: int  # one past its subtree
     line: int  # its line's position in the file
+    role: int
 
 
 class BusFaults(Record):

@@ -70,13 +70,17 @@ def build_tree(flow: Flow, partial: Partial, group: int, depth: int, entries: in
 @inner_kernel
 def add_laterals(flow: Flow, partial: Partial) -> None:
     """Add the listed laterals to the tree, and note on each node which one it belongs to."""
-    partition, position = partial.area.partition, 0
+    partition, buses, position = partial.area.partition, flow.grid.buses, 0
     while position < partial.listed.count:
         root = partial.laterals[position].sector
         top = partition.sectors[root].top
-        for bus in range(top, flow.grid.buses[top].end):
-            add_from_parent(flow, bus)
-            flow.nodes[flow.tree.count - 1].lateral = position + partition.sector_of[bus] - root
+        for bus in range(top, buses[top].end):
+            sector = partition.sector_of[bus]
+            if bus == partition.sectors[sector].top:  # A tangent needs a node in each sector.
+                add_node(flow, bus, buses[bus].parent, 2 * buses[bus].line)
+            else:
+                add_from_parent(flow, bus)
+            flow.nodes[flow.node_of[bus]].lateral = position + sector - root
         position = partial.laterals[position].end
 
 
