@@ -22,12 +22,23 @@ def simulate_caps(simulator: Simulator, built: Subproblems) -> None:
     is_small = grid.feeders["is_large"][own["feeder"]] == 0
     numbers = np.flatnonzero(is_small & (own["is_limited"] > 0) & (own["spine_size"] > 0))
     steps = SETTINGS.cap_steps // max(int(own["spine_size"][numbers].sum()) * len(grid.level_weights), 1)
-    if len(numbers) and steps >= SETTINGS.least_cap_steps:
-        restorer = simulator.restorer(simulator.stop, max_steps=min(steps, SIMULATOR.search_steps))
-        restorer.request["tolerance_share"] = SIMULATOR.search_tolerance
-        place_only(restorer.area.partition.devices, np.arange(len(grid.candidates)))
-        for number in numbers.tolist():
-            lower_tables(built, number, restorer)
+    if not len(numbers) or steps < SETTINGS.least_cap_steps:
+        return
+    # Most restorations need little, so what they leave goes to further passes, for the hard ones.
+    earlier_work, work = 0, _lower_all(simulator, built, numbers, steps)
+    while earlier_work < work <= SETTINGS.cap_steps / SETTINGS.cap_growth:
+        steps *= SETTINGS.cap_growth
+        earlier_work, work = work, _lower_all(simulator, built, numbers, steps)
+
+
+def _lower_all(simulator: Simulator, built: Subproblems, numbers: np.ndarray, steps: int) -> int:
+    """Make one pass over these subproblems with these steps for each restoration, and return the work."""
+    restorer = simulator.restorer(simulator.stop, max_steps=steps)
+    restorer.request["tolerance_share"] = SIMULATOR.search_tolerance
+    place_only(restorer.area.partition.devices, np.arange(len(simulator.grid.candidates)))
+    for number in numbers.tolist():
+        lower_tables(built, number, restorer)
+    return int(restorer.meter["work"])
 
 
 @inner_kernel
