@@ -97,3 +97,17 @@ def test_a_load_flow_needs_neither_the_poles_of_a_run_nor_a_dead_end():
     lines = [Line(end, start, end, 1, 1) for start, end in ("SA", "Ap", "pq", "qB", "px")]
     simulator = Simulator(Problem(Network(buses, lines)))
     assert simulator.grid.buses["role"][simulator.index_of[1:]].tolist() == [NEEDED, PASSING, PASSING, NEEDED, IDLE]
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_laterals_of_equal_worth_are_told_apart_by_their_load_flows(seed):
+    """Some of them are capacitors, so that a choice may fail for lack of one."""
+    rng, base = random.Random(seed), star(600)
+    loads = [(rng.uniform(50, 300), rng.uniform(-400, 300), rng.choice([0, 0, 40])) for _ in range(5)]
+    buses = [*base.buses[:3], Bus("M", 10, p_kw=250, q_kvar=rng.uniform(300, 800))]
+    buses += [Bus(f"B{n}", 10, p_kw=p_kw, q_kvar=kvar, average_kw=mean) for n, (p_kw, kvar, mean) in enumerate(loads)]
+    lines = [*base.lines[:2], base.lines[-1], *(Line(f"l{n}", "M", f"B{n}", 0, 1) for n in range(5))]
+    network, switches = Network(buses, lines), [line.id for line in lines[1:]]
+    simulator = Simulator(Problem(network, STUDY))
+    plain_kwh = PlainSimulator(network, STUDY).evaluate(switches).eens_kwh
+    assert simulator.value(simulator.problem.plan_of(switches)) == pytest.approx(plain_kwh)

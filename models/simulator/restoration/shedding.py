@@ -37,7 +37,7 @@ class Task(Record):
     rank: float
     most: float  # No choice is better than this.
     steps: int
-    serial: int  # It tells the visits of one task from those of the others.
+    serial: int  # Visits count only under the present one.
 
 
 class Knapsack(Record):
@@ -227,6 +227,7 @@ def _check_leaf(shedding: Shedding, step: int, depth: int) -> None:
         for position in range(shedding.partial.listed.count):
             shedding.decisions[position].is_in_best = shedding.decisions[position].is_fed
         return
+    task.serial += 1  # The weights of the visits so far have missed why this choice fails, and so show no dominance.
     slot = learn(shedding.rows, shedding.flow, shedding.partial, step)
     if slot >= 0:
         weigh_laterals(shedding, step, slot)
