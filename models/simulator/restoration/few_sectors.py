@@ -67,7 +67,8 @@ def restores_few(restorer: Restorer) -> bool:
     area, partial, sectors = restorer.area, restorer.partial, restorer.area.partition.sectors
     depth, best_worth, best_rank = 0, 0.0, 0.0
     _begin(partial)
-    for _ in range(SETTINGS.few_tries * group_of(area, 0).is_inductive):
+    tries = min(SETTINGS.few_tries, restorer.request.max_steps // SETTINGS.try_steps)
+    for _ in range(tries if group_of(area, 0).is_inductive else 0):
         step, restorer.meter.work = partial.steps[depth], restorer.meter.work + SETTINGS.try_steps
         worth, rank = step.settled_worth + step.worth, step.settled_rank + step.rank
         if beats(worth, rank, best_worth, best_rank):
