@@ -20,8 +20,9 @@ class Settings(NamedTuple):
     steps_per_feeder_work: float = 2.0
     steps_per_stage_work: float = 0.5
     head_start: float = 20e6  # The split by feeder gets this first for each 1000 candidates; most need no more.
-    leader_share: float = 8.0  # The more promising split gets this many times the work of another.
-    memory: float = 0.3  # Its progress counts from where it had done this share of its work.
+    leader_share: float = 8.0  # The more promising split gets this many times the work of another,
+    holder_share: float = 4.0  # and one with the best bound this many, since the split by stage rises in steps.
+    memory: float = 0.3  # A split's progress counts from where it had done this share of its work.
 
     # Branching on counts
     least_doubt: float = 0.1  # A count is in doubt if it is this far from a whole number.

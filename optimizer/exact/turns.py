@@ -45,6 +45,11 @@ class Contender:
         """Give its work so far."""
         return self._works[-1] if self._works else 0.0
 
+    @property
+    def bound(self) -> float:
+        """Give its own bound so far."""
+        return self._bounds[-1] if self._bounds else -math.inf
+
     def advance(self) -> None:
         """Give the split a turn."""
         self._split = self._split or self._start()
@@ -79,4 +84,7 @@ def whose_turn(contenders: list[Contender], value: float, bound: float) -> Conte
     left = [contender for contender in left if contender.head_start <= done] or left
     wanted_gap = max((value - bound) / 10, 1e-300)
     leader = min(left, key=lambda contender: contender.work_to_close(value, wanted_gap), default=None)
-    return min(left, key=lambda one: one.work / (SETTINGS.leader_share if one is leader else 1.0), default=None)
+    shares = {one: SETTINGS.holder_share if one.bound >= bound else 1.0 for one in left} | {
+        leader: SETTINGS.leader_share
+    }
+    return min(left, key=lambda contender: contender.work / shares[contender], default=None)
