@@ -116,7 +116,9 @@ class Multipliers:
         moves = lengths * (means + excesses) / 2 / np.sqrt(squares + 1e-12)
         # A limit's price moves in units of its members' prices. Limits that are broken together share the step.
         crowding = np.bincount(limits.members, (excesses[1:] > 0)[limits.row_of], len(use))
-        units = limits.count((self.budget_price * sharing.weights + sharing.charges) / np.maximum(crowding, 1))
+        # A limit on the total can take over the budget's price, and so counts among those.
+        own_prices = np.maximum(self.budget_price * sharing.weights + sharing.charges, self.prices(sharing))
+        units = limits.count(own_prices / np.maximum(crowding, 1))
         units = units / np.maximum(limits.count(np.ones(len(use))), 1)
         return replace(
             self,
