@@ -6,13 +6,15 @@
 The values are 2800 with no switch, 2500 with c, 1300 with c and t, and 1100 with all three.
 """
 
+import re
 from dataclasses import replace
 from itertools import combinations
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from factories import random_network
+from factories import random_network, with_planning_data
 from test_worked_example import NETWORK, STUDY
 
 from switchopt import Line
@@ -134,8 +136,42 @@ def test_a_branch_takes_a_count_that_is_in_doubt_and_none_that_is_whole():
     assert all(half_a_tie[members].sum() % 1 == 0.5 for members in found)
 
 
+def test_the_example_of_whole_sectors_in_the_manual():
+    page = (Path(__file__).parents[2] / "docs/mathematics.md").read_text(encoding="utf-8")
+    rows = re.findall(r"^\| ([bct ]+) \| 600 \| (\d+) \| (\d+) \| (\d+) \|$", page, re.MULTILINE)
+    simulator = simulator_for(3)
+    relaxation = Relaxation(simulator)
+    for switches, *values in rows:
+        plan = simulator.problem.plan_of(switches.split())
+        prices = np.where(np.isin(relaxation.sharing.candidate_of, plan), 0.0, np.inf)
+        found = [relaxation.solve(range(1), prices, Clock().flag, asks_whole=own).value for own in (False, True)]
+        assert [*found, simulator.value(plan)] == pytest.approx([*map(float, values)])
+    assert len(rows) == 2
+
+
+def test_whole_sectors_raise_the_value_of_a_plan_and_never_above_the_simulator():
+    raised = 0
+    for seed in range(40):
+        network = with_planning_data(seed, random_network(seed, size=12, ties=3, reserves=seed % 2), catalogue=False)
+        simulator, rng = Simulator(Problem(network)), np.random.default_rng(seed)
+        relaxation = Relaxation(simulator)
+        for share in (0.2, 0.4, 0.6):
+            plan = np.flatnonzero(rng.random(len(simulator.problem.candidates)) < share)
+            prices, parts = (
+                np.where(np.isin(relaxation.sharing.candidate_of, plan), 0.0, np.inf),
+                range(relaxation.count),
+            )
+            divisible, whole = (
+                relaxation.solve(parts, prices, Clock().flag, asks_whole=own).value for own in (False, True)
+            )
+            assert divisible <= whole <= simulator.value(plan) * (1 + 1e-9), seed
+            raised += whole > divisible * (1 + 1e-6)
+    assert raised >= 5
+
+
+@pytest.mark.parametrize("asks_whole", [False, True])
 @pytest.mark.parametrize("seed", range(12))
-def test_the_labels_that_are_dropped_never_hold_the_cheapest_plan(seed):
+def test_the_labels_that_are_dropped_never_hold_the_cheapest_plan(seed, asks_whole):
     """At any prices, the tree program equals the least over all plans of its own value for that plan."""
     network = random_network(seed, size=24, ties=3, reserves=True)
     relaxation, rng = Relaxation(Simulator(Problem(network))), np.random.default_rng(seed)
@@ -146,7 +182,7 @@ def test_the_labels_that_are_dropped_never_hold_the_cheapest_plan(seed):
         def value(copies, prices, part=part, count=count):
             own = np.full(count, np.inf)
             own[list(copies)] = prices[list(copies)]
-            return relaxation.solve(part, own, Clock().flag).value
+            return relaxation.solve(part, own, Clock().flag, asks_whole=asks_whole).value
 
         free = np.zeros(count)
         prices = rng.random(count) * value([], free) / 20

@@ -41,13 +41,9 @@ class FeederSupply:
         self.meets_at = np.where(self._loops, self._spine, -1).max(axis=1, initial=-1)
 
     def of_all(self, loads: np.ndarray) -> np.ndarray:
-        """Return for each bus the most of these loads that all the entries together can restore below it."""
+        """Return for each bus the most of these loads that all the entries together can restore below it, as a mean."""
         every = np.ones(len(self.entries), bool)
-        return self.of_sets([every], every, loads)[0]
-
-    def of_sets(self, sets: list[np.ndarray], usable: np.ndarray, loads: np.ndarray) -> np.ndarray:
-        """Return the means over the load levels of what `by_level` gives."""
-        return self._level_shares @ self.by_level(sets, usable, loads)
+        return self._level_shares @ self.by_level([every], every, loads)[0]
 
     def by_level(self, sets: list[np.ndarray], usable: np.ndarray, loads: np.ndarray) -> np.ndarray:
         """Return for each set of entries, level and bus the most of these loads that the set can restore below it.
@@ -66,6 +62,19 @@ class FeederSupply:
                 kw = np.maximum(kw, chained_kw[:, entry, None] * self._enters[entry])
             most = (densities[:, None, None] * np.minimum(kw, below_kw) + beyond[:, None, :]).min(axis=0)
             table[:, self._spine] = most * self._enters[members].any(axis=0)
+        return found
+
+    def by_one_entry_kw(self, sets: list[np.ndarray], usable: np.ndarray) -> np.ndarray:
+        """Return for each set, level and bus the most kW that any one of the entries can feed below it.
+
+        It is infinite where that is the whole subtree.
+        """
+        found = np.zeros((len(sets), len(self._level_shares), len(self._kw)))
+        if len(self._spine):
+            own_kw = np.where(self._loops[usable].any(axis=0), self._headroom_kw[..., None], self._piece_kw[..., None])
+            kw = np.maximum(own_kw, (self._chained_kw(usable) * self.entries["is_internal"])[..., None]) * (1 + 1e-9)
+            kw = np.where(self._enters, np.where(kw >= self._below(self._kw), np.inf, kw), 0.0)
+            found[..., self._spine] = [kw[:, members].max(axis=1, initial=0) for members in sets]
         return found
 
     def without_limits(self, sets: list[np.ndarray], loads: np.ndarray) -> np.ndarray:

@@ -7,7 +7,8 @@ the top down:
 ``search.py``       branches on counts of devices. ``plans.py`` and ``master.py`` make plans from its solutions.
 ``ascent.py``       raises the bound of one node, by the subgradient steps of ``multipliers.py`` and ``sharing.py``.
 ``relaxation.py``   solves the subproblems at given prices.
-``program.py``      is the dynamic program for one subproblem, with ``cuts.py`` and ``labels.py``.
+``passes.py``       solves one, first with divisible load and then with ``whole_sectors.py``.
+``program.py``      is the dynamic program of one pass, with ``labels.py``, ``cuts.py`` and ``closed.py``.
 ``builder.py``      makes the records of ``subproblems.py``, and ``caps.py`` tightens their tables.
 ==================  ===============================================================================================
 """

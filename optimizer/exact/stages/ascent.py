@@ -30,6 +30,7 @@ class Node:
     peaks: tuple[float, ...] = ()  # its own highest bound after each burst
     is_root: bool = False
     is_rough: bool = True  # whether its steps solve the subproblems roughly
+    asks_whole: bool = False  # whether they ask for whole sectors, which is slower and tighter
     column_wait: int = 0  # the steps until it next looks for columns
 
     @property
@@ -57,7 +58,7 @@ def ascend(search: Search, node: Node, target: float, bursts: int = 1, each: Cal
 
     `each` maps a task over the workers, which then share every step. Without it, this is itself the task of a worker.
     """
-    climber = _Climber(search, each)
+    climber = _Climber(search, each, node.asks_whole)
     for _ in range(bursts):
         if node.bound < target and not search.out_of_time:
             node = climber.burst(node, target)
@@ -66,7 +67,7 @@ def ascend(search: Search, node: Node, target: float, bursts: int = 1, each: Cal
 
 def columns_at(search: Search, node: Node, each: Callable) -> Ascent:
     """Look for columns at the node's present multipliers, without a step."""
-    climber = _Climber(search, each)
+    climber = _Climber(search, each, node.asks_whole)
     for buys_loops in (False, True) if Relaxation.of(search).loop_copies else (True,):
         climber.look_for_columns(node.multipliers, 1.0, buys_loops)
     return Ascent(node, climber.columns, climber.work)
@@ -82,7 +83,8 @@ class _Point(NamedTuple):
 
 
 class _Climber:
-    def __init__(self, search: Search, each: Callable | None) -> None:
+    def __init__(self, search: Search, each: Callable | None, asks_whole: bool) -> None:
+        self._asks_whole = asks_whole
         self._search, self._relaxation, self._parts = search, Relaxation.of(search), _PARTS if each else 1
         self._each = each or (lambda task, items: [task(search, item) for item in items])
         self.columns, self.work = list[Column](), 0
@@ -114,7 +116,7 @@ class _Climber:
     def _solve(self, multipliers: Multipliers, is_rough: bool) -> _Point:
         relaxation, prices = self._relaxation, multipliers.copy_prices(self._relaxation.sharing)
         items = [(part, prices[relaxation.copies_of(part)]) for part in _ranges(relaxation.count, self._parts)]
-        solutions = self._each(partial(solve_part, is_rough=is_rough), items)
+        solutions = self._each(partial(solve_part, is_rough=is_rough, asks_whole=self._asks_whole), items)
         value = math.fsum(solution.value for solution in solutions) + multipliers.constant(relaxation.sharing)
         work = sum(solution.work for solution in solutions) + _WORK_PER_STEP + _WORK_PER_COPY * len(prices)
         self.work += work
@@ -133,7 +135,9 @@ class _Climber:
             prices[relaxation.loop_copies] = np.inf
         parts = _ranges(relaxation.sharing.feeders, self._parts)
         items = [(part, prices[relaxation.copies_of(relaxation.subproblems_of(part))]) for part in parts]
-        for found, work in self._each(partial(find_columns, budget_price=multipliers.budget_price), items):
+        for found, work in self._each(
+            partial(find_columns, budget_price=multipliers.budget_price, asks_whole=self._asks_whole), items
+        ):
             self.columns, self.work = self.columns + found, self.work + work
         return self.work - work_before
 

@@ -9,6 +9,7 @@ import numpy as np
 from switchopt.exact.stages.subproblems import (
     ALL_TIES,
     FIRST_EXTERNAL,
+    OFFER_BITS,
     STANDING_TIES,
     Copy,
     Offer,
@@ -103,6 +104,8 @@ class _Builder:
         self._simulator, self._grid = simulator, simulator.grid
         self._subproblems, self._vertices = [Subproblem.zeros(0)], [Vertex.zeros(0)]
         self._copies, self._offers, self._tables = [Copy.zeros(0)], [Offer.zeros(0)], [np.zeros(0)]
+        self._levels = np.argsort([-level.scale for level in simulator.levels], kind="stable")
+        self._level_shares = self._grid.level_weights[self._levels] / (self._grid.level_weights.sum() or 1.0)
         self._vertex_count = self._copy_count = self._offer_count = self._table_size = 0
 
     def add(self, feeder: int, term: _Term) -> None:
@@ -115,9 +118,10 @@ class _Builder:
         own["has_temporary_faults"] = term.hours[1].any()
         own["first_vertex"], own["size"] = self._vertex_count, len(vertices)
         own["first_offer"], own["first_table"] = self._offer_count, self._table_size
+        own["first_copy"], own["all_h"] = self._copy_count, term.hours.sum()
         self._add_line_copies(own, vertices)
         self._add_ties(own, vertices)
-        own["end_offer"] = self._offer_count
+        own["end_offer"], own["end_copy"] = self._offer_count, self._copy_count
         self._subproblems.append(Subproblem.of_rows([own.item()]))  # type: ignore[attr-defined]
         self._vertices.append(vertices)
         self._vertex_count += len(vertices)
@@ -126,13 +130,15 @@ class _Builder:
         """Return all the subproblems that were added."""
         copies, subproblems = _joined(self._copies), _joined(self._subproblems)
         copies["position"] += self._vertex_count * (copies["place"] == 0)
-        return Subproblems(subproblems, _joined(self._vertices), copies, _joined(self._offers), _joined(self._tables))
+        offers, tables = _joined(self._offers), _joined(self._tables)
+        return Subproblems(subproblems, _joined(self._vertices), copies, offers, tables, self._level_shares)
 
     def _vertices_of(self, feeder: int, term: _Term) -> Records[Vertex]:
         grid, (start, end) = self._grid, self._grid.feeders[["start", "end"]][feeder].tolist()
         vertices, offset = Vertex.zeros(end - start), grid.stages["offset"][term.stage]
         vertices["line_h"], vertices["temporary_h"], vertices["bus_h"] = term.hours
         vertices["load"], vertices["spine"] = grid.loads[term.measure, start:end], -1
+        vertices["kw"] = grid.buses["kw"][start:end]
         vertices["parent"] = np.maximum(grid.buses["parent"][start:end] - start, -1)
         vertices["end"] = grid.buses["end"][start:end] - start
         vertices["standing"] = grid.stage_rows["standing"][offset + start : offset + end]
@@ -163,7 +169,7 @@ class _Builder:
         copies["place"], copies["guard"] = places[matters], guards[matters]
 
     def _add_ties(self, own: Subproblem, vertices: Records[Vertex]) -> None:
-        feeder, loads = int(own["feeder"]), self._grid.loads[int(own["measure"])]
+        feeder, start = int(own["feeder"]), self._grid.feeders["start"][own["feeder"]]
         is_standing, is_offered, offered = _ties_of(self._simulator, feeder, int(own["stage"]))
         usable = is_standing | is_offered
         if not usable.any():
@@ -173,21 +179,47 @@ class _Builder:
         is_loop = supply.entries["is_internal"] > 0
         externals, entries = np.flatnonzero(is_offered & ~is_loop), np.flatnonzero(is_offered)
         sets = [usable, is_standing, is_offered & is_loop, usable, usable, *np.eye(len(usable), dtype=bool)[externals]]
-        tables = supply.of_sets(sets, usable, loads) if own["is_limited"] else supply.without_limits(sets, loads)
-        tables *= own["tied_share"]
+        by_level, one_tie_kw = self._tables_by_level(supply, sets, usable, own)
+        tables = self._level_shares @ by_level
         # A tie into a branch without load must be on offer there too, since a loop can carry its power on.
         spine = np.flatnonzero((tables[ALL_TIES] > 0) | supply.enters(entries).any(axis=0))
         vertices["spine"][spine] = np.arange(len(spine))
         own["spine_size"] = len(spine)
         own["externals"] = len(externals)
-        self._tables.append(tables[:, spine].ravel())
-        self._table_size += len(spine) * len(tables)
+        of_levels = np.stack([by_level[..., spine], one_tie_kw[..., spine]]).transpose(2, 0, 1, 3)
+        self._tables.append(np.append(tables[:, spine], of_levels))
+        self._table_size += len(self._tables[-1])
+        own["can_block"] = _set_path_limits(vertices, np.where(by_level > 0, one_tie_kw, np.inf))
+        vertices["has_entry"][supply.entries["bus"][is_standing | (usable & is_loop)] - start] = 1
 
-        offers, meetings = _offers(supply, entries, tables, self._grid.feeders["start"][feeder])
+        offers, meetings = _offers(supply, entries, tables, start)
+        np.bitwise_or.at(
+            vertices["offers"], offers["bus"], (offers["table"] >= 0) << np.arange(len(offers)) % OFFER_BITS
+        )
         vertices["ends_loop"][meetings], own["loops"], is_copy = 1, len(meetings), offered[entries] >= 0
         self._add_copies(offered[entries][is_copy], np.nonzero(is_copy)[0], self._offer_count, offers)
         self._offers.append(offers)
         self._offer_count += len(offers)
+
+    def _tables_by_level(
+        self, supply: FeederSupply, sets: list[np.ndarray], usable: np.ndarray, own: Subproblem
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return by set, level and bus the most load that comes back, and the most kW that one tie can carry."""
+        loads = own["tied_share"] * self._grid.loads[int(own["measure"])]
+        if not own["is_limited"]:
+            by_level = supply.without_limits(sets, loads)[:, None].repeat(len(self._levels), axis=1)
+            return by_level, np.full(by_level.shape, np.inf)
+        # A bound may be raised, and `whole_sectors.py` needs these to rise as the load falls.
+        by_level = np.maximum.accumulate(supply.by_level(sets, usable, loads)[:, self._levels], axis=1)
+        return by_level, np.maximum.accumulate(supply.by_one_entry_kw(sets, usable)[:, self._levels], axis=1)
+
+
+def _set_path_limits(vertices: Records[Vertex], one_tie_kw: np.ndarray) -> bool:
+    """Give each vertex the least and the most kW at which its subtree is blocked, and return whether any can be."""
+    is_finite = np.isfinite(one_tie_kw)
+    vertices["free_kw"] = one_tie_kw.min(axis=(0, 1))
+    vertices["blocking_kw"] = np.where(is_finite, one_tie_kw * (1 + 1e-6) + 1e-9, 0).max(axis=(0, 1))
+    return bool(is_finite.any())
 
 
 def _offers(

@@ -1,35 +1,31 @@
-"""This module ends a sector of the tree program at a *cut*, which is a line with devices, and buys ties for it.
-
-A label's *supply* is the ties that it has bought. For each supply, only the cheapest closed subtree matters above.
-"""
+"""This module ends a sector of the tree program at a *cut*, which is a line with devices, and buys ties for it."""
 
 import numpy as np
 
-from switchopt.exact.stages.labels import (
-    ABOVE,
-    NO_TIE,
-    Sets,
-    labels_of,
-    link,
-    offer,
-    refund,
-    spare_label,
-    with_external,
+from switchopt.exact.stages.closed import (
+    Closed,
+    ClosedSet,
+    clear,
+    closed_set_for,
+    draft_of,
+    keep_draft,
+    subtrees_of,
+    supply_of,
 )
+from switchopt.exact.stages.labels import ABOVE, Sets, labels_of, link, offer, refund, spare_label, with_external
 from switchopt.exact.stages.subproblems import (
-    ALL_TIES,
-    FIRST_EXTERNAL,
     INSIDE_FAULT,
     ISOLATED_FAULT,
-    LOOPS,
-    STANDING_TIES,
+    OFFER_BITS,
     Subproblem,
     Subproblems,
     Vertex,
+    most_restored,
     table_at,
 )
+from switchopt.exact.stages.whole_sectors import restored_if_whole
 from switchopt.instances.question.places import DOWNSTREAM, UPSTREAM
-from switchopt.models.kernels import Bundle, Floats, Ints, Record, Records, inner_kernel
+from switchopt.models.kernels import Bundle, Floats, Ints, Record, inner_kernel
 from switchopt.models.simulator.grid.records import CLEARS
 
 
@@ -38,20 +34,9 @@ class Cut(Record):
 
     price: float
     line_h: float  # the fault hours of that line, without those that are cleared
+    blocking_kw: float  # that of the vertex, or 0 while load is divisible
     places: int
     guard: int  # of a new device
-    choice: int
-    closed_count: int
-
-
-class Closed(Record):
-    """This is the cheapest subtree below the cut with one supply. Its fields are those of a label."""
-
-    cost: float
-    floor: float  # the least cost of any with this supply, without the faults that span the cut
-    ties_price: float
-    external: int
-    loop: int
     choice: int
 
 
@@ -59,43 +44,15 @@ class Cutter(Bundle):
     built: Subproblems
     sets: Sets
     cut: Cut
-    closed: Records[Closed]
-    closed_at: Ints  # by supply: one more than its position among the closed subtrees
+    closed: ClosedSet
     offer_prices: Floats  # by offer of the subproblem: the price of its cheapest copy
     offer_copies: Ints
 
 
 def cutter_for(built: Subproblems, sets: Sets) -> Cutter:
     """Make room for the cuts of these subproblems."""
-    own, offers = built.subproblems, len(built.offers)
-    supplies = int(((own["externals"] + FIRST_EXTERNAL + 1) * (own["loops"] + 1)).max(initial=1))
-    closed = Closed.zeros(supplies), np.zeros(supplies, np.int64)
-    return Cutter(built, sets, Cut.single(), *closed, np.zeros(offers), np.zeros(offers, np.int64))
-
-
-@inner_kernel
-def most_restored(built: Subproblems, own: Subproblem, vertex: Vertex, external: int, loop: int) -> float:
-    """Return the most load that the existing ties and this supply can restore in the subtree of the vertex."""
-    load = table_at(built, own, STANDING_TIES, vertex)
-    load += table_at(built, own, external, vertex) if external != NO_TIE else 0.0
-    load += table_at(built, own, LOOPS, vertex) if loop < own.loops else 0.0
-    return min(load, table_at(built, own, ALL_TIES, vertex))
-
-
-@inner_kernel
-def _supply_number(own: Subproblem, external: int, loop: int) -> int:
-    return (external + 1) * (own.loops + 1) + loop
-
-
-@inner_kernel
-def _closed_with(cutter: Cutter, own: Subproblem, external: int, loop: int) -> Closed:
-    """Return the closed subtree with this supply, which is infinitely dear if it is new."""
-    supply = _supply_number(own, external, loop)
-    if cutter.closed_at[supply] == 0:
-        new, cutter.cut.closed_count = cutter.closed[cutter.cut.closed_count], cutter.cut.closed_count + 1
-        new.cost, new.floor, new.external, new.loop = np.inf, np.inf, external, loop
-        cutter.closed_at[supply] = cutter.cut.closed_count
-    return cutter.closed[cutter.closed_at[supply] - 1]
+    offers = len(built.offers)
+    return Cutter(built, sets, Cut.single(), closed_set_for(built), np.zeros(offers), np.zeros(offers, np.int64))
 
 
 @inner_kernel
@@ -107,49 +64,74 @@ def _close_sector(cutter: Cutter, own: Subproblem, vertex: Vertex, number: int) 
     for label in labels_of(cutter.sets, number):
         floor = label.cost + (label.hours + inside_h) * (vertex.below - min(label.restorable, most))
         floor -= refund(label, max(label.restorable - most, 0.0))
-        cost = floor + spanning_h * (vertex.below - label.restorable)
-        closed = _closed_with(cutter, own, label.external, label.loop)
-        closed.floor = min(closed.floor, floor)
-        if cost < closed.cost:
-            closed.cost, closed.ties_price, closed.choice = cost, label.ties_price, label.choice
+        draft = draft_of(cutter.closed)
+        draft.cost, draft.ties_price = floor + spanning_h * (vertex.below - label.restorable), label.ties_price
+        draft.external, draft.loop, draft.choice = label.external, label.loop, label.choice
+        # What cannot matter above is made the same for all, so that more of them beat each other.
+        draft.sector_kw = min(max(label.sector_kw, 0.0), cut.blocking_kw)
+        draft.path_kw = min(draft.sector_kw + label.path_kw, cut.blocking_kw)
+        draft.offers, may_block = label.offers if cut.blocking_kw else 0, draft.path_kw > vertex.free_kw
+        draft.restorable, draft.peak_restorable = may_block * label.restorable, may_block * label.peak_restorable
+        keep_draft(cutter.closed, own, floor, cutter.sets.effort.slack)
     cutter.sets.effort.work += cutter.sets.heads[number].count
 
 
 @inner_kernel
-def _buy_ties(cutter: Cutter, own: Subproblem, offset: int, above: int, buys_loops: bool) -> None:
-    """Let each closed subtree buy one more tie into it. A tie is bought at the first cut where it helps."""
-    built, count, head = cutter.built, cutter.cut.closed_count, cutter.sets.heads[above]
-    vertex, has_faults_above = built.vertices[own.first_vertex + offset], head.other_h + cutter.cut.line_h > 0
-    for index in range(own.end_offer - own.first_offer):
-        tie, price = built.offers[own.first_offer + index], cutter.offer_prices[index]
-        leads_in = offset <= tie.bus < vertex.end and tie.meets_at < offset
-        if not leads_in or (tie.table < 0) != buys_loops or price == np.inf:
-            continue
-        cutter.sets.effort.work += count
-        for old in cutter.closed[:count]:
-            external = (
-                old.external if buys_loops or tie.table == old.external else with_external(old.external, tie.table)
-            )
-            loop = min(old.loop, tie.loop) if buys_loops else old.loop
-            if external == old.external and loop == old.loop:
-                continue
-            before = most_restored(built, own, vertex, old.external, old.loop)
-            # Any gain counts, however small beside the price, since the tie may be worth buying for the cuts above.
-            if head.may_end_loop or (has_faults_above and most_restored(built, own, vertex, external, loop) > before):
-                new = _closed_with(cutter, own, external, loop)
-                new.floor = min(new.floor, old.floor + price)
-                if old.cost + price < new.cost:
-                    new.cost, new.ties_price = old.cost + price, old.ties_price + price
-                    new.choice = link(cutter.sets, old.choice, -1 - cutter.offer_copies[index])
+def _add_tie(draft: Closed, cutter: Cutter, own: Subproblem, offset: int, above: int, index: int) -> bool:
+    """Give the draft this offer's tie, and return whether that can help. It may help only at the cuts above."""
+    built, head, tie = cutter.built, cutter.sets.heads[above], cutter.built.offers[own.first_offer + index]
+    vertex, external, loop = built.vertices[own.first_vertex + offset], draft.external, draft.loop
+    if tie.table < 0:
+        draft.loop = min(loop, tie.loop)
+    elif tie.table != external:
+        draft.external = with_external(external, tie.table)
+    is_new = draft.external != external or draft.loop != loop
+    if cutter.cut.blocking_kw and tie.table >= 0:  # It comes with the sector that it ends in, and starts a path there.
+        is_new, draft.path_kw = is_new or draft.sector_kw < draft.path_kw, min(draft.path_kw, draft.sector_kw)
+        return is_new and draft.offers >> index % OFFER_BITS & 1 != 0
+    if cutter.cut.blocking_kw or head.may_end_loop or not is_new:
+        return is_new
+    before = most_restored(built, own, vertex, external, loop, 0)
+    has_faults_above = head.other_h + cutter.cut.line_h > 0
+    return has_faults_above and most_restored(built, own, vertex, draft.external, draft.loop, 0) > before
 
 
 @inner_kernel
-def _offer_above(cutter: Cutter, own: Subproblem, vertex: Vertex, closed: Closed, above: int) -> None:
+def _buy_ties(cutter: Cutter, own: Subproblem, offset: int, above: int, buys_loops: bool) -> None:
+    """Let each closed subtree buy one more tie into it. A tie is bought at the first cut where it can help."""
+    closed, count, end = cutter.closed, cutter.closed.filled.count, cutter.built.vertices[own.first_vertex + offset].end
+    for index in range(own.end_offer - own.first_offer):
+        tie, price = cutter.built.offers[own.first_offer + index], cutter.offer_prices[index]
+        leads_in = offset <= tie.bus < end and tie.meets_at < offset
+        if not leads_in or (tie.table < 0) != buys_loops or price == np.inf:
+            continue
+        cutter.sets.effort.work += count
+        for old in closed.subtrees[:count]:
+            closed.subtrees[closed.filled.count] = old
+            draft, floor = draft_of(closed), supply_of(closed, own, old).floor + price
+            if old.cost < np.inf and _add_tie(draft, cutter, own, offset, above, index):
+                draft.cost, draft.ties_price = draft.cost + price, draft.ties_price + price
+                spot = keep_draft(closed, own, floor, cutter.sets.effort.slack)
+                if spot >= 0:
+                    kept = closed.subtrees[spot]
+                    kept.choice = link(cutter.sets, kept.choice, -1 - cutter.offer_copies[index])
+
+
+@inner_kernel
+def _offer_above(cutter: Cutter, own: Subproblem, vertex: Vertex, subtree: Closed, above: int) -> None:
     """Offer a closed subtree, as the sector above the cut sees it."""
     cut, label = cutter.cut, spare_label(cutter.sets, above)
-    label.restorable = most_restored(cutter.built, own, vertex, closed.external, closed.loop)
-    label.cost, label.ties_price, label.choice = closed.cost + cut.price, closed.ties_price, closed.choice
-    label.external, label.loop, label.least_lost, label.most_lost = closed.external, closed.loop, 0.0, np.inf
+    label.restorable, label.peak_restorable = (
+        most_restored(cutter.built, own, vertex, subtree.external, subtree.loop, 0),
+        0.0,
+    )
+    if cut.blocking_kw and label.restorable:
+        mean, label.peak_restorable = restored_if_whole(cutter.built, own, vertex, subtree)
+        label.restorable = min(label.restorable, mean)
+    sheds_lateral = vertex.spine < 0 and not vertex.standing
+    label.sector_kw, label.path_kw, label.offers = -np.inf if sheds_lateral else 0.0, subtree.path_kw, 0
+    label.cost, label.ties_price, label.choice = subtree.cost + cut.price, subtree.ties_price, subtree.choice
+    label.external, label.loop, label.least_lost, label.most_lost = subtree.external, subtree.loop, 0.0, np.inf
     label.hours, label.spanning_h, label.spanning_cost = 0.0 if cut.places & UPSTREAM else cut.line_h, 0.0, 0.0
     if cut.places & UPSTREAM and cut.places & DOWNSTREAM:
         restored = min(label.restorable, table_at(cutter.built, own, ISOLATED_FAULT, vertex))
@@ -157,7 +139,8 @@ def _offer_above(cutter: Cutter, own: Subproblem, vertex: Vertex, closed: Closed
     elif not cut.places & (UPSTREAM | DOWNSTREAM):  # Both sectors are charged for this fault, so this load twice.
         label.cost -= cut.line_h * (vertex.below - label.restorable)
         if label.restorable:
-            label.spanning_h, label.spanning_cost = cut.line_h, max(label.cost - cut.price - closed.floor, 0.0)
+            floor = supply_of(cutter.closed, own, subtree).floor
+            label.spanning_h, label.spanning_cost = cut.line_h, max(label.cost - cut.price - floor, 0.0)
     offer(cutter.sets, above, cut.choice, True)
 
 
@@ -168,11 +151,13 @@ def try_cut(cutter: Cutter, own: Subproblem, offset: int, first_set: int, is_cle
     guard = cut.guard or vertex.upper_guard
     clears_line = guard == CLEARS if guard else is_cleared != 0
     clears_below = vertex.lower_guard == CLEARS if vertex.lower_guard else clears_line
-    cut.line_h, cut.closed_count = vertex.line_h + (0.0 if clears_line else vertex.temporary_h), 0
+    cut.line_h = vertex.line_h + (0.0 if clears_line else vertex.temporary_h)
+    cut.blocking_kw = vertex.blocking_kw if cutter.sets.effort.slack else 0.0
     _close_sector(cutter, own, vertex, first_set + (1 if clears_below and own.has_temporary_faults else 0))
     if vertex.spine >= 0 and own.end_offer > own.first_offer:
         for buys_loops in (False, False, True):  # A second external tie brings all that ties can.
             _buy_ties(cutter, own, offset, above, buys_loops)
-    for closed in cutter.closed[: cut.closed_count]:
-        cutter.closed_at[_supply_number(own, closed.external, closed.loop)] = 0
-        _offer_above(cutter, own, vertex, closed, above)
+    for subtree in subtrees_of(cutter.closed):
+        if subtree.cost < np.inf:
+            _offer_above(cutter, own, vertex, subtree, above)
+    clear(cutter.closed, own)

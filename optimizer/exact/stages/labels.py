@@ -3,12 +3,13 @@
 A *label* is one way to place devices in a part of the feeder whose top sector is still *open*, since the device above
 it has yet to be chosen. Each of that sector's fault hours will cost its *lost load*: the load below its top, less what
 is restored. A label is dropped if, for every lost load that it could end up with, some rival ends up no dearer.
-The *tables* that limit what is restored, and the two kinds of tie, are explained in `subproblems.py`.
+The *tables* that limit what is restored, and the two kinds of tie, are explained in `subproblems.py`, and a
+*path* in `whole_sectors.py`.
 """
 
 import numpy as np
 
-from switchopt.exact.stages.subproblems import ALL_TIES
+from switchopt.exact.stages.subproblems import ALL_TIES, NO_TIE
 from switchopt.models.kernels import (
     Bundle,
     IntGrid,
@@ -20,7 +21,7 @@ from switchopt.models.kernels import (
     slice_kernel,
 )
 
-NO_TIE = -1  # as a label's `external`
+NO_PATH = 1e300  # as a label's `path_kw`
 MOST_LABELS = 4096  # in one set; at that number it is thinned at once
 _DEPTH = 34  # A feeder's largest branches come last, so the sets that wait for a branch are few.
 _MOST_LINKS = 1 << 20
@@ -33,12 +34,16 @@ class Label(Record):
     spanning_h: float  # the part of those that also blackens a restorable sector below
     spanning_cost: float  # what those faults cost by that
     restorable: float  # of the load that devices cut off from the open sector
+    peak_restorable: float  # the same at the highest level, and not as a mean
+    sector_kw: float  # in the open sector; minus infinity in a lateral with a new device, which may then all be shed
+    path_kw: float  # without the open sector
     cost: float  # of the closed sectors, and the prices of all devices
     ties_price: float  # the part of that for ties
     least_lost: float  # It can be the cheapest only if its lost load ends up at least this,
     most_lost: float  # and at most this.
     external: int  # the table of the external tie that it has bought; ALL_TIES for several
     loop: int  # the rank of the highest meeting of the loops that it has bought; past the last for none
+    offers: int  # the set of the external offers that end in the open sector
     choice: int  # its copies: 0 for none, minus one more than a copy for one, and else a row of `Sets.links`
 
 
@@ -51,6 +56,7 @@ class LabelSet(Record):
     other_load: float
     other_h: float
     most_capped: float  # the most restorable load that the tables above the part can take away again
+    blocking_kw: float  # that of its owner, or 0 while load is divisible
     may_end_loop: int
     owner: int  # the vertex whose branches it gathers
     count: int
@@ -59,6 +65,8 @@ class LabelSet(Record):
 
 
 class Effort(Record):
+    slack: float  # the most that whole sectors can add to the value; 0 while load is divisible
+    all_h: float  # of the subproblem in hand
     width: int  # the most labels that a set keeps; beyond that, the bound pays for those that are dropped
     is_rough: int  # whether labels are compared as if no table could bind, which is quick but gives no bound
     link_count: int
@@ -104,6 +112,12 @@ def link(sets: Sets, one: int, other: int) -> int:
 
 
 @inline_kernel
+def _has_ties_of(rival: Label, label: Label) -> bool:
+    has_external = label.external == NO_TIE or rival.external == label.external or rival.external == ALL_TIES
+    return has_external and rival.loop <= label.loop
+
+
+@inline_kernel
 def _regret(head: LabelSet, rival: Label, label: Label) -> float:
     """Return the most by which the rival ends up dearer, apart from its extra hours times the label's lost load."""
     regret, shortfall = rival.cost - label.cost, label.restorable - rival.restorable
@@ -113,14 +127,25 @@ def _regret(head: LabelSet, rival: Label, label: Label) -> float:
         regret -= rival.hours * max(
             min(rival.restorable, head.most_restorable - head.most_capped) - label.restorable, 0.0
         )
-    has_external = label.external == NO_TIE or rival.external == label.external or rival.external == ALL_TIES
-    if rival.loop > label.loop or not has_external:
+    if not _has_ties_of(rival, label):
         # The rival can buy those ties at a higher cut. Where a loop ends before that, this sector may miss them.
         regret += label.ties_price + head.may_end_loop * (head.other_h + rival.hours) * head.most_capped
     if head.most_capped:  # The label may get more back for its spanning faults; see `refund`.
         spanning_h, spanning_cost = label.spanning_h - rival.spanning_h, label.spanning_cost - rival.spanning_cost
         regret += max(spanning_h * head.most_capped, spanning_cost, 0.0)
     return regret
+
+
+@inline_kernel
+def _regret_if_whole(head: LabelSet, effort: Effort, rival: Label, label: Label) -> float:
+    """Return the most that whole sectors add to the rival's regret."""
+    sector_kw, path_kw = min(rival.sector_kw, head.blocking_kw), min(rival.sector_kw + rival.path_kw, head.blocking_kw)
+    is_heavier = sector_kw > label.sector_kw or path_kw > label.sector_kw + label.path_kw
+    if is_heavier or label.offers & ~rival.offers or not _has_ties_of(rival, label):
+        return effort.slack
+    # A blocked subtree hands its restorable load on, and so a shortfall can count for all faults above.
+    shortfall = max(label.restorable - rival.restorable, label.peak_restorable - rival.peak_restorable, 0.0)
+    return min(effort.all_h * shortfall, effort.slack)
 
 
 @inner_kernel
@@ -145,6 +170,7 @@ def _is_dominated(sets: Sets, number: int, position: int, count: int, margin: fl
     for tried in range(count):
         if rival != position:
             regret, slope = _regret(head, labels[rival], label), labels[rival].hours - label.hours
+            regret += _regret_if_whole(head, sets.effort, labels[rival], label) if head.blocking_kw else 0.0
             beats_low, beats_high = regret + slope * low <= margin, regret + slope * high <= margin
             if beats_low and beats_high:
                 head.last_rival, sets.effort.work = rival, sets.effort.work + tried

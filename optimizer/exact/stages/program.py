@@ -1,17 +1,18 @@
-"""This module solves a subproblem at given prices, by a dynamic program from the leaves of the feeder up.
+"""This module makes one pass over a subproblem at given prices, by a dynamic program from the leaves of the feeder up.
 
-It is exact for a model in which the ties restore any amount of load below a device, up to the tables of the subproblem.
-That model relaxes the simulator's, so the least value is a bound. At each vertex, the program adds the bus to the
-labels of its subtree, takes them across its line, and joins them to those of its siblings.
+It is exact for a model in which the ties restore any amount of load below a device, up to the tables of the subproblem
+and the rule of `whole_sectors.py`. That model relaxes the simulator's, so the least value is a bound. At each vertex,
+the program adds the bus to the labels of its subtree, takes them across its line, and joins them to its siblings'.
 """
 
 import numpy as np
 
-from switchopt.exact.stages.cuts import Cutter, cutter_for, most_restored, try_cut
+from switchopt.exact.stages.cuts import Cutter, cutter_for, try_cut
 from switchopt.exact.stages.labels import (
     ABOVE,
-    NO_TIE,
+    NO_PATH,
     PRODUCT,
+    Label,
     LabelSet,
     Sets,
     labels_of,
@@ -24,9 +25,17 @@ from switchopt.exact.stages.labels import (
     thin_if_grown,
     with_external,
 )
-from switchopt.exact.stages.subproblems import ALL_TIES, Subproblem, Subproblems, Vertex, table_at
+from switchopt.exact.stages.subproblems import (
+    ALL_TIES,
+    NO_TIE,
+    Subproblem,
+    Subproblems,
+    Vertex,
+    most_restored,
+    table_at,
+)
 from switchopt.instances.question.places import DOWNSTREAM, UPSTREAM
-from switchopt.models.kernels import Bundle, Bytes, Floats, Ints, inner_kernel, kernel
+from switchopt.models.kernels import Bundle, Bytes, Floats, inline_kernel, inner_kernel
 
 
 class Program(Bundle):
@@ -36,16 +45,13 @@ class Program(Bundle):
     sets: Sets
     cutter: Cutter
     prices: Floats  # by copy
-    is_used: Bytes  # by copy: whether the cheapest solution of its subproblem holds it
-    waiting: Ints  # choices whose copies are still to be marked
     stop: Bytes
 
 
 def program_for(built: Subproblems, width: int, stop: np.ndarray) -> Program:
     """Make room for these subproblems, with so many labels in a set."""
-    sets, copies = sets_for(width), len(built.copies)
-    waiting = np.zeros(copies + len(built.offers) * int(built.subproblems["size"].max(initial=0)) + 2, np.int64)
-    return Program(built, sets, cutter_for(built, sets), np.zeros(copies), np.zeros(copies, np.uint8), waiting, stop)
+    sets = sets_for(width)
+    return Program(built, sets, cutter_for(built, sets), np.zeros(len(built.copies)), stop)
 
 
 @inner_kernel
@@ -57,10 +63,11 @@ def _add_bus(sets: Sets, number: int, built: Subproblems, own: Subproblem, offse
         for tie in built.offers[own.first_offer : own.end_offer]:
             ended = tie.loop if tie.table < 0 and tie.meets_at == offset else ended
     for label in labels_of(sets, number):
-        label.hours += vertex.bus_h
+        label.hours, label.sector_kw = label.hours + vertex.bus_h, label.sector_kw + vertex.kw
+        label.path_kw, label.offers = 0.0 if vertex.has_entry else label.path_kw, label.offers | vertex.offers
         if vertex.ends_loop or vertex.is_capped:
             label.loop = own.loops if label.loop >= ended else label.loop
-            most = most_restored(built, own, vertex, label.external if vertex.ends_loop else ALL_TIES, label.loop)
+            most = most_restored(built, own, vertex, label.external if vertex.ends_loop else ALL_TIES, label.loop, 0)
             excess = max(label.restorable - most, 0.0)
             back = refund(label, excess)
             label.restorable = label.restorable - excess
@@ -72,10 +79,12 @@ def _add_bus(sets: Sets, number: int, built: Subproblems, own: Subproblem, offse
 def _set_context(head: LabelSet, program: Program, own: Subproblem, parent: int) -> None:
     """Tell a set of labels for some branches of this vertex what the rest of their sector can be at most."""
     head.owner, head.other_load, head.other_h, head.most_capped, head.may_end_loop = parent, 0.0, 0.0, 0.0, 0
+    head.blocking_kw = 0.0
     if parent >= 0:
         vertex = program.built.vertices[own.first_vertex + parent]
         head.other_load, head.other_h = max(vertex.widest_load - head.load, 0.0), max(vertex.widest_h - head.hours, 0.0)
         head.most_capped = 0.0 if program.sets.effort.is_rough else vertex.most_capped
+        head.blocking_kw = vertex.blocking_kw if program.sets.effort.slack else 0.0
         head.may_end_loop = vertex.may_end_loop
 
 
@@ -139,9 +148,26 @@ def _cross_line(program: Program, own: Subproblem, offset: int, first_set: int) 
         for other in range(vertex.first_copy, vertex.end_copy):
             if copies[copy].place == UPSTREAM and copies[other].place == DOWNSTREAM and program.prices[other] < np.inf:
                 _try_devices(program, own, offset, first_set, copy, other)
+    meets_spine = vertex.spine < 0 <= program.built.vertices[own.first_vertex + max(vertex.parent, 0)].spine
     for is_cleared in range(1 + own.has_temporary_faults):
+        if meets_spine:  # A device in this lateral can shed nothing beyond it.
+            for label in labels_of(program.sets, ABOVE + is_cleared):
+                label.sector_kw = max(label.sector_kw, 0.0)
         thin_if_grown(program.sets, ABOVE + is_cleared)
         _move_set(program.sets, ABOVE + is_cleared, first_set + is_cleared)
+
+
+@inline_kernel
+def _add_labels(label: Label, one: Label, other: Label) -> None:
+    """Make a label for two branches together. It has the choice of the first until it is kept."""
+    label.hours, label.spanning_h = one.hours + other.hours, one.spanning_h + other.spanning_h
+    label.cost, label.spanning_cost = one.cost + other.cost, one.spanning_cost + other.spanning_cost
+    label.restorable = one.restorable + other.restorable
+    label.peak_restorable = one.peak_restorable + other.peak_restorable
+    label.sector_kw, label.path_kw = one.sector_kw + other.sector_kw, min(one.path_kw, other.path_kw)
+    label.ties_price, label.offers = one.ties_price + other.ties_price, one.offers | other.offers
+    label.external, label.loop = with_external(one.external, other.external), min(one.loop, other.loop)
+    label.choice = one.choice
 
 
 @inner_kernel
@@ -166,13 +192,7 @@ def _join(program: Program, own: Subproblem, number: int, branch: int) -> None:
             label.least_lost = max(one.least_lost, other.least_lost)
             label.most_lost = min(one.most_lost, other.most_lost)
             if label.least_lost <= label.most_lost:
-                label.hours, label.restorable = one.hours + other.hours, one.restorable + other.restorable
-                label.spanning_h = one.spanning_h + other.spanning_h
-                label.spanning_cost = one.spanning_cost + other.spanning_cost
-                label.cost = one.cost + other.cost
-                label.ties_price = one.ties_price + other.ties_price
-                label.choice = one.choice
-                label.external, label.loop = with_external(one.external, other.external), min(one.loop, other.loop)
+                _add_labels(label, one, other)
                 offer(sets, PRODUCT, other.choice, is_tested)
     if is_tested:
         thin(sets, PRODUCT, sets.effort.width)
@@ -187,6 +207,7 @@ def _start_set(sets: Sets, number: int, own: Subproblem) -> None:
     head.load, head.hours, head.most_restorable, head.count, head.thinned, head.last_rival = 0.0, 0.0, 0.0, 1, 1, 0
     label.hours = label.spanning_h = label.spanning_cost = label.restorable = label.cost = label.ties_price = 0.0
     label.least_lost, label.most_lost, label.external, label.loop, label.choice = 0.0, np.inf, NO_TIE, own.loops, 0
+    label.peak_restorable, label.sector_kw, label.path_kw, label.offers = 0.0, 0.0, NO_PATH, 0
 
 
 @inner_kernel
@@ -199,21 +220,11 @@ def _price_offers(cutter: Cutter, own: Subproblem, prices: Floats) -> None:
 
 
 @inner_kernel
-def _mark_used(program: Program, first_choice: int) -> None:
-    waiting, links = program.waiting, program.sets.links
-    waiting[0], count = first_choice, 1
-    while count:
-        choice, count = waiting[count - 1], count - 1
-        if choice < 0:
-            program.is_used[-1 - choice] = 1
-        elif choice > 0:
-            waiting[count], waiting[count + 1], count = links[choice, 0], links[choice, 1], count + 2
-
-
-@inner_kernel
-def _solve(program: Program, own: Subproblem) -> float:
+def make_pass(program: Program, own: Subproblem, slack: float) -> tuple[float, int]:
+    """Return the least value and its choice of copies. Sectors are whole if there is a slack."""
     sets, top = program.sets, -2  # The sets of the parts that wait lie on a stack, two for each.
     sets.effort.link_count, sets.effort.work = 1, sets.effort.work + 20 * own.size
+    sets.effort.slack, sets.effort.all_h = slack, own.all_h
     _price_offers(program.cutter, own, program.prices)
     for offset in range(own.size - 1, -1, -1):
         if top < 0 or sets.heads[top].owner != offset:  # This is a leaf.
@@ -228,16 +239,8 @@ def _solve(program: Program, own: Subproblem) -> float:
                 _join(program, own, top - 2 + is_cleared, top + is_cleared)
             top -= 2
         if program.stop[0]:
-            return -np.inf
+            return -np.inf, 0
     best = sets.labels[0, 0]
     for label in labels_of(sets, 0):
         best = label if label.cost < best.cost else best
-    _mark_used(program, best.choice)
-    return best.cost
-
-
-@kernel
-def solve_subproblems(program: Program, first: int, values: Floats) -> None:
-    """Give the subproblems from the `first` on their least priced values, or minus infinity once the time is up."""
-    for position in range(len(values)):
-        values[position] = _solve(program, program.built.subproblems[first + position])
+    return best.cost, best.choice

@@ -7,7 +7,7 @@ import numpy as np
 
 from switchopt.exact.stages.builder import build_subproblems
 from switchopt.exact.stages.caps import simulate_caps
-from switchopt.exact.stages.program import Program, program_for, solve_subproblems
+from switchopt.exact.stages.passes import Passes, passes_for, solve_subproblems
 from switchopt.exact.stages.settings import SETTINGS
 from switchopt.exact.stages.sharing import Sharing
 from switchopt.exact.stages.subproblems import set_contexts
@@ -31,6 +31,7 @@ class Relaxation:
         self.sharing, self.count, self._local = Sharing(simulator, built), len(built.subproblems), threading.local()
         loops = built.offers[["first_copy", "end_copy"]][built.offers["table"] < 0].tolist()
         self.loop_copies = [copy for first, end in loops for copy in range(first, end)]
+        self.can_block = bool(built.subproblems["can_block"].any())
         feeders = np.arange(self.sharing.feeders + 1)
         self._first_copies = np.searchsorted(built.copies["subproblem"], np.arange(self.count + 1)).tolist()
         self._first_subproblems = np.searchsorted(built.subproblems["feeder"], feeders).tolist()
@@ -48,26 +49,34 @@ class Relaxation:
         """Return the copies of these subproblems."""
         return slice(self._first_copies[subproblems.start], self._first_copies[subproblems.stop])
 
-    def solve(self, subproblems: range, prices: np.ndarray, stop: np.ndarray, *, is_rough: bool = False) -> Solution:
+    def solve(
+        self,
+        subproblems: range,
+        prices: np.ndarray,
+        stop: np.ndarray,
+        *,
+        is_rough: bool = False,
+        asks_whole: bool = False,
+    ) -> Solution:
         """Solve these subproblems, given the prices of their copies. The value of a rough solution is no bound.
 
         A rough one is up to fifteen times as quick on a feeder with loops, and nearly always the same.
         """
-        program, copies, values = self._program(stop), self.copies_of(subproblems), np.zeros(len(subproblems))
-        program.prices[copies], program.is_used[copies] = prices, 0
-        program.sets.effort["work"], program.sets.effort["is_rough"] = 0, is_rough
-        solve_subproblems(program, subproblems.start, values)
-        return Solution(float(values.sum()), program.is_used[copies] > 0, int(program.sets.effort["work"]))
+        passes, copies, values = self._passes(stop), self.copies_of(subproblems), np.zeros(len(subproblems))
+        effort, passes.prices[copies] = passes.program.sets.effort, prices
+        effort["work"], effort["is_rough"] = 0, is_rough
+        solve_subproblems(passes, subproblems.start, values, asks_whole)
+        return Solution(float(values.sum()), passes.is_used[copies] > 0, int(effort["work"]))
 
-    def _program(self, stop: np.ndarray) -> Program:
+    def _passes(self, stop: np.ndarray) -> Passes:
         """Return the calling thread's own room."""
-        if not hasattr(self._local, "program"):
-            self._local.program = program_for(self.built, SETTINGS.width, stop)
-        if self._local.program.stop is not stop:
-            self._local.program = self._local.program.replaced(stop=stop)
-        return self._local.program
+        if not hasattr(self._local, "passes"):
+            self._local.passes = passes_for(self.built, SETTINGS.width, stop)
+        if (passes := self._local.passes).program.stop is not stop:
+            self._local.passes = passes.replaced(program=passes.program.replaced(stop=stop))
+        return self._local.passes
 
 
-def solve_part(search: Search, part: tuple[range, np.ndarray], is_rough: bool) -> Solution:
+def solve_part(search: Search, part: tuple[range, np.ndarray], is_rough: bool, asks_whole: bool) -> Solution:
     """Solve some subproblems at the prices of their copies, as the task of a worker."""
-    return Relaxation.of(search).solve(*part, search._state.stop, is_rough=is_rough)
+    return Relaxation.of(search).solve(*part, search._state.stop, is_rough=is_rough, asks_whole=asks_whole)

@@ -11,6 +11,9 @@ class Settings(NamedTuple):
     # The tree program
     width: int = 1024  # A set keeps this many labels. Four times as many add 0.05% on a feeder with 20 loops.
     rough_error: float = 0.15  # Steps are rough while that errs by less than this share of the gap.
+    first_slack: float = 0.12  # Passes with whole sectors start with this share of what those add to a solution.
+    slack_growth: float = 3.0  # Each has this many times the slack of the one before,
+    whole_work: int = 100  # and none starts once they have done this many times the work of a divisible pass.
     cap_steps: int = 30_000_000  # Simulated caps get this much work. They add 2% on a ring with manual switches.
     cap_growth: int = 8  # A further pass gives a restoration this many times the work. That adds 1% on such a ring.
     least_cap_steps: int = 2000  # A restoration that would get less finds no better bound than the table has.

@@ -10,13 +10,17 @@ from switchopt.models.kernels import Bundle, Floats, Record, Records, inner_kern
 
 # A *table* has, by bus of the spine, the most load that can come back in the bus's subtree. A subproblem has one for
 # all ties, for the existing ones, for the loops, for a fault in the bus's own sector, for a fault that is isolated on
-# its line, and then one for each external tie.
+# its line, and then one for each external tie. These are means over the load levels. Each level follows with
+# the same tables, and then with tables of the most kW that any one of the ties can carry.
 ALL_TIES, STANDING_TIES, LOOPS, INSIDE_FAULT, ISOLATED_FAULT, FIRST_EXTERNAL = range(6)
+NO_TIE = -1  # in place of the table of an external tie
+OFFER_BITS = 63  # A set of offers is the bits of one word. Sharing a bit at worst lets a tie be bought too easily.
 
 
 class Subproblem(Record):
     """A subproblem's vertices, offers and tables are ranges of the arrays of `Subproblems`."""
 
+    all_h: float  # of all its faults
     exposure: float  # its fault hours times its load, which is its value with no device at all
     temporary_exposure: float  # the part of that from temporary faults
     tied_share: float  # Ties are ready for at most this share of any fault's hours, and the tables are scaled by it.
@@ -27,6 +31,9 @@ class Subproblem(Record):
     has_temporary_faults: int
     first_vertex: int
     size: int
+    can_block: int  # whether any of its subtrees can be blocked, as `whole_sectors.py` defines that
+    first_copy: int
+    end_copy: int
     first_offer: int
     end_offer: int
     first_table: int
@@ -45,6 +52,9 @@ class Vertex(Record):
     temporary_h: float
     bus_h: float
     load: float
+    kw: float
+    free_kw: float  # A path of no more kW never blocks its subtree.
+    blocking_kw: float  # Paths of this many kW or more are all alike, here and above; 0 if nothing can be blocked.
     below: float  # the load of its subtree
     branches_most: float  # the sum of the tables of its branches
     widest_load: float  # the load below the top of its widest sector
@@ -52,6 +62,8 @@ class Vertex(Record):
     most_capped: float  # the most that the tables, from here to that top, take off what its branches can restore
     parent: int
     end: int
+    has_entry: int  # whether an existing tie or any loop ends here
+    offers: int  # the set of the external offers that end here
     standing: int  # the place bits of the existing devices that are ready
     upper_guard: int
     lower_guard: int
@@ -88,12 +100,28 @@ class Subproblems(Bundle):
     copies: Records[Copy]
     offers: Records[Offer]
     tables: Floats
+    level_shares: Floats  # the highest load first
 
 
 @inner_kernel
 def table_at(built: Subproblems, own: Subproblem, table: int, vertex: Vertex) -> float:
     """Look a vertex up in one of the subproblem's tables."""
     return built.tables[own.first_table + table * own.spine_size + vertex.spine] if vertex.spine >= 0 else 0.0
+
+
+@inner_kernel
+def first_table_of(own: Subproblem, level: int, is_for_one_tie: bool) -> int:
+    """Return the number at which the tables of one level start."""
+    return (1 + 2 * level + is_for_one_tie) * (FIRST_EXTERNAL + own.externals)
+
+
+@inner_kernel
+def most_restored(built: Subproblems, own: Subproblem, vertex: Vertex, external: int, loop: int, first: int) -> float:
+    """Return the most load that the existing ties and these can restore below the vertex, by the `first` tables on."""
+    load = table_at(built, own, first + STANDING_TIES, vertex)
+    load += table_at(built, own, first + external, vertex) if external != NO_TIE else 0.0
+    load += table_at(built, own, first + LOOPS, vertex) if loop < own.loops else 0.0
+    return min(load, table_at(built, own, first + ALL_TIES, vertex))
 
 
 @inner_kernel
@@ -128,3 +156,4 @@ def set_contexts(built: Subproblems) -> None:
                 vertex.may_end_loop |= parent.may_end_loop
         for vertex in vertices:
             vertex.most_capped = max(vertex.most_capped, 0.0)
+            vertex.blocking_kw = max(vertex.blocking_kw, vertices[max(vertex.parent, 0)].blocking_kw)

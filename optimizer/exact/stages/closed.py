@@ -1,0 +1,109 @@
+"""This module keeps the *closed* subtrees below one cut of the tree program: labels whose sector ends there.
+
+A subtree's *supply* is the ties that it has bought. While load is divisible, only the cheapest subtree with each supply
+matters above. With whole sectors, a dearer one matters too if it is lighter, as `whole_sectors.py` explains.
+"""
+
+import numpy as np
+
+from switchopt.exact.stages.subproblems import FIRST_EXTERNAL, Subproblem, Subproblems
+from switchopt.models.kernels import Bundle, Record, Records, inner_kernel, slice_kernel
+
+_MOST_CLOSED = 1024  # besides the first with each supply
+
+
+class Closed(Record):
+    """Its fields are those of a label. One that has been beaten stays in its place, at an infinite cost."""
+
+    cost: float
+    ties_price: float
+    restorable: float
+    peak_restorable: float
+    sector_kw: float
+    path_kw: float  # with its top sector
+    offers: int
+    external: int
+    loop: int
+    choice: int
+    next: int  # one more than the position of the next with this supply, or 0
+
+
+class Supply(Record):
+    floor: float  # the least cost of any subtree with it, without the faults that span the cut
+    first: int  # one more than the position of the first of those, or 0
+
+
+class Filled(Record):
+    count: int
+
+
+class ClosedSet(Bundle):
+    filled: Filled
+    subtrees: Records[Closed]  # The one after the last is the place for a draft.
+    supplies: Records[Supply]
+
+
+def closed_set_for(built: Subproblems) -> ClosedSet:
+    """Make room for the closed subtrees of these subproblems."""
+    own = built.subproblems
+    supplies = int(((own["externals"] + FIRST_EXTERNAL + 1) * (own["loops"] + 1)).max(initial=1))
+    return ClosedSet(Filled.single(), Closed.zeros(supplies + _MOST_CLOSED + 1), Supply.zeros(supplies))
+
+
+@slice_kernel
+def subtrees_of(closed: ClosedSet) -> Records[Closed]:
+    """Return the subtrees that are there at present."""
+    return closed.subtrees[: closed.filled.count]
+
+
+@inner_kernel
+def draft_of(closed: ClosedSet) -> Closed:
+    """Return the place in which to write a subtree before it is kept."""
+    return closed.subtrees[closed.filled.count]
+
+
+@inner_kernel
+def supply_of(closed: ClosedSet, own: Subproblem, subtree: Closed) -> Supply:
+    """Return what is known of all subtrees with the ties of this one."""
+    return closed.supplies[(subtree.external + 1) * (own.loops + 1) + subtree.loop]
+
+
+@inner_kernel
+def _beats(one: Closed, other: Closed, slack: float) -> bool:
+    restores_as_much = one.restorable >= other.restorable and one.peak_restorable >= other.peak_restorable
+    can_buy_as_much = other.offers == 0 or (one.sector_kw <= other.sector_kw and other.offers & ~one.offers == 0)
+    is_as_light = one.path_kw <= other.path_kw and restores_as_much and can_buy_as_much
+    return one.cost + (0.0 if is_as_light else slack) <= other.cost
+
+
+@inner_kernel
+def keep_draft(closed: ClosedSet, own: Subproblem, floor: float, slack: float) -> int:
+    """Keep the draft unless a subtree with the same supply beats it, and return its position or else -1."""
+    draft, supply, spot = draft_of(closed), supply_of(closed, own, draft_of(closed)), -1
+    supply.floor, position = min(supply.floor, floor) if supply.first else floor, supply.first - 1
+    while position >= 0:
+        old = closed.subtrees[position]
+        if _beats(old, draft, slack):
+            return -1
+        if _beats(draft, old, slack):
+            old.cost, spot = np.inf, position
+        position = old.next - 1
+    if spot < 0 and supply.first and closed.filled.count >= _MOST_CLOSED:
+        # The draft stands in for another as if it weighed nothing, which keeps the bound.
+        spot, old = supply.first - 1, closed.subtrees[supply.first - 1]
+        draft.cost, draft.offers = min(draft.cost, old.cost), draft.offers | old.offers
+        draft.sector_kw = draft.path_kw = 0.0
+    if spot < 0:
+        draft.next, supply.first, closed.filled.count = supply.first, closed.filled.count + 1, closed.filled.count + 1
+        return closed.filled.count - 1
+    draft.next = closed.subtrees[spot].next
+    closed.subtrees[spot] = draft
+    return spot
+
+
+@inner_kernel
+def clear(closed: ClosedSet, own: Subproblem) -> None:
+    """Forget all subtrees, for the next cut."""
+    for subtree in subtrees_of(closed):
+        supply_of(closed, own, subtree).first = 0
+    closed.filled.count = 0

@@ -1,0 +1,89 @@
+"""This module solves a subproblem by several passes of the tree program.
+
+The first pass lets load be divided. Whole sectors can only add to that value. A pass with whole sectors looks only for
+solutions that add less than its *slack*, and so can drop each label that a heavier one beats by that much. It would
+otherwise keep thousands. The slack grows until it holds a solution.
+"""
+
+import numpy as np
+
+from switchopt.exact.stages.program import Program, make_pass, program_for
+from switchopt.exact.stages.settings import SETTINGS
+from switchopt.exact.stages.subproblems import Subproblem, Subproblems
+from switchopt.models.kernels import Bundle, Bytes, Floats, Ints, inner_kernel, kernel
+
+_ROUNDING = 1e-9  # as a share of a value
+
+
+class Passes(Bundle):
+    """This is one worker's room to solve subproblems in."""
+
+    program: Program
+    prices: Floats  # by copy
+    is_used: Bytes  # by copy: whether the cheapest solution of its subproblem holds it
+    waiting: Ints  # choices whose copies are still to be marked
+
+
+def passes_for(built: Subproblems, width: int, stop: np.ndarray) -> Passes:
+    """Make room for these subproblems, with so many labels in a set."""
+    copies = len(built.copies)
+    waiting = np.zeros(copies + len(built.offers) * int(built.subproblems["size"].max(initial=0)) + 2, np.int64)
+    return Passes(program_for(built, width, stop), np.zeros(copies), np.zeros(copies, np.uint8), waiting)
+
+
+@inner_kernel
+def _mark_used(passes: Passes, own: Subproblem, first_choice: int) -> None:
+    waiting, links = passes.waiting, passes.program.sets.links
+    passes.is_used[own.first_copy : own.end_copy] = 0
+    waiting[0], count = first_choice, 1
+    while count:
+        choice, count = waiting[count - 1], count - 1
+        if choice < 0:
+            passes.is_used[-1 - choice] = 1
+        elif choice > 0:
+            waiting[count], waiting[count + 1], count = links[choice, 0], links[choice, 1], count + 2
+
+
+@inner_kernel
+def _least_below(passes: Passes, own: Subproblem, slack: float, ceiling: float) -> float:
+    """Return the least value or the ceiling, whichever is lower. A solution below the ceiling is marked as used."""
+    for copy in range(own.first_copy, own.end_copy):
+        passes.program.prices[copy] = passes.prices[copy]
+    value, choice = make_pass(passes.program, own, slack)
+    if value < ceiling:
+        _mark_used(passes, own, choice)
+    return min(value, ceiling)
+
+
+@inner_kernel
+def _value_of_used(passes: Passes, own: Subproblem, rounding: float) -> float:
+    """Return the value of the used copies with whole sectors."""
+    price = 0.0
+    for copy in range(own.first_copy, own.end_copy):
+        passes.program.prices[copy] = 0.0 if passes.is_used[copy] else np.inf
+        price += passes.prices[copy] if passes.is_used[copy] else 0.0
+    return price + make_pass(passes.program, own, rounding)[0]
+
+
+@inner_kernel
+def _solve(passes: Passes, own: Subproblem, asks_whole: bool) -> float:
+    effort, work_before = passes.program.sets.effort, passes.program.sets.effort.work
+    floor = divisible = _least_below(passes, own, 0.0, np.inf)
+    if not (asks_whole and own.can_block):
+        return divisible
+    most_work, rounding = effort.work + SETTINGS.whole_work * (effort.work - work_before), _ROUNDING * own.exposure
+    reached = _value_of_used(passes, own, rounding)
+    slack = SETTINGS.first_slack * (reached - divisible)
+    while floor < reached - rounding and effort.work < most_work and not passes.program.stop[0]:
+        ceiling = min(divisible + slack, reached)
+        found = _least_below(passes, own, ceiling - divisible, ceiling)
+        floor, reached, slack = max(floor, found), found if found < ceiling else reached, SETTINGS.slack_growth * slack
+    return floor
+
+
+@kernel
+def solve_subproblems(passes: Passes, first: int, values: Floats, asks_whole: bool) -> None:
+    """Give the subproblems from the `first` on their least priced values, or minus infinity once the time is up."""
+    for position in range(len(values)):
+        value = _solve(passes, passes.program.built.subproblems[first + position], asks_whole)
+        values[position] = -np.inf if passes.program.stop[0] else value
