@@ -156,24 +156,32 @@ class FeederSearch:
         self._effort = max(self._effort, SETTINGS.first_work)
         slack = max(self._gap - self._unproven, self._gap / 100) / 8
         while not self._is_over:
-            yield
-            slack = min(slack, self._gap * (1 + 1e-6))
-            task = partial(within_slack, slack=slack, max_weight=self._problem.allowance)
-            pricings = self._each(task, self._best_duals, self._shared.layouts)
-            self._collect(pricings)
-            if not all(pricing.finished for pricing in pricings):
-                self._effort *= SETTINGS.work_growth
-                continue
+            # A listing that would stop just short of the gap costs about as much as the last one.
+            slack = slack if slack * math.sqrt(SETTINGS.slack_growth) < self._gap else self._gap * (1 + 1e-6)
+            pricings = yield from self._list_within(slack)
+            if self._is_over:
+                break
             floors = [max(new.floor, old.floor) for new, old in zip(pricings, self._best_pricings, strict=True)]
             margin = min((new.covered - floor for new, floor in zip(pricings, floors, strict=True)), default=math.inf)
             listed, unlisted = self._combine(None), self._master.lagrangian(self._best_duals, floors) + margin
             self._prove(min(listed, unlisted), ENUMERATED)
-            if (
-                slack >= self._gap or margin < slack / 2
-            ):  # Too many columns, or cut-short restorations, narrow a margin.
+            # Too many columns, or restorations that were cut short, narrow a margin.
+            if slack >= self._gap or margin < slack / 2:
                 return listed < unlisted and not self._is_over
             slack *= SETTINGS.slack_growth
         return False
+
+    def _list_within(self, slack: float) -> Generator[None, None, list[Pricing]]:
+        """List each feeder's columns within the slack. Those that run out of work start again with more."""
+        task, pricings = partial(within_slack, slack=slack, max_weight=self._problem.allowance), dict[int, Pricing]()
+        left = self._shared.layouts
+        while left and not self._is_over:
+            yield
+            self._collect(found := self._each(task, self._best_duals, left), left)
+            pricings |= {layout.feeder: pricing for layout, pricing in zip(left, found, strict=True)}
+            left = [layout for layout in left if not pricings[layout.feeder].finished]
+            self._effort *= SETTINGS.work_growth if left else 1
+        return list(pricings.values())
 
     def _price(self, duals: Duals) -> int:
         """Price every feeder, which gives a bound. Return the number of new columns."""
@@ -183,7 +191,7 @@ class FeederSearch:
         if bound > self._best_bound or duals is self._best_duals:
             self._best_duals, self._best_bound, self._best_pricings = duals, bound, pricings
         self._prove(bound, SEARCHED if self._effort else RELAXED)
-        return self._collect(pricings)
+        return self._collect(pricings, self._shared.layouts)
 
     def _find_caps(self, layouts: list[FeederLayout]) -> None:
         for layout, (in_layer, work) in zip(layouts, self._each(find_caps, self._best_duals, layouts), strict=True):
@@ -200,8 +208,8 @@ class FeederSearch:
             return self._workers.map(task, requests)
         return [task(self._workers.search, request) for request in requests]
 
-    def _collect(self, pricings: Sequence[Pricing]) -> int:
-        for layout, pricing in zip(self._shared.layouts, pricings, strict=True):
+    def _collect(self, pricings: Sequence[Pricing], layouts: Sequence[FeederLayout]) -> int:
+        for layout, pricing in zip(layouts, pricings, strict=True):
             layout.constant = pricing.constant  # A worker of a cluster has found it on a copy of the layout.
         self._tracker.evaluations += sum(pricing.evaluations for pricing in pricings)
         self.work += sum(pricing.work for pricing in pricings) + _ROUND_WORK
