@@ -20,8 +20,8 @@ class Settings(NamedTuple):
     steps_per_feeder_work: float = 2.0
     steps_per_stage_work: float = 0.5
     head_start: float = 20e6  # The split by feeder gets this first for each 1000 candidates; most need no more.
-    leader_share: float = 8.0  # The more promising split gets this many times the work of another,
-    holder_share: float = 4.0  # and one with the best bound this many, since the split by stage rises in steps.
+    leader_share: float = 8.0  # The more promising split gets this many times the work of another.
+    horizon: float = 100.0  # No estimate counts beyond this many times the work so far.
     memory: float = 0.3  # A split's progress counts from where it had done this share of its work.
 
     # Branching on counts

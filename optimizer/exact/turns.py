@@ -77,14 +77,12 @@ class Contender:
 def whose_turn(contenders: list[Contender], value: float, bound: float) -> Contender | None:
     """Return the contender that goes next, given the best value and bound of all, or None if all are finished.
 
-    The leader is the one that would take the least work to cut the present gap to a tenth.
+    The leader is the one that would take the least work to cut the present gap to a tenth. If none could do so in the
+    foreseeable future, it is the one with the best bound.
     """
     left = [contender for contender in contenders if not contender.finished]
     done = max((contender.work for contender in left), default=0.0)
     left = [contender for contender in left if contender.head_start <= done] or left
-    wanted_gap = max((value - bound) / 10, 1e-300)
-    leader = min(left, key=lambda contender: contender.work_to_close(value, wanted_gap), default=None)
-    shares = {one: SETTINGS.holder_share if one.bound >= bound else 1.0 for one in left} | {
-        leader: SETTINGS.leader_share
-    }
-    return min(left, key=lambda contender: contender.work / shares[contender], default=None)
+    wanted_gap, horizon = max((value - bound) / 10, 1e-300), SETTINGS.horizon * done
+    leader = min(left, key=lambda one: (min(one.work_to_close(value, wanted_gap), horizon), -one.bound), default=None)
+    return min(left, key=lambda one: one.work / (SETTINGS.leader_share if one is leader else 1.0), default=None)

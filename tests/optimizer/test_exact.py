@@ -203,5 +203,9 @@ def test_a_split_is_not_given_up_in_its_first_turns():
 
 def test_the_split_that_closes_its_gap_sooner_gets_more_work():
     slow, quick = contender_with([80, 80.1, 80.2], 100), contender_with([50, 70, 80], 400)
-    assert whose_turn([slow, quick], 100, 81) is quick
-    assert whose_turn([slow, quick], 100, 80.2) is slow  # It holds the best bound, and so gets half as much.
+    assert whose_turn([slow, quick], 100, 80.2) is quick
+
+
+def test_a_split_that_is_far_behind_does_not_lead_one_that_has_stalled():
+    stalled, behind = contender_with([99.9, 99.9, 99.9], 400), contender_with([10, 20, 30], 100)
+    assert whose_turn([behind, stalled], 100, 99.9) is stalled
