@@ -19,7 +19,7 @@ class Settings(NamedTuple):
     few_candidates: int = 1000  # With more, the split by fault takes minutes to reach the bound of the split by stage.
     steps_per_feeder_work: float = 2.0
     steps_per_stage_work: float = 0.5
-    head_start: float = 20e6  # The split by feeder gets this first for each 1000 candidates; most need no more.
+    head_start: float = 10e6  # The split by feeder gets at least this first, for each 1000 candidates.
     leader_share: float = 8.0  # The more promising split gets this many times the work of another.
     horizon: float = 100.0  # No estimate counts beyond this many times the work so far.
     memory: float = 0.3  # A split's progress counts from where it had done this share of its work.
