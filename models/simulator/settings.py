@@ -43,7 +43,7 @@ class Settings(NamedTuple):
     first_steps: int = 30_000  # The score of a plan starts with this much and that tolerance.
     growth: int = 4  # Each further try has this many times the work, or a tolerance this many times as fine,
     exact_within: float = 2e-4  # and none once the doubt is below this share.
-    usual_steps: int = 20_000_000  # Without a time limit, all further tries get this much, which takes a second or two.
+    usual_steps: int = 30_000_000  # Without a time limit, all further tries get this much, which takes a second or two.
 
     # Caches, for each worker
     cache_mb: int = 128
