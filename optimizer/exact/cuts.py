@@ -68,7 +68,7 @@ def _cut_rejected_transfers(simulator: Simulator, formulation: Formulation) -> i
 
 
 def _minimal_cover(simulator: Simulator, transfer: Transfer) -> tuple[list[Edge], list[int]]:
-    """Restored and live buses that break a limit together, with every leaf dropped that is not needed for it."""
+    """Return restored and live buses that break a limit together, with every leaf dropped that is not needed."""
     topology, feeder = simulator.problem.network.topology, transfer.scenario.feeder
     violations = simulator.replays[transfer.scenario.level].violations
     feeds, dark = list(transfer.feeds), set(transfer.dark)

@@ -65,7 +65,7 @@ def formulate(
 
 
 def formulate_in_time(run: Run) -> Formulation | None:
-    """Writing the model out for the solver takes about as long again, so building gets under half the time."""
+    """Build the MILP in under half of the time, since writing it out for the solver takes about as long again."""
     run.tracker.enter("building the MILP")
     try:
         with run.clock.portion(0.4) as clock:
@@ -85,7 +85,7 @@ def solve_once(run: Run, formulation: Formulation, start: Plan | None, prove: Ca
 
 
 def refine(run: Run, formulation: Formulation, plan: Plan) -> bool:
-    """Give their limits to the relaxed cases on which the solution is the most wrong. Returns whether any was wrong.
+    """Give their limits to the relaxed cases on which the solution is the most wrong. Return whether any was wrong.
 
     If none is, the solution is also one of the model with all limits, whose loss lies between the two.
     """

@@ -1,7 +1,7 @@
 """This module finds the *safe load* of each entry: so many kW keep every limit, wherever in the feeder they lie.
 
-It tests the whole load at the end of one line that is worse than any path from the entry. Safe loads spare three load
-flows in four where ties are strong. docs/restoration.md has the argument.
+It tests the whole load at the end of one line that is worse than any path from the entry. Safe loads make heuristics
+a quarter quicker on feeders with a few switches. docs/restoration.md has the argument.
 """
 
 import numpy as np

@@ -1,8 +1,8 @@
 """This module builds and tests the tree of one group's load flow: its live feeders, and what it is to restore.
 
 A GIS has a bus for each pole. A tree leaves out the *idle* ones, which have no load or tie at or below them, and makes
-one line of the two at a *passing* one, which only joins them. That changes no verdict, and halves the time of a
-restoration on a utility's feeders.
+one line of the two at a *passing* one, which only joins them. That changes no verdict, and takes a third off the
+time of a restoration on a utility's feeders.
 """
 
 import numpy as np

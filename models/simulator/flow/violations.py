@@ -31,7 +31,7 @@ class Violation:
 
 
 class Replay:
-    """At one load level."""
+    """A replay runs the load flows of given restorations, at one load level."""
 
     def __init__(self, network: Network, level: LevelState) -> None:
         self.network, self.electrics, self.limits = network, level.electrics, level.limits

@@ -15,7 +15,7 @@ _INSIDE, _ISOLATED, _SPANNING = range(3)  # how a fault lies to a sector, as in 
 
 
 class Outage(Record):
-    """What the fault in hand does in one stage."""
+    """This is what the fault in hand does in one stage."""
 
     hours: float
     top: int  # the highest bus that loses its normal supply
@@ -24,7 +24,7 @@ class Outage(Record):
 
 
 class Ledger(Bundle):
-    """The restorations of one level, and the sums that they give. Rows are those of the grid's stages."""
+    """A ledger has the restorations of one level, and the sums that they give. Rows are those of the stages."""
 
     grid: Grid
     sector_tops: Ints  # by row: the top bus of its sector
@@ -138,7 +138,7 @@ def _add_up(ledger: Ledger, momentary_h: float) -> None:
 
 
 class Totals:
-    """Adds up the outages of one plan. Its arrays go by the buses of the grid."""
+    """This adds up the outages of one plan. Its arrays go by the buses of the grid."""
 
     def __init__(self, restorations: Restorations) -> None:
         self._restorations, simulator = restorations, restorations.simulator

@@ -1,7 +1,7 @@
 """This module restores a dark area of a few sectors by trying them one by one, the laterals included.
 
 The verdicts of such small states are nearly always in the cache. That makes heuristics twice as fast on feeders with a
-few switches and weak ties. It needs inductive groups, in which a state that is not hopeless is admissible.
+few switches and weak ties. It needs inductive groups, in which the test for a hopeless state is exact.
 """
 
 from switchopt.models.kernels import inner_kernel

@@ -2,7 +2,8 @@
 
 A subtree's *path* is the fewest kW that any tie has to carry to feed its top sector, which is that sector and all
 between it and the tie. The subtree is *blocked* at a level if no tie can carry its path. Only what lies below its top
-sector can then come back. docs/mathematics.md has the argument.
+sector can then come back. On small networks with a catalogue, that closes half to nine tenths of the gap.
+docs/mathematics.md has the argument.
 """
 
 from switchopt.exact.stages.closed import Closed

@@ -1,4 +1,7 @@
-"""This module finds the cheapest column of each scenario, and others that the master problem is likely to need."""
+"""This module finds the cheapest column of each scenario, and others that the master problem is likely to need.
+
+A device is *tight* if little of its reduced cost is left, so that a plan may soon hold it.
+"""
 
 from switchopt.exact.faults.pieces.partition import start_afresh
 from switchopt.exact.faults.pricing.dual_ascent import Raise, list_raises
