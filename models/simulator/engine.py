@@ -144,10 +144,13 @@ class Simulator:
 
     def _fill_estimates(self) -> None:
         for span, supply in zip(self.grid.feeders, self.supplies, strict=True):
-            for stage in self.grid.stages[span["stage_start"] : span["stage_end"]]:
-                if stage["dense_sectors"]:
-                    rows = self.grid.stage_rows["restorable"][stage["offset"] + span["start"] :]
-                    rows[: span["end"] - span["start"]] = supply.of_all(self.grid.loads[self.measure])
+            stages, every = (
+                self.grid.stages[span["stage_start"] : span["stage_end"]],
+                np.ones(len(supply.entries), bool),
+            )
+            for offset in stages["offset"][stages["dense_sectors"] > 0].tolist():
+                table = self.level_shares @ supply.anywhere([every], every, self.measure)[0]
+                self.grid.stage_rows["restorable"][offset + span["start"] : offset + span["end"]] = table
 
     @cached_property
     def _uncached(self) -> Evaluator:
@@ -182,6 +185,11 @@ class Simulator:
     def has_dense_stages(self) -> bool:
         """Say whether any stage is dense."""
         return bool(self.grid.stages["dense_sectors"].any())
+
+    @property
+    def level_shares(self) -> np.ndarray:
+        """Give each load level's share of the faults, as the objective weighs them."""
+        return self.grid.level_weights / (self.grid.level_weights.sum() or 1.0)
 
     @property
     def momentary_h(self) -> float:

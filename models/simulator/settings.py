@@ -22,6 +22,17 @@ class Settings(NamedTuple):
     joint_tangents: int = 24  # A joint headroom is bounded by at most this many.
     densities: int = 17  # A knapsack bound tries this many loads per kW, which loses under 1% of its value.
 
+    # The linear program of divisible restoration
+    spare_route_nodes: int = 6000  # An area is meshed if its loops add more nodes than this to a group's routes.
+    blocks: int = 24  # Its buses are mixed in this many blocks.
+    divisible_rounds: int = 60  # It ends after this many rounds,
+    divisible_gap: float = 1e-3  # or once its shares are this close to its bound, and that has gained no more
+    idle_rounds: int = 4  # in this many.
+    least_excess: float = 2.5e-4  # A row is added if the shares break it by this share.
+    round_steps: int = 40_000  # A round counts as this much work,
+    steps_per_route_node: int = 10  # and this much more for each node.
+    least_doubt: float = 1e-3  # A table is left alone if it has less than this share of the highest stake.
+
     # The search for one restoration
     few_sectors: int = 11  # A dark area with no more is first tried sector by sector,
     few_tries: int = 120  # for at most this many tries,

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from switchopt.exact.routes import prove
-from switchopt.exact.stages.relaxation import Relaxation
+from switchopt.exact.stages.relaxation import Accuracy, Relaxation
 from switchopt.instances.errors import InputError
 from switchopt.instances.network import Network
 from switchopt.instances.question.problem import Plan, Problem
@@ -105,9 +105,8 @@ class _BudgetSearch:
     def _least_of_all(self) -> float:
         """A bound for any budget, from one pass of the split by stage in which every device is free."""
         relaxation = self.simulator.shared(Relaxation)
-        free = relaxation.solve(
-            range(relaxation.count), np.zeros(len(relaxation.sharing.candidate_of)), self.clock.flag
-        )
+        prices = np.zeros(len(relaxation.sharing.candidate_of))
+        free = relaxation.solve(range(relaxation.count), prices, self.clock.flag, Accuracy(is_tight=True))
         return max(free.value, 0.0) + self.simulator.problem.base_charge
 
     def _next_amount(self) -> float | None:

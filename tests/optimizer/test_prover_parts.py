@@ -27,16 +27,22 @@ from switchopt.exact.faults.rounding import Rounder
 from switchopt.exact.feeders.layout import FeederLayout
 from switchopt.exact.feeders.master import Master
 from switchopt.exact.stages.master import ColumnPool
-from switchopt.exact.stages.relaxation import Relaxation
+from switchopt.exact.stages.relaxation import Accuracy, Relaxation
 from switchopt.instances.question.problem import Problem
 from switchopt.models.clock import Clock
 from switchopt.models.simulator.engine import Simulator
+from switchopt.models.simulator.grid.records import WORTH
 
 VALUES = {"": 2800, "c": 2500, "ct": 1300, "bct": 1100}
 
 
 def simulator_for(k, network=NETWORK):
     return Simulator(Problem(network, STUDY, k))
+
+
+def first_table(simulator):
+    every = np.ones(len(simulator.grid.entries), bool)
+    return simulator.supplies[0].anywhere([every], every, WORTH)[0, 0]
 
 
 def columns_of(simulator, names):
@@ -70,14 +76,14 @@ def test_the_headroom_of_a_tie_is_what_its_source_can_give(capacity_kva):
 
 def test_the_table_of_a_subtree_is_its_load_or_the_headroom():
     simulator = simulator_for(2)
-    assert simulator.supplies[0].of_all(simulator.grid.buses["kw"]) == pytest.approx([500, 500, 400], rel=0.01)
+    assert first_table(simulator) == pytest.approx([500, 500, 400], rel=0.01)
 
 
 def test_two_ties_from_one_source_share_its_capacity_less_their_losses():
     """Each draws 250 kVA and loses 12.5 kW in its 20 ohms, while one alone would lose 50 kW."""
     ties = [Line(name, bus, "R", r_ohm=20, normally_open=True) for name, bus in (("t", "C"), ("u", "B"))]
     simulator = simulator_for(2, replace(NETWORK, lines=[*NETWORK.lines[:3], *ties]))
-    assert simulator.supplies[0].of_all(simulator.grid.buses["kw"]) == pytest.approx([475, 475, 400], rel=0.002)
+    assert first_table(simulator) == pytest.approx([475, 475, 400], rel=0.002)
 
 
 def test_the_master_of_the_feeders_mixes_two_columns_and_prices_a_switch_by_their_slope():
@@ -144,7 +150,9 @@ def test_the_example_of_whole_sectors_in_the_manual():
     for switches, *values in rows:
         plan = simulator.problem.plan_of(switches.split())
         prices = np.where(np.isin(relaxation.sharing.candidate_of, plan), 0.0, np.inf)
-        found = [relaxation.solve(range(1), prices, Clock().flag, asks_whole=own).value for own in (False, True)]
+        found = [
+            relaxation.solve(range(1), prices, Clock().flag, Accuracy(is_tight=own)).value for own in (False, True)
+        ]
         assert [*found, simulator.value(plan)] == pytest.approx([*map(float, values)])
     assert len(rows) == 2
 
@@ -162,16 +170,16 @@ def test_whole_sectors_raise_the_value_of_a_plan_and_never_above_the_simulator()
                 range(relaxation.count),
             )
             divisible, whole = (
-                relaxation.solve(parts, prices, Clock().flag, asks_whole=own).value for own in (False, True)
+                relaxation.solve(parts, prices, Clock().flag, Accuracy(is_tight=own)).value for own in (False, True)
             )
-            assert divisible <= whole <= simulator.value(plan) * (1 + 1e-9), seed
+            assert divisible * (1 - 1e-9) <= whole <= simulator.value(plan) * (1 + 1e-9), seed
             raised += whole > divisible * (1 + 1e-6)
     assert raised >= 5
 
 
-@pytest.mark.parametrize("asks_whole", [False, True])
+@pytest.mark.parametrize("is_tight", [False, True])
 @pytest.mark.parametrize("seed", range(12))
-def test_the_labels_that_are_dropped_never_hold_the_cheapest_plan(seed, asks_whole):
+def test_the_labels_that_are_dropped_never_hold_the_cheapest_plan(seed, is_tight):
     """At any prices, the tree program equals the least over all plans of its own value for that plan."""
     network = random_network(seed, size=24, ties=3, reserves=True)
     relaxation, rng = Relaxation(Simulator(Problem(network))), np.random.default_rng(seed)
@@ -182,7 +190,7 @@ def test_the_labels_that_are_dropped_never_hold_the_cheapest_plan(seed, asks_who
         def value(copies, prices, part=part, count=count):
             own = np.full(count, np.inf)
             own[list(copies)] = prices[list(copies)]
-            return relaxation.solve(part, own, Clock().flag, asks_whole=asks_whole).value
+            return relaxation.solve(part, own, Clock().flag, Accuracy(is_tight=is_tight)).value
 
         free = np.zeros(count)
         prices = rng.random(count) * value([], free) / 20

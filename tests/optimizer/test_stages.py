@@ -14,7 +14,7 @@ from switchopt.exact import settings as exact_settings
 from switchopt.exact.stages import settings
 from switchopt.exact.stages.multipliers import Multipliers
 from switchopt.exact.stages.plans import _trimmed
-from switchopt.exact.stages.relaxation import Relaxation
+from switchopt.exact.stages.relaxation import Accuracy, Relaxation
 from switchopt.heuristics.search import Search
 from switchopt.instances.question.problem import Problem
 from switchopt.models.plain import PlainSimulator
@@ -26,6 +26,7 @@ EXAMPLE = PAGE.partition("## A worked example")[2].partition("\n## ")[0]
 PLANS = re.findall(r"^\| ([a-z]+) \| (\d+) \| (\d+) \| (\d+) \|$", EXAMPLE, re.MULTILINE)
 PRICES = [tuple(map(int, row)) for row in re.findall("^" + r"\| (\d+) " * 6 + r"\|$", EXAMPLE, re.MULTILINE)]
 STUDY, NO_STOP = Study(placement="upstream"), np.zeros(1, np.uint8)
+TIGHT = Accuracy(is_tight=True)
 NETWORK = Network(
     [Bus("S", 10, True), Bus("A", 10, p_kw=400), Bus("B", 10, p_kw=200), Bus("C", 10, p_kw=100)],
     [Line("a", "S", "A", candidate=False), Line("b", "A", "B", 1, 1), Line("c", "B", "C", 1, 5)],
@@ -36,7 +37,7 @@ NETWORK = Network(
 def stage_values(relaxation, prices):
     """The least value of each subproblem, when its copies have these prices."""
     parts = [range(number, number + 1) for number in range(relaxation.count)]
-    return [relaxation.solve(part, prices[relaxation.copies_of(part)], NO_STOP).value for part in parts]
+    return [relaxation.solve(part, prices[relaxation.copies_of(part)], NO_STOP, TIGHT).value for part in parts]
 
 
 def relaxed_value(relaxation, plan):

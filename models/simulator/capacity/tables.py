@@ -4,6 +4,9 @@ A bound for the subtree of a bus holds when the bus above it is black, and also 
 outage starts. An *entry* is a tie in one direction. docs/mathematics.md has the argument.
 """
 
+import copy
+from typing import NamedTuple
+
 import numpy as np
 
 from switchopt.models.simulator.capacity.joint_headroom import JointHeadroom
@@ -14,54 +17,97 @@ from switchopt.models.simulator.grid.records import Grid, Sizes
 from switchopt.models.simulator.settings import SETTINGS
 
 
+class Ask(NamedTuple):
+    """This asks how much load of one measure the `members` bring, while the `usable` entries may all be closed."""
+
+    members: np.ndarray
+    usable: np.ndarray
+    measure: int
+
+    def is_within(self, other: "Ask") -> bool:
+        """Return whether a bound for the other ask holds for this one too."""
+        has_no_more = (self.members <= other.members).all() and (self.usable <= other.usable).all()
+        return bool(has_no_more) and self.measure == other.measure
+
+
+class Cap(NamedTuple):
+    """A cap is a further bound for an ask, by level and bus of the spine."""
+
+    ask: Ask
+    anywhere: np.ndarray  # wherever the outage starts
+    at_top: np.ndarray  # if it starts at the bus itself
+
+
+class _KnapsackLines(NamedTuple):
+    """So many kW of a subtree hold, for any density d, no more than d a kW plus what its buses have beyond d."""
+
+    densities: np.ndarray
+    beyond: np.ndarray  # by density and bus of the spine
+    below_kw: np.ndarray
+
+    def most_in(self, kw: np.ndarray) -> np.ndarray:
+        """Return the most load in these kW, which go by level and bus of the spine."""
+        return (self.densities[:, None, None] * np.minimum(kw, self.below_kw) + self.beyond[:, None, :]).min(axis=0)
+
+
 class FeederSupply:
     """Sets of entries are masks over the feeder's entries. Arrays by bus start at the feeder's head."""
 
     def __init__(self, grid: Grid, feeder: int, piece_kw: np.ndarray, joint: JointHeadroom) -> None:
         span, levels = grid.feeders[feeder], len(grid.level_weights)
         self._feeder, self._first_entry, self._joint = feeder, span["entry_start"], joint
-        own = slice(span["entry_start"], span["entry_end"])
-        self._buses, self.entries = slice(span["start"], span["end"]), grid.entries[own]
-        self._kw, ends = grid.buses["kw"][self._buses], grid.buses["end"][self._buses] - span["start"]
+        own, buses = slice(span["entry_start"], span["entry_end"]), slice(span["start"], span["end"])
+        self._loads, self.entries, self._caps = grid.loads[:, buses], grid.entries[own], list[Cap]()
+        self._kw, ends = grid.buses["kw"][buses], grid.buses["end"][buses] - span["start"]
         self._headroom_kw, self._piece_kw = grid.entry_headroom_kw[:levels, own], piece_kw[:levels, own]
         self._room_kw = grid.group_headroom_kw[:levels, span["group_start"] : span["group_end"]]
-        self._level_shares = grid.level_weights / (grid.level_weights.sum() or 1.0)
 
         def lies_below(buses: np.ndarray, tops: np.ndarray) -> np.ndarray:
             offsets = buses[:, None] - span["start"]
             return (tops <= offsets) & (offsets < ends[tops])
 
         # The spine is the buses with an entry below them. The other arrays go by entry and by bus of the spine.
-        self._spine = np.flatnonzero(lies_below(self.entries["bus"], np.arange(len(ends))).any(axis=0))
-        self._ends = ends[self._spine]
-        holds_bus, holds_tail = (lies_below(self.entries[end], self._spine) for end in ("bus", "tail"))
+        self.spine = np.flatnonzero(lies_below(self.entries["bus"], np.arange(len(ends))).any(axis=0))
+        self._ends = ends[self.spine]
+        holds_bus, holds_tail = (lies_below(self.entries[end], self.spine) for end in ("bus", "tail"))
         self._enters, self._loops = holds_bus & ~holds_tail, holds_bus & holds_tail
         self.can_enter = self._enters.any(axis=1)
         # By entry, the lowest bus that has both its ends below it; -1 for a tie from elsewhere.
-        self.meets_at = np.where(self._loops, self._spine, -1).max(axis=1, initial=-1)
+        self.meets_at = np.where(self._loops, self.spine, -1).max(axis=1, initial=-1)
 
-    def of_all(self, loads: np.ndarray) -> np.ndarray:
-        """Return for each bus the most of these loads that all the entries together can restore below it, as a mean."""
-        every = np.ones(len(self.entries), bool)
-        return self._level_shares @ self.by_level([every], every, loads)[0]
+    def with_caps(self, caps: list[Cap]) -> "FeederSupply":
+        """Return a supply whose tables keep these caps as well."""
+        other = copy.copy(self)
+        other._caps = caps
+        return other
 
-    def by_level(self, sets: list[np.ndarray], usable: np.ndarray, loads: np.ndarray) -> np.ndarray:
-        """Return for each set of entries, level and bus the most of these loads that the set can restore below it.
+    def anywhere(self, sets: list[np.ndarray], usable: np.ndarray, measure: int) -> np.ndarray:
+        """Return for each set of entries, level and bus the most load that the set can restore below it.
 
-        Ties within the feeder that are `usable` may pass the power on. `loads` go by the buses of the grid.
+        Ties within the feeder that are `usable` may pass the power on.
         """
-        found = np.zeros((len(sets), len(self._level_shares), len(self._kw)))
-        if not len(self._spine):
+        found = np.zeros((len(sets), len(self._room_kw), len(self._kw)))
+        if not len(self.spine):
             return found
-        densities, beyond, below_kw = self._knapsack_lines(loads[self._buses])
-        chained_kw, has_loop = self._chained_kw(usable), self._loops[usable].any(axis=0)
+        lines, chained_kw = self._knapsack_lines(self._loads[measure]), self._chained_kw(usable)
         for table, members in zip(found, sets, strict=True):
-            pieces_kw = np.where(has_loop, np.inf, self._summed(self._piece_kw, members))
-            kw = np.minimum(self._through_kw(members), pieces_kw)
+            kw = self._direct_kw(members, usable)
             for entry in np.flatnonzero(members & (self.entries["is_internal"] > 0)):
                 kw = np.maximum(kw, chained_kw[:, entry, None] * self._enters[entry])
-            most = (densities[:, None, None] * np.minimum(kw, below_kw) + beyond[:, None, :]).min(axis=0)
-            table[:, self._spine] = most * self._enters[members].any(axis=0)
+            caps = [cap.anywhere for cap in self._caps if Ask(members, usable, measure).is_within(cap.ask)]
+            table[:, self.spine] = np.min([lines.most_in(kw), *caps], axis=0) * self._enters[members].any(axis=0)
+        return found
+
+    def at_top(self, usable: np.ndarray, measure: int) -> np.ndarray:
+        """Return for each level and bus the most load that comes back if the outage starts at that very bus.
+
+        Every tie into its subtree then has a live tail, so that there are no chains.
+        """
+        found = np.zeros((len(self._room_kw), len(self._kw)))
+        if len(self.spine):
+            most = self._knapsack_lines(self._loads[measure]).most_in(self._direct_kw(usable, usable))
+            caps = [cap.at_top for cap in self._caps if Ask(usable, usable, measure).is_within(cap.ask)]
+            found[:, self.spine] = np.min([most, *caps], axis=0) * self._enters[usable].any(axis=0)
         return found
 
     def by_one_entry_kw(self, sets: list[np.ndarray], usable: np.ndarray) -> np.ndarray:
@@ -69,37 +115,42 @@ class FeederSupply:
 
         It is infinite where that is the whole subtree.
         """
-        found = np.zeros((len(sets), len(self._level_shares), len(self._kw)))
-        if len(self._spine):
+        found = np.zeros((len(sets), len(self._room_kw), len(self._kw)))
+        if len(self.spine):
             own_kw = np.where(self._loops[usable].any(axis=0), self._headroom_kw[..., None], self._piece_kw[..., None])
             kw = np.maximum(own_kw, (self._chained_kw(usable) * self.entries["is_internal"])[..., None]) * (1 + 1e-9)
-            kw = np.where(self._enters, np.where(kw >= self._below(self._kw), np.inf, kw), 0.0)
-            found[..., self._spine] = [kw[:, members].max(axis=1, initial=0) for members in sets]
+            kw = np.where(self._enters, np.where(kw >= self.below(self._kw), np.inf, kw), 0.0)
+            found[..., self.spine] = [kw[:, members].max(axis=1, initial=0) for members in sets]
         return found
 
-    def without_limits(self, sets: list[np.ndarray], loads: np.ndarray) -> np.ndarray:
-        """Return for each set and bus the loads of its subtree if one of the set's entries leads into it, or else 0."""
-        found, below = np.zeros((len(sets), len(self._kw))), self._below(loads[self._buses])
-        found[:, self._spine] = [below * self._enters[members].any(axis=0) for members in sets]
+    def without_limits(self, sets: list[np.ndarray], measure: int) -> np.ndarray:
+        """Return for each set and bus the load of its subtree if one of the set's entries leads into it, or else 0."""
+        found, below = np.zeros((len(sets), len(self._kw))), self.below(self._loads[measure])
+        found[:, self.spine] = [below * self._enters[members].any(axis=0) for members in sets]
         return found
 
     def enters(self, entries: np.ndarray) -> np.ndarray:
         """Return for each of these entries and each bus whether it leads into the bus's subtree from outside."""
         found = np.zeros((len(entries), len(self._kw)), bool)
-        found[:, self._spine] = self._enters[entries]
+        found[:, self.spine] = self._enters[entries]
         return found
 
-    def _below(self, values: np.ndarray) -> np.ndarray:
+    def below(self, values: np.ndarray) -> np.ndarray:
         """Sum the last axis over the subtrees of the spine."""
         before = np.concatenate([np.zeros((*values.shape[:-1], 1)), values.cumsum(axis=-1)], axis=-1)
-        return before[..., self._ends] - before[..., self._spine]
+        return before[..., self._ends] - before[..., self.spine]
 
-    def _knapsack_lines(self, loads: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Bound what so many kW of a subtree hold: for any density d, d a kW plus what its buses have beyond d."""
+    def _knapsack_lines(self, loads: np.ndarray) -> _KnapsackLines:
         has_kw = self._kw > 0
         ratios = np.sort(loads[has_kw] / self._kw[has_kw]) if has_kw.any() else np.zeros(1)
         densities = np.unique([0.0, *ratios[np.linspace(0, len(ratios) - 1, SETTINGS.densities).astype(int)]])
-        return densities, self._below(np.maximum(loads - densities[:, None] * self._kw, 0)), self._below(self._kw)
+        beyond = self.below(np.maximum(loads - densities[:, None] * self._kw, 0))
+        return _KnapsackLines(densities, beyond, self.below(self._kw))
+
+    def _direct_kw(self, members: np.ndarray, usable: np.ndarray) -> np.ndarray:
+        """Return by level and bus the most that these entries can feed in its subtree from live tails."""
+        pieces_kw = np.where(self._loops[usable].any(axis=0), np.inf, self._summed(self._piece_kw, members))
+        return np.minimum(self._through_kw(members), pieces_kw)
 
     def _summed(self, by_entry_kw: np.ndarray, members: np.ndarray) -> np.ndarray:
         """Sum, by level and bus, over those of these entries that lead into its subtree from outside."""
@@ -107,7 +158,7 @@ class FeederSupply:
 
     def _through_kw(self, members: np.ndarray) -> np.ndarray:
         """Return by level and bus the most that these entries can carry into its subtree from live tails."""
-        total = np.zeros((len(self._level_shares), len(self._spine)))
+        total = np.zeros((len(self._room_kw), len(self.spine)))
         is_internal = self.entries["is_internal"] > 0
         for group in np.unique(self.entries["group"][members]):
             own = members & (self.entries["group"] == group)

@@ -18,7 +18,7 @@ _USUAL_V2_ROOM = 0.15  # This lets a voltage that is too low be compared with a 
 
 
 @inner_kernel
-def _set_voltage_bounds(flow: Flow) -> None:
+def set_voltage_bounds(flow: Flow) -> None:
     """Give each node a ceiling that no restoration takes its voltage above, and a floor that none takes it below.
 
     For the floor, a bus that is not fed this way is thought of as fed without load.
@@ -89,7 +89,7 @@ def derive_tangent(flow: Flow) -> float:
             worst, excess, is_voltage = index, max(over, under), under > over
     if worst < 0:
         return np.inf
-    _set_voltage_bounds(flow)
+    set_voltage_bounds(flow)
     for index in range(flow.tree.count):
         own = terms[index]
         own.flow_kw = own.flow_kvar = own.line_v2 = own.v2 = own.per_kw = own.per_kvar = own.if_fed = 0.0

@@ -90,7 +90,7 @@ def _can_extend(flow: Flow, bus: int, tail: int, line: Branch) -> bool:
 
 
 @inner_kernel
-def _add_span(flow: Flow, bus: int, tail: int, branch: int) -> None:
+def add_span(flow: Flow, bus: int, tail: int, branch: int) -> None:
     """Feed a bus over a line as `add_node` does, but with no node of its own where it needs none."""
     load, line = flow.grid.buses[bus], flow.grid.branches[flow.tree.level, branch]
     if load.role == IDLE:
@@ -106,7 +106,7 @@ def _add_span(flow: Flow, bus: int, tail: int, branch: int) -> None:
 @inner_kernel
 def add_from_parent(flow: Flow, bus: int) -> None:
     """Feed a bus over its own line, in the normal direction."""
-    _add_span(flow, bus, flow.grid.buses[bus].parent, 2 * flow.grid.buses[bus].line)
+    add_span(flow, bus, flow.grid.buses[bus].parent, 2 * flow.grid.buses[bus].line)
 
 
 @inner_kernel
@@ -114,7 +114,7 @@ def add_path_up(flow: Flow, bus: int, top: int) -> None:
     """Feed the buses above this one, up to `top`, against the normal direction of their lines."""
     buses = flow.grid.buses
     while bus != top:
-        _add_span(flow, buses[bus].parent, bus, 2 * buses[bus].line + 1)
+        add_span(flow, buses[bus].parent, bus, 2 * buses[bus].line + 1)
         bus = buses[bus].parent
 
 

@@ -113,7 +113,7 @@ class Restorations:
         self.found: dict[Case, Restored] = {}
         self._efforts: dict[Case, Effort] = {}  # of each case's last try
         self._detours: dict[tuple[int, int], tuple[int, np.ndarray]] = {}  # by stage and level, with their steps
-        self._tables: dict[int, np.ndarray] = {}  # by stage, and then by level and sector
+        self._tables: dict[int, np.ndarray] = {}  # by stage: its two tables, by level and sector
         self._local = threading.local()
         partition = partition_for(simulator.grid, simulator.sizes)
         place_only(partition.devices, plan)
@@ -235,9 +235,10 @@ class Restorations:
             supply = self.simulator.supplies[partition.feeder]
             usable = np.isin(supply.entries["line"], partition.usable_ties)
             tops = partition.sectors["top"] - grid.feeders["start"][partition.feeder]
-            self._tables[case.stage] = supply.by_level([usable], usable, grid.loads[WORTH])[0][:, tops]
-        table = self._tables[case.stage][case.level]
-        return float(min(table[case.isolation.top], table[partition.gray_roots(case.isolation)].sum()))
+            tables = supply.at_top(usable, WORTH), supply.anywhere([usable], usable, WORTH)[0]
+            self._tables[case.stage] = np.stack(tables)[..., tops]
+        at_top, anywhere = self._tables[case.stage][:, case.level]
+        return float(min(at_top[case.isolation.top], anywhere[partition.gray_roots(case.isolation)].sum()))
 
     def _restorer(self, stop: np.ndarray) -> Restorer:
         """Return the calling thread's own restorer."""

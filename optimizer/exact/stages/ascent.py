@@ -12,10 +12,11 @@ import numpy as np
 from switchopt.exact.columns import Column
 from switchopt.exact.stages.multipliers import Multipliers
 from switchopt.exact.stages.plans import find_columns
-from switchopt.exact.stages.relaxation import Relaxation, solve_part
+from switchopt.exact.stages.relaxation import Accuracy, Relaxation, solve_part
 from switchopt.exact.stages.settings import SETTINGS
 from switchopt.heuristics.search import Search
 
+_ROUGH = Accuracy(is_rough=True)
 _PARTS = 12  # Workers share a step in at most this many parts, whatever their number.
 _WORK_PER_STEP, _WORK_PER_COPY = 30_000, 3  # These stand for the work that Python does.
 
@@ -29,8 +30,7 @@ class Node:
     use: np.ndarray  # by candidate: its mean use in the recent steps
     peaks: tuple[float, ...] = ()  # its own highest bound after each burst
     is_root: bool = False
-    is_rough: bool = True  # whether its steps solve the subproblems roughly
-    asks_whole: bool = False  # whether they ask for whole sectors, which is slower and tighter
+    accuracy: Accuracy = _ROUGH  # of its steps
     column_wait: int = 0  # the steps until it next looks for columns
 
     @property
@@ -58,7 +58,7 @@ def ascend(search: Search, node: Node, target: float, bursts: int = 1, each: Cal
 
     `each` maps a task over the workers, which then share every step. Without it, this is itself the task of a worker.
     """
-    climber = _Climber(search, each, node.asks_whole)
+    climber = _Climber(search, each)
     for _ in range(bursts):
         if node.bound < target and not search.out_of_time:
             node = climber.burst(node, target)
@@ -67,9 +67,9 @@ def ascend(search: Search, node: Node, target: float, bursts: int = 1, each: Cal
 
 def columns_at(search: Search, node: Node, each: Callable) -> Ascent:
     """Look for columns at the node's present multipliers, without a step."""
-    climber = _Climber(search, each, node.asks_whole)
+    climber = _Climber(search, each)
     for buys_loops in (False, True) if Relaxation.of(search).loop_copies else (True,):
-        climber.look_for_columns(node.multipliers, 1.0, buys_loops)
+        climber.look_for_columns(node.multipliers, node.accuracy, 1.0, buys_loops)
     return Ascent(node, climber.columns, climber.work)
 
 
@@ -83,8 +83,7 @@ class _Point(NamedTuple):
 
 
 class _Climber:
-    def __init__(self, search: Search, each: Callable | None, asks_whole: bool) -> None:
-        self._asks_whole = asks_whole
+    def __init__(self, search: Search, each: Callable | None) -> None:
         self._search, self._relaxation, self._parts = search, Relaxation.of(search), _PARTS if each else 1
         self._each = each or (lambda task, items: [task(search, item) for item in items])
         self.columns, self.work = list[Column](), 0
@@ -96,34 +95,37 @@ class _Climber:
         points, first = list[_Point](), multipliers.steps.count
         # The very first step is a burst by itself, so that a bound and a plan come at once.
         for step in range(first, first + (1 if node.is_root and first == 0 else SETTINGS.burst)):
-            points.append(point := self._solve(multipliers, node.is_rough))
+            points.append(point := self._solve(multipliers, node.accuracy))
             if self._search.out_of_time or point.value >= target:
                 break
             if wait == 0:  # Columns get no more work than the steps.
                 turn = step // least_wait
                 factor = SETTINGS.price_factors[turn % len(SETTINGS.price_factors)]
-                column_work = self.look_for_columns(multipliers, factor, buys_loops=turn % 4 < 2)
+                column_work = self.look_for_columns(multipliers, node.accuracy, factor, buys_loops=turn % 4 < 2)
                 wait = max(least_wait, min(column_work // point.work, SETTINGS.most_wait))
             use = use + max(1 - SETTINGS.memory, 1 / (step + 1)) * (multipliers.use(sharing, point.is_used) - use)
             multipliers, wait = multipliers.stepped(sharing, point.is_used), wait - 1
         best = max(points, key=lambda point: point.value)
-        exact = self._solve(best.multipliers, False) if node.is_rough else best
+        exact = (
+            self._solve(best.multipliers, node.accuracy._replace(is_rough=False)) if node.accuracy.is_rough else best
+        )
         is_close = best.value - exact.value < SETTINGS.rough_error * (target - exact.value)
-        stepped = replace(node, multipliers=multipliers, use=use, is_rough=is_close and exact.work > 2 * best.work)
+        accuracy = node.accuracy._replace(is_rough=is_close and exact.work > 2 * best.work)
+        stepped = replace(node, multipliers=multipliers, use=use, accuracy=accuracy)
         peaks = (*node.peaks, max((exact.value, *node.peaks)))
         return replace(stepped, bound=max(node.bound, exact.value), peaks=peaks, column_wait=wait)
 
-    def _solve(self, multipliers: Multipliers, is_rough: bool) -> _Point:
+    def _solve(self, multipliers: Multipliers, accuracy: Accuracy) -> _Point:
         relaxation, prices = self._relaxation, multipliers.copy_prices(self._relaxation.sharing)
         items = [(part, prices[relaxation.copies_of(part)]) for part in _ranges(relaxation.count, self._parts)]
-        solutions = self._each(partial(solve_part, is_rough=is_rough, asks_whole=self._asks_whole), items)
+        solutions = self._each(partial(solve_part, accuracy=accuracy), items)
         value = math.fsum(solution.value for solution in solutions) + multipliers.constant(relaxation.sharing)
         work = sum(solution.work for solution in solutions) + _WORK_PER_STEP + _WORK_PER_COPY * len(prices)
         self.work += work
         is_used = np.concatenate([np.zeros(0, bool), *(solution.is_used for solution in solutions)])
         return _Point(value, multipliers, is_used, work)
 
-    def look_for_columns(self, multipliers: Multipliers, factor: float, buys_loops: bool) -> int:
+    def look_for_columns(self, multipliers: Multipliers, accuracy: Accuracy, factor: float, buys_loops: bool) -> int:
         """Look for columns at this multiple of the prices, and return the work that it took.
 
         The tables overrate a loop whose tail is black, so half of the searches buy none. On a meshed town feeder with a
@@ -135,9 +137,8 @@ class _Climber:
             prices[relaxation.loop_copies] = np.inf
         parts = _ranges(relaxation.sharing.feeders, self._parts)
         items = [(part, prices[relaxation.copies_of(relaxation.subproblems_of(part))]) for part in parts]
-        for found, work in self._each(
-            partial(find_columns, budget_price=multipliers.budget_price, asks_whole=self._asks_whole), items
-        ):
+        task = partial(find_columns, budget_price=multipliers.budget_price, accuracy=accuracy._replace(is_rough=True))
+        for found, work in self._each(task, items):
             self.columns, self.work = self.columns + found, self.work + work
         return self.work - work_before
 

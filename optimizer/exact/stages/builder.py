@@ -2,13 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from switchopt.exact.stages.subproblems import (
     ALL_TIES,
     FIRST_EXTERNAL,
+    INSIDE_FAULT,
+    ISOLATED_FAULT,
     OFFER_BITS,
     STANDING_TIES,
     Copy,
@@ -36,9 +38,22 @@ class _Term:
     tied_share: float = 1.0
 
 
-def build_subproblems(simulator: Simulator) -> Subproblems:
-    """Return the subproblems feeder by feeder, the earliest stage first."""
-    builder = _Builder(simulator)
+class StageTies(NamedTuple):
+    """These are a feeder's entries in one stage."""
+
+    is_standing: np.ndarray
+    is_offered: np.ndarray
+    candidates: np.ndarray  # by entry: those that can be bought for it, and -1 in the other columns
+
+    @property
+    def usable(self) -> np.ndarray:
+        """Say which entries some plan can close."""
+        return self.is_standing | self.is_offered
+
+
+def build_subproblems(simulator: Simulator, tight_supplies: list[FeederSupply] | None = None) -> Subproblems:
+    """Return the subproblems feeder by feeder, the earliest stage first. With tight supplies, sectors are whole."""
+    builder = _Builder(simulator, tight_supplies)
     for feeder in range(len(simulator.grid.feeders)):
         for term in _terms(simulator, feeder):
             if term.hours.any():
@@ -54,7 +69,7 @@ def _terms(simulator: Simulator, feeder: int) -> Iterator[_Term]:
         grid.stages[["start_h", "end_h", "offset"]][first:last].tolist(), first
     ):
         rows = grid.stage_rows[offset + start : offset + end]
-        has_ties = bool(np.any(_ties_of(simulator, feeder, stage)[:2]))
+        has_ties = bool(ties_of(simulator, feeder, stage).usable.any())
         hours = weight * simulator.problem.demand.scale * np.stack([rows["line_h"], rows["temporary_h"], rows["bus_h"]])
         # A stage without ties joins the next if that has the same devices on its lines, which spares their multipliers.
         if not has_ties and stage + 1 < last and _has_same_lines(simulator, feeder, stage):
@@ -84,15 +99,15 @@ def _has_same_lines(simulator: Simulator, feeder: int, stage: int) -> bool:
     return not has_new and np.array_equal(standing[now["offset"] + buses], standing[later["offset"] + buses])
 
 
-def _ties_of(simulator: Simulator, feeder: int, stage: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return which of the feeder's entries stand ready in this stage, which can be bought, and their candidates."""
+def ties_of(simulator: Simulator, feeder: int, stage: int) -> StageTies:
+    """Return which of the feeder's entries stand ready in this stage, and which can be bought."""
     grid, timing = simulator.grid, simulator.grid.stages[stage]
     entries = grid.entries[grid.feeders["entry_start"][feeder] : grid.feeders["entry_end"][feeder]]
     is_standing, offered = entries["standing_h"] <= timing["start_h"], simulator.at_site[entries["site"]]
     is_ready = offered >= 0
     is_ready[is_ready] = grid.candidates["speed"][offered[is_ready]] <= timing["speed"]
     offered = np.where(is_ready & ~is_standing[:, None], offered, -1)
-    return is_standing, offered.max(axis=1) >= 0, offered
+    return StageTies(is_standing, offered.max(axis=1) >= 0, offered)
 
 
 def _joined(parts: list) -> Any:
@@ -100,12 +115,12 @@ def _joined(parts: list) -> Any:
 
 
 class _Builder:
-    def __init__(self, simulator: Simulator) -> None:
-        self._simulator, self._grid = simulator, simulator.grid
+    def __init__(self, simulator: Simulator, tight_supplies: list[FeederSupply] | None) -> None:
+        self._simulator, self._grid, self._tight_supplies = simulator, simulator.grid, tight_supplies
         self._subproblems, self._vertices = [Subproblem.zeros(0)], [Vertex.zeros(0)]
         self._copies, self._offers, self._tables = [Copy.zeros(0)], [Offer.zeros(0)], [np.zeros(0)]
         self._levels = np.argsort([-level.scale for level in simulator.levels], kind="stable")
-        self._level_shares = self._grid.level_weights[self._levels] / (self._grid.level_weights.sum() or 1.0)
+        self._level_shares = simulator.level_shares[self._levels]
         self._vertex_count = self._copy_count = self._offer_count = self._table_size = 0
 
     def add(self, feeder: int, term: _Term) -> None:
@@ -170,26 +185,27 @@ class _Builder:
 
     def _add_ties(self, own: Subproblem, vertices: Records[Vertex]) -> None:
         feeder, start = int(own["feeder"]), self._grid.feeders["start"][own["feeder"]]
-        is_standing, is_offered, offered = _ties_of(self._simulator, feeder, int(own["stage"]))
+        is_standing, is_offered, offered = ties_of(self._simulator, feeder, int(own["stage"]))
         usable = is_standing | is_offered
         if not usable.any():
             return
-        supply = self._simulator.supplies[feeder]
+        supply = (self._tight_supplies or self._simulator.supplies)[feeder]
         is_offered &= supply.can_enter
         is_loop = supply.entries["is_internal"] > 0
         externals, entries = np.flatnonzero(is_offered & ~is_loop), np.flatnonzero(is_offered)
         sets = [usable, is_standing, is_offered & is_loop, usable, usable, *np.eye(len(usable), dtype=bool)[externals]]
-        by_level, one_tie_kw = self._tables_by_level(supply, sets, usable, own)
+        by_level = self._tables_by_level(supply, sets, own)
         tables = self._level_shares @ by_level
         # A tie into a branch without load must be on offer there too, since a loop can carry its power on.
         spine = np.flatnonzero((tables[ALL_TIES] > 0) | supply.enters(entries).any(axis=0))
         vertices["spine"][spine] = np.arange(len(spine))
         own["spine_size"] = len(spine)
         own["externals"] = len(externals)
-        of_levels = np.stack([by_level[..., spine], one_tie_kw[..., spine]]).transpose(2, 0, 1, 3)
-        self._tables.append(np.append(tables[:, spine], of_levels))
-        self._table_size += len(self._tables[-1])
-        own["can_block"] = _set_path_limits(vertices, np.where(by_level > 0, one_tie_kw, np.inf))
+        self._add_table(tables[:, spine])
+        if self._tight_supplies and own["is_limited"]:
+            one_tie_kw = np.maximum.accumulate(supply.by_one_entry_kw(sets, usable)[:, self._levels], axis=1)
+            self._add_table(np.stack([by_level[..., spine], one_tie_kw[..., spine]]).transpose(2, 0, 1, 3))
+            own["can_block"] = _set_path_limits(vertices, np.where(by_level > 0, one_tie_kw, np.inf))
         vertices["has_entry"][supply.entries["bus"][is_standing | (usable & is_loop)] - start] = 1
 
         offers, meetings = _offers(supply, entries, tables, start)
@@ -201,17 +217,19 @@ class _Builder:
         self._offers.append(offers)
         self._offer_count += len(offers)
 
-    def _tables_by_level(
-        self, supply: FeederSupply, sets: list[np.ndarray], usable: np.ndarray, own: Subproblem
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return by set, level and bus the most load that comes back, and the most kW that one tie can carry."""
-        loads = own["tied_share"] * self._grid.loads[int(own["measure"])]
+    def _add_table(self, table: np.ndarray) -> None:
+        self._tables.append(table.ravel())
+        self._table_size += table.size
+
+    def _tables_by_level(self, supply: FeederSupply, sets: list[np.ndarray], own: Subproblem) -> np.ndarray:
+        """Return by set, level and bus the most load that comes back."""
+        measure, usable = int(own["measure"]), sets[ALL_TIES]
         if not own["is_limited"]:
-            by_level = supply.without_limits(sets, loads)[:, None].repeat(len(self._levels), axis=1)
-            return by_level, np.full(by_level.shape, np.inf)
+            return own["tied_share"] * supply.without_limits(sets, measure)[:, None].repeat(len(self._levels), axis=1)
+        by_level = supply.anywhere(sets, usable, measure)
+        by_level[[INSIDE_FAULT, ISOLATED_FAULT]] = np.minimum(by_level[ALL_TIES], supply.at_top(usable, measure))
         # A bound may be raised, and `whole_sectors.py` needs these to rise as the load falls.
-        by_level = np.maximum.accumulate(supply.by_level(sets, usable, loads)[:, self._levels], axis=1)
-        return by_level, np.maximum.accumulate(supply.by_one_entry_kw(sets, usable)[:, self._levels], axis=1)
+        return own["tied_share"] * np.maximum.accumulate(by_level[:, self._levels], axis=1)
 
 
 def _set_path_limits(vertices: Records[Vertex], one_tie_kw: np.ndarray) -> bool:

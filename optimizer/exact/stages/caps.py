@@ -1,14 +1,20 @@
-"""This module tightens the tables of small feeders to what the simulator restores with a device everywhere.
+"""This module makes the *tight* subproblems, whose tables are dearer to find and lower than the first ones.
 
-With the same buses off their normal supply, any restoration of any plan is also one of that finest plan. Where the
-existing switches already make it the finest, the tables become exact.
+The linear program of divisible restoration lowers the tables where the most hours are at stake. On small feeders, they
+then fall to what the simulator restores with a device everywhere. With the same buses off their normal supply, any
+restoration of any plan is also one of that finest plan.
 """
+
+from collections.abc import Iterator
 
 import numpy as np
 
+from switchopt.exact.stages.builder import build_subproblems, ties_of
 from switchopt.exact.stages.settings import SETTINGS
 from switchopt.exact.stages.subproblems import INSIDE_FAULT, ISOLATED_FAULT, Subproblem, Subproblems
 from switchopt.models.kernels import inner_kernel, kernel
+from switchopt.models.simulator.capacity.tables import Ask
+from switchopt.models.simulator.capacity.tightening import Stake, tightened
 from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.restoration.area import SAME_WORTH
 from switchopt.models.simulator.restoration.state import Restorer, restore
@@ -16,7 +22,32 @@ from switchopt.models.simulator.sectors import place_only, split_into_sectors
 from switchopt.models.simulator.settings import SETTINGS as SIMULATOR
 
 
-def simulate_caps(simulator: Simulator, built: Subproblems) -> None:
+def build_tight(simulator: Simulator, first: Subproblems) -> Subproblems:
+    """Return the same subproblems with tight tables and whole sectors."""
+    stakes = list(_stakes(simulator, first))
+    supplies = tightened(
+        simulator.grid, simulator.sizes, simulator.supplies, stakes, SETTINGS.tightening_steps, simulator.stop
+    )
+    built = build_subproblems(simulator, supplies)
+    _simulate_caps(simulator, built)
+    return built
+
+
+def _stakes(simulator: Simulator, built: Subproblems) -> Iterator[Stake]:
+    """Yield each table that has a set of ties to itself, with the fault hours that its figures may count for."""
+    for own in built.subproblems[(built.subproblems["is_limited"] > 0) & (built.subproblems["spine_size"] > 0)]:
+        feeder, measure = int(own["feeder"]), int(own["measure"])
+        ties, vertices = ties_of(simulator, feeder, own["stage"]), built.vertices[own["first_vertex"] :][: own["size"]]
+        above_h = np.where(vertices["parent"] < 0, 0.0, vertices["widest_h"][vertices["parent"]])
+        hours = own["tied_share"] * (above_h + vertices["widest_h"] * (vertices["standing"] > 0))
+        yield Stake(feeder, Ask(ties.usable, ties.usable, measure), hours)
+        is_external = ties.is_offered & (simulator.supplies[feeder].entries["is_internal"] == 0)
+        sets = [ties.is_standing, *np.eye(len(is_external), dtype=bool)[is_external]]
+        for members in sets if ties.is_offered.any() else ():
+            yield Stake(feeder, Ask(members, ties.usable, measure), hours / len(sets))
+
+
+def _simulate_caps(simulator: Simulator, built: Subproblems) -> None:
     """Lower the tables for faults inside a sector and for isolated faults, as far as a fixed amount of work allows."""
     grid, own = simulator.grid, built.subproblems
     is_small = grid.feeders["is_large"][own["feeder"]] == 0

@@ -66,10 +66,10 @@ def _value_of_used(passes: Passes, own: Subproblem, rounding: float) -> float:
 
 
 @inner_kernel
-def _solve(passes: Passes, own: Subproblem, asks_whole: bool) -> float:
+def _solve(passes: Passes, own: Subproblem) -> float:
     effort, work_before = passes.program.sets.effort, passes.program.sets.effort.work
     floor = divisible = _least_below(passes, own, 0.0, np.inf)
-    if not (asks_whole and own.can_block):
+    if not own.can_block:
         return divisible
     most_work, rounding = effort.work + SETTINGS.whole_work * (effort.work - work_before), _ROUNDING * own.exposure
     reached = _value_of_used(passes, own, rounding)
@@ -82,8 +82,8 @@ def _solve(passes: Passes, own: Subproblem, asks_whole: bool) -> float:
 
 
 @kernel
-def solve_subproblems(passes: Passes, first: int, values: Floats, asks_whole: bool) -> None:
+def solve_subproblems(passes: Passes, first: int, values: Floats) -> None:
     """Give the subproblems from the `first` on their least priced values, or minus infinity once the time is up."""
     for position in range(len(values)):
-        value = _solve(passes, passes.program.built.subproblems[first + position], asks_whole)
+        value = _solve(passes, passes.program.built.subproblems[first + position])
         values[position] = -np.inf if passes.program.stop[0] else value

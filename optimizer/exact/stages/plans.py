@@ -8,14 +8,14 @@ from itertools import takewhile
 import numpy as np
 
 from switchopt.exact.columns import Column
-from switchopt.exact.stages.relaxation import Relaxation
+from switchopt.exact.stages.relaxation import Accuracy, Relaxation
 from switchopt.exact.stages.settings import SETTINGS
 from switchopt.heuristics.search import Search
 from switchopt.instances.question.problem import Plan, Problem
 
 
 def find_columns(
-    search: Search, part: tuple[range, np.ndarray], budget_price: float, asks_whole: bool
+    search: Search, part: tuple[range, np.ndarray], budget_price: float, accuracy: Accuracy
 ) -> tuple[list[Column], int]:
     """Return columns for some feeders at the prices of their copies, and the work done, as the task of a worker."""
     relaxation, (feeders, prices), columns, work = Relaxation.of(search), part, list[Column](), 0
@@ -24,7 +24,7 @@ def find_columns(
         subproblems = relaxation.subproblems_of(range(feeder, feeder + 1))
         copies, span = relaxation.copies_of(subproblems), search._simulator.grid.feeders[feeder]
         own_prices = prices[copies.start - first_copy : copies.stop - first_copy]
-        chosen, own_work = _choose_in_turn(search, subproblems, own_prices, budget_price, asks_whole)
+        chosen, own_work = _choose_in_turn(search, subproblems, own_prices, budget_price, accuracy)
         trimmed = _trimmed(search, feeder, allowed_part(search._problem, chosen), budget_price)
         columns += takewhile(lambda _: not search.out_of_time, trimmed)
         # The simulator's true work depends on its caches, so this stands in for it.
@@ -33,7 +33,7 @@ def find_columns(
 
 
 def _choose_in_turn(
-    search: Search, subproblems: range, prices: np.ndarray, budget_price: float, asks_whole: bool
+    search: Search, subproblems: range, prices: np.ndarray, budget_price: float, accuracy: Accuracy
 ) -> tuple[list[int], int]:
     """Let the stages choose one after another, and return their devices and the work done.
 
@@ -52,9 +52,7 @@ def _choose_in_turn(
         copies = relaxation.copies_of(range(number, number + 1))
         here = slice(copies.start - all_copies.start, copies.stop - all_copies.start)
         asked = np.where(is_chosen[own[here]], 0.0, np.maximum(prices[here] + unpaid[own[here]], least_prices[here]))
-        solution = relaxation.solve(
-            range(number, number + 1), asked, search._state.stop, is_rough=True, asks_whole=asks_whole
-        )
+        solution = relaxation.solve(range(number, number + 1), asked, search._state.stop, accuracy)
         is_chosen[own[here][solution.is_used]], work = True, work + solution.work
         unpaid += np.bincount(own[here], prices[here], len(candidates))
     return candidates[is_chosen].tolist(), work

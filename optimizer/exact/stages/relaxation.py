@@ -6,13 +6,20 @@ from typing import NamedTuple
 import numpy as np
 
 from switchopt.exact.stages.builder import build_subproblems
-from switchopt.exact.stages.caps import simulate_caps
+from switchopt.exact.stages.caps import build_tight
 from switchopt.exact.stages.passes import Passes, passes_for, solve_subproblems
 from switchopt.exact.stages.settings import SETTINGS
 from switchopt.exact.stages.sharing import Sharing
-from switchopt.exact.stages.subproblems import set_contexts
+from switchopt.exact.stages.subproblems import Subproblems, set_contexts
 from switchopt.heuristics.search import Search
 from switchopt.models.simulator.engine import Simulator
+
+
+class Accuracy(NamedTuple):
+    """This says how the subproblems are solved."""
+
+    is_rough: bool = False  # This is up to fifteen times as quick and nearly always the same, but gives no bound.
+    is_tight: bool = False  # whether they have tight tables and whole sectors, which is slower
 
 
 class Solution(NamedTuple):
@@ -26,12 +33,12 @@ class Relaxation:
 
     def __init__(self, simulator: Simulator) -> None:
         self.built = built = build_subproblems(simulator)
-        simulate_caps(simulator, built)
+        self._simulator = simulator
         set_contexts(built)
         self.sharing, self.count, self._local = Sharing(simulator, built), len(built.subproblems), threading.local()
         loops = built.offers[["first_copy", "end_copy"]][built.offers["table"] < 0].tolist()
         self.loop_copies = [copy for first, end in loops for copy in range(first, end)]
-        self.can_block = bool(built.subproblems["can_block"].any())
+        self.has_ties = bool(built.subproblems["spine_size"].any())
         feeders = np.arange(self.sharing.feeders + 1)
         self._first_copies = np.searchsorted(built.copies["subproblem"], np.arange(self.count + 1)).tolist()
         self._first_subproblems = np.searchsorted(built.subproblems["feeder"], feeders).tolist()
@@ -49,34 +56,30 @@ class Relaxation:
         """Return the copies of these subproblems."""
         return slice(self._first_copies[subproblems.start], self._first_copies[subproblems.stop])
 
-    def solve(
-        self,
-        subproblems: range,
-        prices: np.ndarray,
-        stop: np.ndarray,
-        *,
-        is_rough: bool = False,
-        asks_whole: bool = False,
-    ) -> Solution:
-        """Solve these subproblems, given the prices of their copies. The value of a rough solution is no bound.
-
-        A rough one is up to fifteen times as quick on a feeder with loops, and nearly always the same.
-        """
-        passes, copies, values = self._passes(stop), self.copies_of(subproblems), np.zeros(len(subproblems))
+    def solve(self, subproblems: range, prices: np.ndarray, stop: np.ndarray, accuracy: Accuracy) -> Solution:
+        """Solve these subproblems, given the prices of their copies."""
+        built = self._simulator.shared(_tight) if accuracy.is_tight else self.built
+        passes, copies, values = self._passes(built, stop), self.copies_of(subproblems), np.zeros(len(subproblems))
         effort, passes.prices[copies] = passes.program.sets.effort, prices
-        effort["work"], effort["is_rough"] = 0, is_rough
-        solve_subproblems(passes, subproblems.start, values, asks_whole)
+        effort["work"], effort["is_rough"] = 0, accuracy.is_rough
+        solve_subproblems(passes, subproblems.start, values)
         return Solution(float(values.sum()), passes.is_used[copies] > 0, int(effort["work"]))
 
-    def _passes(self, stop: np.ndarray) -> Passes:
+    def _passes(self, built: Subproblems, stop: np.ndarray) -> Passes:
         """Return the calling thread's own room."""
-        if not hasattr(self._local, "passes"):
-            self._local.passes = passes_for(self.built, SETTINGS.width, stop)
+        if not hasattr(self._local, "passes") or self._local.passes.program.built is not built:
+            self._local.passes = passes_for(built, SETTINGS.width, stop)
         if (passes := self._local.passes).program.stop is not stop:
             self._local.passes = passes.replaced(program=passes.program.replaced(stop=stop))
         return self._local.passes
 
 
-def solve_part(search: Search, part: tuple[range, np.ndarray], is_rough: bool, asks_whole: bool) -> Solution:
+def _tight(simulator: Simulator) -> Subproblems:
+    built = build_tight(simulator, simulator.shared(Relaxation).built)
+    set_contexts(built)
+    return built
+
+
+def solve_part(search: Search, part: tuple[range, np.ndarray], accuracy: Accuracy) -> Solution:
     """Solve some subproblems at the prices of their copies, as the task of a worker."""
-    return Relaxation.of(search).solve(*part, search._state.stop, is_rough=is_rough, asks_whole=asks_whole)
+    return Relaxation.of(search).solve(*part, search._state.stop, accuracy)

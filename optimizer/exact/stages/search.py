@@ -86,8 +86,9 @@ class StageSearch:
         if self.finished:
             return
         node = heapq.heappop(self._open)[2]
-        if node.is_worked_out(self._target) and not node.asks_whole and self._relaxation.can_block:
-            nodes = [replace(node, asks_whole=True, peaks=(), column_wait=0)]  # The root gets a second round.
+        if node.is_worked_out(self._target) and not node.accuracy.is_tight and self._relaxation.has_ties:
+            accuracy = node.accuracy._replace(is_tight=True)  # The root gets a second round.
+            nodes = [replace(node, accuracy=accuracy, peaks=(), column_wait=0)]
         elif node.is_worked_out(self._target):
             nodes = self._children(node)
         elif self._open and not self._open[0][2].is_worked_out(self._target):

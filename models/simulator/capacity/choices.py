@@ -1,0 +1,75 @@
+"""This module solves a linear program in which each *item* takes at most one of its *options*, under a few rows.
+
+There are thousands of options and every row weighs them all. So the items are gathered in *blocks*, and a small program
+mixes the choices that were best for each block at earlier prices of the rows, as Dantzig and Wolfe do.
+"""
+
+import highspy
+import numpy as np
+
+_BREAKING_PRICE = 1e3  # A row may be broken at this price, so that the small program always has a solution.
+
+
+class Choices:
+    """Any `prices` give a bound: their sum over the `budgets`, plus the `gains` of all items."""
+
+    def __init__(self, item_of: np.ndarray, worths: np.ndarray, block_starts: np.ndarray, most_rows: int) -> None:
+        """Options are sorted by their items, which are numbered without gaps. Worths should add up to about one."""
+        places = np.arange(len(item_of)) - np.searchsorted(item_of, item_of)
+        # The option after the last one stands for taking none, and fills each item's row.
+        self._options = np.full((item_of[-1] + 1, places.max() + 2), len(item_of))
+        self._options[item_of, places + 1] = np.arange(len(item_of))
+        self._worths, self._weights = np.append(worths, 0.0), np.zeros((most_rows, len(item_of) + 1))
+        self._block_starts, self._block_sizes = block_starts, np.diff(block_starts, append=len(self._options))
+        self._choices = np.zeros((0, len(self._options)), int)
+        self._first_columns, self.budgets, self.prices = list[int](), np.zeros(0), np.zeros(0)
+        self._solver, blocks = highspy.Highs(), len(block_starts)
+        self._solver.silent()
+        self._solver.setOptionValue("presolve", "off")
+        self._solver.addRows(blocks, np.full(blocks, -np.inf), np.ones(blocks), 0, [], [], [])
+
+    def add_row(self, weights: np.ndarray, budget: float) -> None:
+        """Keep the weights of the options that are taken within the budget. The row should be scaled to about one."""
+        row, blocks = self._weights[len(self.budgets)], len(self._block_starts)
+        row[:-1], self.budgets, self.prices = weights, np.append(self.budgets, budget), np.append(self.prices, 0.0)
+        columns = np.add.outer(self._first_columns, np.arange(blocks)).ravel()
+        self._solver.addRow(-np.inf, budget, len(columns), columns, self._by_block(row[self._choices]).ravel())
+        self._solver.addCol(_BREAKING_PRICE, 0, np.inf, 1, [blocks + len(self.budgets) - 1], [-1.0])
+
+    def gains(self) -> np.ndarray:
+        """Return each item's best worth less its priced weights, and offer that choice to the small program."""
+        priced = np.flatnonzero(self.prices)
+        gains = self._worths - np.einsum("r,ro->o", self.prices[priced], self._weights[priced])
+        choice = self._options[np.arange(len(self._options)), gains[self._options].argmax(axis=1)]
+        self._add_columns(choice)
+        return gains[choice]
+
+    def _by_block(self, by_item: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(by_item, self._block_starts, axis=-1)
+
+    def _add_columns(self, choice: np.ndarray) -> None:
+        blocks, rows = len(self._block_starts), len(self.budgets)
+        values = np.vstack([np.ones(blocks), self._by_block(self._weights[:rows, choice])]).T.ravel()
+        indices = np.tile(np.arange(blocks - 1, blocks + rows), (blocks, 1))
+        indices[:, 0] = np.arange(blocks)
+        self._first_columns.append(self._solver.getNumCol())
+        self._choices = np.vstack([self._choices, choice])
+        costs, starts = -self._by_block(self._worths[choice]), np.arange(blocks) * (rows + 1)
+        self._solver.addCols(
+            blocks, costs, np.zeros(blocks), np.full(blocks, np.inf), len(values), starts, indices.ravel(), values
+        )
+
+    def mix(self) -> np.ndarray:
+        """Solve the small program, take its prices, and return the share of each option in its best mix.
+
+        Should HiGHS fail, the prices stay as they are and no option is taken.
+        """
+        self._solver.run()
+        solution, blocks = self._solver.getSolution(), len(self._block_starts)
+        if not (solution.value_valid and solution.dual_valid):
+            return np.zeros(len(self._worths) - 1)
+        self.prices = np.maximum(-np.array(solution.row_dual[blocks:]), 0.0)
+        mix = np.array(solution.col_value)[np.add.outer(self._first_columns, np.arange(blocks))]
+        used = np.flatnonzero(mix.any(axis=1))
+        shares = mix[used].repeat(self._block_sizes, axis=1)
+        return np.bincount(self._choices[used].ravel(), shares.ravel(), len(self._worths))[:-1]

@@ -1,0 +1,101 @@
+"""This module bounds what the ties can restore in one dark area, by a linear program in which load is divisible.
+
+Each load takes shares of its options in `dark_area.py`. Load flows at the best shares give further rows, until those
+shares nearly keep the limits. This is Kelley's cutting-plane method, and every round of it gives a bound.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from switchopt.models.simulator.capacity.choices import Choices
+from switchopt.models.simulator.capacity.dark_area import DarkArea, Outage
+from switchopt.models.simulator.grid.records import Grid, Sizes
+from switchopt.models.simulator.settings import SETTINGS
+
+_LEAST_SHARE = 1e-4  # Each option counts this much in the size of its row, so that no scaled weight is huge.
+
+
+class Divisible(NamedTuple):
+    """No restoration serves more than the `constant` plus the `gains` of its buses. Arrays go by bus of the grid."""
+
+    constant: float
+    gains: np.ndarray
+    per_kvar: np.ndarray  # by group: what each kvar from a capacitor outside the area would add
+    fed: np.ndarray  # the share of each bus in the last round, which nearly keeps the limits
+    entries_kw: np.ndarray  # what each entry of the grid feeds then
+    work: int
+
+    @property
+    def most(self) -> float:
+        """Give the bound for the whole area."""
+        return max(self.constant + float(self.gains.sum()), 0.0)
+
+
+def bound_divisible(grid: Grid, sizes: Sizes, outage: Outage, loads: np.ndarray, stop: np.ndarray) -> Divisible:
+    """Bound what comes back of these loads, which go by bus of the grid."""
+    span, loads = grid.feeders[outage.feeder], loads * outage.is_gray
+    groups = grid.groups[span["group_start"] : span["group_end"]]
+    fed, entries_kw = outage.is_gray * 1.0, np.zeros(len(grid.entries))
+    everything = Divisible(0.0, loads, np.zeros(len(groups)), fed, entries_kw, SETTINGS.round_steps)
+    if not (loads.any() and len(outage.entries) and groups["has_inductive_lines"].all()):
+        return everything
+    area, is_weightless = DarkArea(grid, sizes, outage), (grid.buses["kw"] == 0) & (grid.buses["kvar"] == 0)
+    found = _Program(area, everything).solve(stop) if len(area.options) else everything._replace(gains=0 * loads)
+    gains, fed = np.where(is_weightless, loads, found.gains), np.where(is_weightless, fed, found.fed)
+    return found._replace(gains=gains, fed=fed)
+
+
+class _Program:
+    """Its items are the buses that have options, and in a meshed area the two losses."""
+
+    def __init__(self, area: DarkArea, everything: Divisible) -> None:
+        self._everything, loads, groups = everything, everything.gains, len(everything.per_kvar)
+        items, item_of = np.unique(area.options["bus"], return_inverse=True)
+        self._area, self._buses, self._size, self._scale = area, items[items < area.end], len(loads), loads.sum()
+        self._worths = np.append(loads[self._buses], np.zeros(len(items) - len(self._buses)))[item_of]
+        starts = np.linspace(0, len(self._buses), SETTINGS.blocks, endpoint=False).astype(int)
+        starts = np.union1d(starts, np.arange(len(self._buses), len(items)))
+        self._per_kvar = np.zeros((SETTINGS.divisible_rounds * (groups + 2), groups))  # by row
+        self._choices = Choices(item_of, self._worths / self._scale, starts, len(self._per_kvar))
+
+    def solve(self, stop: np.ndarray) -> Divisible:
+        """Add rows and choices in turns, until the shares reach the bound and that has stopped falling."""
+        best, bounds, close = self._bound(), list[float](), 1 + SETTINGS.divisible_gap
+        for _ in range(SETTINGS.divisible_rounds):
+            shares = self._choices.mix()
+            is_broken = self._add_rows_against(shares)
+            if is_broken:
+                self._choices.mix()
+            best = min(best, self._bound(), key=lambda found: found.most)
+            bounds.append(best.most)
+            has_stalled = (
+                len(bounds) > SETTINGS.idle_rounds
+                and bounds[-1 - SETTINGS.idle_rounds] < close * best.most < self._scale
+            )
+            if stop[0] or (best.most <= close * (self._worths * shares).sum() and (has_stalled or not is_broken)):
+                break
+        options, is_load = self._area.options, self._area.options["bus"] < self._area.end
+        fed = np.bincount(options["bus"][is_load], shares[is_load], self._size)
+        entries_kw = np.bincount(options["entry"], is_load * shares * options["kw"], len(best.entries_kw))
+        work = len(bounds) * (SETTINGS.round_steps + SETTINGS.steps_per_route_node * self._area.nodes)
+        return best._replace(fed=fed, entries_kw=entries_kw, work=work)
+
+    def _bound(self) -> Divisible:
+        """Return the bound at the present prices of the rows."""
+        choices, by_bus = self._choices, np.zeros(self._size)
+        gains, prices = self._scale * choices.gains(), self._scale * choices.prices
+        by_bus[self._buses] = gains[: len(self._buses)]
+        constant = (prices * choices.budgets).sum() + gains[len(self._buses) :].sum()
+        per_kvar = prices @ self._per_kvar[: len(prices)]
+        return self._everything._replace(constant=float(constant), gains=by_bus, per_kvar=per_kvar)
+
+    def _add_rows_against(self, shares: np.ndarray) -> bool:
+        """Add the rows that these shares of the options break notably, and return whether there are any."""
+        before = len(self._choices.budgets)
+        for row in self._area.rows_against(shares):
+            size = (np.abs(row.weights) * np.maximum(shares, _LEAST_SHARE)).sum() + abs(row.budget)
+            if (row.weights * shares).sum() - row.budget > SETTINGS.least_excess * size:
+                self._per_kvar[len(self._choices.budgets), row.group] = row.per_kvar / size
+                self._choices.add_row(row.weights / size, row.budget / size)
+        return len(self._choices.budgets) > before

@@ -1,0 +1,150 @@
+"""This module lays out every *route* from the live ties into a dark area, as the tree of one group's load flow.
+
+A route is a path from a tie that passes no bus twice. A bus has a node for each of its routes, so that any radial
+restoration is a part of this tree. Loads may be put on the nodes in any amounts, and a limit that they break gives a
+tangent for all restorations.
+"""
+
+import numpy as np
+
+from switchopt.models.kernels import Bundle, Bytes, Ints, Record, Records, inner_kernel, kernel
+from switchopt.models.simulator.flow.tangents import derive_tangent, set_voltage_bounds
+from switchopt.models.simulator.flow.trees import EVERY_ENTRY, Flow, add_node, add_span, flow_for, passes, start_tree
+from switchopt.models.simulator.grid.records import IDLE, Grid
+
+_FAR_SAG_V2, _MOST_HALVINGS = 0.6, 10
+
+
+class Turn(Record):
+    """A turn is a way for a route to go on, from the bus `tail` over a branch."""
+
+    kw: float  # at the buses of the route so far, which it cannot shed
+    bus: int
+    tail: int
+    branch: int
+    is_tie: int
+    depth: int
+
+
+class Routes(Bundle):
+    flow: Flow
+    is_free: Bytes  # by bus: whether it is gray, and not on the route in hand
+    loops: Ints  # the usable entries that have both their ends in the gray area
+    turns: Records[Turn]  # those that wait
+    path: Ints  # the buses of the route in hand
+
+
+def routes_for(grid: Grid, nodes: int, is_gray: np.ndarray, loops: np.ndarray) -> Routes:
+    """Make room for a tree of so many nodes."""
+    most = int(is_gray.sum()) + len(loops) + 1
+    return Routes(flow_for(grid, nodes), is_gray.astype(np.uint8), loops, Turn.zeros(most), np.zeros(most, np.int64))
+
+
+@kernel
+def start_routes(flow: Flow, feeder: int, level: int, group: int, top: int) -> None:
+    """Start the tree with what stays live of this group, when the bus `top` and all below it are dark."""
+    start_tree(flow, feeder, level, group, top, EVERY_ENTRY)
+
+
+@inner_kernel
+def _push(routes: Routes, waiting: int, depth: int, bus: int, branch: int, is_tie: bool, kw: float) -> int:
+    """Let the route in hand go on to this bus later, if it may. Return the number of turns that wait."""
+    if bus < 0 or not routes.is_free[bus] or routes.flow.grid.buses[bus].role == IDLE:
+        return waiting
+    turn = routes.turns[waiting]
+    turn.bus, turn.tail, turn.branch, turn.is_tie, turn.depth = bus, routes.path[depth - 1], branch, is_tie, depth
+    turn.kw = kw + routes.flow.grid.buses[bus].kw
+    return waiting + 1
+
+
+@inner_kernel
+def _push_turns(routes: Routes, waiting: int, depth: int, kw: float) -> int:
+    """Note each way on from the end of the route in hand: up, down, or over a loop."""
+    grid, bus = routes.flow.grid, routes.path[depth - 1]
+    waiting = _push(routes, waiting, depth, grid.buses[bus].parent, 2 * grid.buses[bus].line + 1, False, kw)
+    child = bus + 1
+    while child < grid.buses[bus].end:
+        waiting = _push(routes, waiting, depth, child, 2 * grid.buses[child].line, False, kw)
+        child = grid.buses[child].end
+    for index in routes.loops:
+        if grid.entries[index].tail == bus:
+            waiting = _push(routes, waiting, depth, grid.entries[index].bus, grid.entries[index].branch, True, kw)
+    return waiting
+
+
+@inner_kernel
+def _back_up(routes: Routes, depth: int, to_depth: int) -> None:
+    for bus in routes.path[to_depth:depth]:
+        routes.is_free[bus] = 1
+
+
+@kernel
+def add_routes(routes: Routes, index: int, goes_on: bool) -> bool:
+    """Add the first node behind this entry, and if it `goes_on` all its routes. Return whether there was room."""
+    flow, entry, first = routes.flow, routes.flow.grid.entries[index], routes.turns[0]
+    first.bus, first.tail, first.branch, first.is_tie, first.depth = entry.bus, entry.tail, entry.branch, True, 0
+    first.kw, headroom_kw = flow.grid.buses[entry.bus].kw, flow.grid.entry_headroom_kw[flow.tree.level, index]
+    waiting, depth = 1, 0
+    while waiting and flow.tree.count < len(flow.nodes):
+        turn, waiting = routes.turns[waiting - 1], waiting - 1
+        if turn.kw > headroom_kw and turn.depth:
+            continue
+        _back_up(routes, depth, turn.depth)
+        if turn.is_tie:
+            add_node(flow, turn.bus, turn.tail, turn.branch)
+        else:
+            add_span(flow, turn.bus, turn.tail, turn.branch)
+        routes.path[turn.depth], routes.is_free[turn.bus], depth = turn.bus, 0, turn.depth + 1
+        waiting = _push_turns(routes, waiting, depth, turn.kw) if goes_on else 0
+    _back_up(routes, depth, 0)
+    set_voltage_bounds(flow)
+    return waiting == 0
+
+
+@inner_kernel
+def _set_voltage_limits(flow: Flow) -> None:
+    """A bus's own limit holds only if it is fed, so ask for as much of it as its share of the tie's load."""
+    nodes, terms, tree = flow.nodes, flow.sensitivities, flow.tree
+    for index in range(tree.live_count, tree.count):
+        nodes[index].flow_kw = nodes[index].kw
+    for index in range(tree.count - 1, tree.live_count - 1, -1):
+        nodes[nodes[index].parent].flow_kw += nodes[index].flow_kw
+    tie_kw = 0.0
+    for index in range(tree.live_count, tree.count):
+        node, floor_v2 = nodes[index], terms[index].floor_v2
+        tie_kw = node.flow_kw + 1e-300 if node.parent < tree.live_count else tie_kw
+        node.min_v2 = floor_v2 + (flow.grid.min_v2[tree.level, node.bus] - floor_v2) * node.flow_kw / tie_kw
+
+
+@inner_kernel
+def _scale_loads(flow: Flow, factor: float) -> None:
+    for node in flow.nodes[flow.tree.live_count : flow.tree.count]:
+        node.kw, node.kvar = factor * node.kw, factor * node.kvar
+
+
+@inner_kernel
+def _sags_far(flow: Flow) -> bool:
+    lowest_v2 = 1.0
+    for node in flow.nodes[: flow.tree.count]:
+        lowest_v2 = min(lowest_v2, node.v2)
+    return lowest_v2 < _FAR_SAG_V2
+
+
+@kernel
+def find_tangent(flow: Flow) -> float:
+    """Return the budget of a tangent that the loads on the nodes break, or infinity if they keep all limits.
+
+    A flow that is near collapse gives a useless tangent, so the loads are halved for as long as they still fail.
+    """
+    _set_voltage_limits(flow)
+    if passes(flow, 0.0):
+        return np.inf
+    for _ in range(_MOST_HALVINGS):
+        if not _sags_far(flow):
+            break
+        _scale_loads(flow, 0.5)
+        if passes(flow, 0.0):
+            _scale_loads(flow, 2.0)
+            passes(flow, 0.0)
+            break
+    return derive_tangent(flow)

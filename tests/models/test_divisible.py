@@ -1,0 +1,112 @@
+"""The linear program of divisible restoration, on networks worked by hand and against the simulator's search."""
+
+import math
+
+import numpy as np
+import pytest
+from factories import random_network, random_study
+
+from switchopt import Bus, Device, Line, Network, Study
+from switchopt.instances.question.problem import Problem
+from switchopt.models.simulator import settings
+from switchopt.models.simulator.capacity.choices import Choices
+from switchopt.models.simulator.capacity.dark_area import DarkArea, Outage
+from switchopt.models.simulator.capacity.divisible import bound_divisible
+from switchopt.models.simulator.capacity.tables import Ask
+from switchopt.models.simulator.capacity.tightening import Stake, tightened
+from switchopt.models.simulator.engine import Simulator
+from switchopt.models.simulator.grid.records import WORTH
+from switchopt.models.simulator.plan.restorations import Restorations
+
+NO_STOP = np.zeros(1, np.uint8)
+
+
+@pytest.fixture(params=["routes", "meshed"])
+def layout(request, monkeypatch):
+    if request.param == "meshed":
+        lay_out = DarkArea._lay_out
+        monkeypatch.setattr(DarkArea, "_lay_out", lambda *given, goes_on: lay_out(*given, goes_on=False) > goes_on)
+    return request.param
+
+
+def most_in_the_first_feeder(buses, lines, **study):
+    """The bus A under S has ten loads of 200 kW. All of its feeder is dark and healthy, and all ties are usable."""
+    buses = [Bus("S", 10, True), Bus("A", 10), *buses, *(Bus(f"A{n}", 10, p_kw=200) for n in range(10))]
+    lines = [*lines, *(Line(f"a{n}", "A", f"A{n}") for n in range(10))]
+    network = Network(buses, lines, [Device(line.id, "remote") for line in lines])
+    simulator = Simulator(Problem(network, Study(**study)))
+    grid, is_loop = simulator.grid, simulator.grid.entries["is_internal"] > 0
+    outage = Outage(0, 0, 0, np.ones(len(grid.buses), bool), np.flatnonzero(~is_loop), np.flatnonzero(is_loop))
+    return bound_divisible(grid, simulator.sizes, outage, grid.loads[WORTH], NO_STOP).most
+
+
+def test_each_item_takes_one_option_and_the_prices_give_the_bound():
+    """Two items are worth 0.5 each. The first weighs 1 or 0.4, the second 0.8, and the budget is 0.8."""
+    choices = Choices(np.array([0, 0, 1]), np.full(3, 0.5), np.arange(2), 1)
+    choices.gains()
+    choices.add_row(np.array([1.0, 0.4, 0.8]), 0.8)
+    for _ in range(4):
+        shares, gains = choices.mix(), choices.gains()
+    assert shares == pytest.approx([0, 1, 0.5])
+    assert gains.sum() + choices.prices @ choices.budgets == pytest.approx(0.75)
+
+
+def test_the_losses_on_the_way_to_a_load_count_against_the_supply(layout):
+    """500 kVA at 10 kV lose 25 kW in 10 ohms."""
+    buses = [Bus("R", 10, True, capacity_kva=500), Bus("B", 10)]
+    lines = [Line("a", "S", "A"), Line("b", "A", "B", r_ohm=10), Line("t", "R", "B", normally_open=True)]
+    most = most_in_the_first_feeder(buses, lines)
+    assert 475 <= most <= {"routes": 475.5, "meshed": 478}[layout]
+
+
+def test_a_loop_beside_a_line_halves_the_least_losses(layout):
+    buses = [Bus("R", 10, True, capacity_kva=500), Bus("B", 10)]
+    lines = [Line("a", "S", "A"), Line("b", "A", "B", r_ohm=10), Line("t", "R", "B", normally_open=True)]
+    lines.append(Line("u", "A", "B", r_ohm=10, normally_open=True))
+    assert most_in_the_first_feeder(buses, lines) == pytest.approx(487.5, abs=1.5)
+
+
+def test_the_voltage_behind_a_tie_limits_it():
+    """Over 10 ohms at 10 kV, a load that keeps 0.95 pu draws 0.95 * 0.05 * 10,000 kW."""
+    buses = [Bus("R", 10, True), Bus("B", 10)]
+    lines = [Line("a", "S", "A"), Line("b", "A", "B", r_ohm=10), Line("t", "R", "B", normally_open=True)]
+    assert most_in_the_first_feeder(buses, lines, v_min_pu=0.95) == pytest.approx(475, rel=2e-3)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_limit_that_is_relaxed_on_the_way_does_not_relax_the_one_further_on():
+    """B is normally at 0.89 pu, and A must keep 0.95 pu. B's limit would let the tie carry 980 kW."""
+    buses = [Bus("R", 10, True), Bus("B", 10, p_kw=10)]
+    lines = [Line("a", "S", "A"), Line("b", "A", "B", kind="regulator", v_set_pu=0.89, tap_range=0.2)]
+    lines.append(Line("t", "R", "B", r_ohm=10, normally_open=True))
+    assert 475 <= most_in_the_first_feeder(buses, lines, v_min_pu=0.95) <= 540
+
+
+def restorations_of(seed):
+    network = random_network(seed, size=11, ties=5, devices=True, capacitors=seed % 2, ratios=seed % 3 == 0)
+    problem = Problem(network, random_study(seed, devices=True))
+    plan = np.flatnonzero(np.random.default_rng(seed).random(len(problem.candidates)) < 0.8)
+    return Restorations(Simulator(problem), plan).solve(steps=math.inf)
+
+
+def test_no_restoration_exceeds_the_tight_tables_and_many_fall(layout, tune):
+    tune(settings, least_doubt=0.0)
+    lowered = 0
+    for seed in range(25):
+        restorations = restorations_of(seed)
+        simulator = restorations.simulator
+        for stage, partition in restorations.partitions.items():
+            supply, start = simulator.supplies[partition.feeder], simulator.grid.feeders["start"][partition.feeder]
+            usable, tops = np.isin(supply.entries["line"], partition.usable_ties), partition.sectors["top"] - start
+            stake = Stake(partition.feeder, Ask(usable, usable, WORTH), np.ones(len(partition.sector_of)))
+            tight = tightened(simulator.grid, simulator.sizes, simulator.supplies, [stake], 10**6, NO_STOP)
+            at_top = tight[partition.feeder].at_top(usable, WORTH)[0, tops]
+            anywhere = tight[partition.feeder].anywhere([usable], usable, WORTH)[0, 0, tops]
+            lowered += (at_top < 0.99 * supply.at_top(usable, WORTH)[0, tops]).any()
+            for case in (case for case in restorations.hours if case.stage == stage):
+                fed = restorations.of(case).arcs["sector"]
+                assert restorations.of(case).worth <= at_top[case.isolation.top] + 1e-6, seed
+                for root in partition.gray_roots(case.isolation):
+                    inside = fed[(root <= fed) & (fed < partition.sectors["end"][root])]
+                    assert partition.sectors["worth"][inside].sum() <= anywhere[root] + 1e-6, seed
+    assert lowered >= 3
