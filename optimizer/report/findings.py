@@ -8,9 +8,9 @@ from switchopt.heuristics.search import Search
 from switchopt.instances.question.problem import Problem
 from switchopt.models.clock import Clock
 from switchopt.models.simulator.engine import Simulator
+from switchopt.models.simulator.plan.cases import Isolation
 from switchopt.models.simulator.plan.explain import Restoration, explain_stage
 from switchopt.models.simulator.plan.outages import FeederOutages, Outages
-from switchopt.models.simulator.plan.restorations import Isolation
 from switchopt.results.display import Table
 from switchopt.results.evaluation import fault_id
 from switchopt.results.result import Result

@@ -12,6 +12,7 @@ from switchopt.models.plain import PlainSimulator
 from switchopt.models.simulator import settings
 from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.plan import restorations
+from switchopt.models.simulator.plan.guidance import guidance_for
 from switchopt.models.simulator.plan.restorations import Restorations
 from switchopt.results.scoring import Scoring
 
@@ -55,6 +56,21 @@ def test_with_no_time_at_all_the_range_still_holds_the_plain_value():
         assert scoring.least * (1 - 1e-9) <= true <= scoring.value * (1 + 1e-9), seed
         widths.append(scoring.value - scoring.least)
     assert max(widths) > 0
+
+
+def test_the_guidance_bounds_a_restoration_and_opens_a_loop_at_its_thin_line():
+    """A tie feeds X. Y and Z are then near by way of the loop `u`, and far by way of the lines x and y."""
+    buses = [Bus("S", 10, True), Bus("R", 10, True, capacity_kva=250), Bus("A", 10), Bus("B", 10)]
+    buses += [Bus(name, 10, p_kw=100) for name in "XYZ"]
+    lines = [Line("a", "S", "A", 1, 1), Line("b", "A", "B"), Line("x", "B", "X", r_ohm=1), Line("z", "Y", "Z")]
+    lines += [Line("y", "B", "Y", r_ohm=9), Line("u", "X", "Z", r_ohm=1, normally_open=True)]
+    lines += [Line("t", "R", "X", normally_open=True)]
+    simulator = Simulator(Problem(Network(buses, lines, [Device(name, "remote") for name in "bxyztu"])))
+    restorations = Restorations(simulator, ()).solve()
+    (case,) = restorations.hours
+    guidance = guidance_for(simulator, restorations.partitions[case.stage], case, np.zeros(1, np.uint8))
+    assert (restorations.of(case).worth, guidance.most) == (200, pytest.approx(249.8, abs=0.25))
+    assert [lines[simulator.grid.buses["line"][site]].id for site in np.flatnonzero(guidance.detours)] in (["x"], ["y"])
 
 
 def test_the_number_of_jobs_changes_no_restoration(monkeypatch, tune):

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.flow.normal_state import Feed
 from switchopt.models.simulator.flow.violations import Violation
+from switchopt.models.simulator.plan.cases import Isolation
 from switchopt.models.simulator.plan.outages import FeederOutages, Stage
-from switchopt.models.simulator.plan.restorations import Isolation
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,8 @@ import numpy as np
 
 from switchopt.instances.question.places import DOWNSTREAM, UPSTREAM
 from switchopt.models.kernels import Records
-from switchopt.models.simulator.plan.restorations import Case, Isolation, Restorations
+from switchopt.models.simulator.plan.cases import Case, Isolation
+from switchopt.models.simulator.plan.restorations import Restorations
 from switchopt.models.simulator.plan.trips import find_trips
 from switchopt.models.simulator.restoration.arcs import Arc
 from switchopt.models.simulator.sectors import Sector

@@ -4,8 +4,7 @@ import heapq
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from itertools import groupby
 from typing import NamedTuple
 
@@ -15,6 +14,8 @@ from switchopt.models.kernels import Records
 from switchopt.models.kernels.ahead import available_cores
 from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.grid.records import WORTH
+from switchopt.models.simulator.plan.cases import Case, StageSectors, isolations_with_ties
+from switchopt.models.simulator.plan.guidance import guidance_for
 from switchopt.models.simulator.restoration.arcs import Arc
 from switchopt.models.simulator.restoration.greedy import restore_greedily
 from switchopt.models.simulator.restoration.search import restore_optimally
@@ -22,7 +23,6 @@ from switchopt.models.simulator.restoration.state import Restorer
 from switchopt.models.simulator.sectors import (
     LINE_IS_CLEARED,
     Partition,
-    Sector,
     find_cleared,
     partition_for,
     place_only,
@@ -35,22 +35,6 @@ USUAL_STEPS = SETTINGS.usual_steps
 _NO_ARCS = Arc.zeros(0)
 _LEAST_ROUND, _MOST_ROUND = 4, 64  # This many cases are tried again at a time, whatever the number of workers.
 _WORTH_THREADS = 100_000  # With fewer restorations times buses, the first tries are over before threads start.
-
-
-class Isolation(NamedTuple):
-    """An isolation names the sector that loses its normal supply with all below it, and up to two that are black."""
-
-    top: int
-    black: int
-    also_black: int
-
-
-class Case(NamedTuple):
-    """A case is one restoration that has to be found."""
-
-    stage: int  # in the grid
-    level: int
-    isolation: Isolation
 
 
 class Effort(NamedTuple):
@@ -72,33 +56,7 @@ class Restored(NamedTuple):
 class _Try(NamedTuple):
     restored: Restored
     steps: int
-    detours: np.ndarray | None  # of its best forest, if it needed any
-
-
-@dataclass(frozen=True)
-class StageSectors:
-    """This is a feeder as the devices that are ready in one stage cut it up. Arrays by bus start at its head."""
-
-    feeder: int
-    sector_of: np.ndarray
-    sectors: Records[Sector]
-    places: np.ndarray  # by bus: the place bits of the devices on its line
-    usable_ties: list[int]
-
-    def gray_roots(self, isolation: Isolation) -> list[int]:
-        """Return the top sectors of the healthy parts that the fault cuts off, where a tie leads into them."""
-        if isolation.black < 0:
-            return [isolation.top]
-        roots = self._spine_children[isolation.black] + self._spine_children[isolation.also_black]
-        return sorted(root for root in roots if root != isolation.also_black)
-
-    @cached_property
-    def _spine_children(self) -> list[list[int]]:
-        """Give, by sector, those on the spine right below it. The empty list at the end is for a sector of -1."""
-        children, parents = [list[int]() for _ in range(len(self.sectors) + 1)], self.sectors["parent"].tolist()
-        for sector in np.flatnonzero(self.sectors["on_spine"]).tolist()[1:]:
-            children[parents[sector]].append(sector)
-        return children
+    detours: np.ndarray | None  # of its best forest, once it has had guidance
 
 
 class Restorations:
@@ -112,7 +70,7 @@ class Restorations:
         self.hours: dict[Case, float] = {}
         self.found: dict[Case, Restored] = {}
         self._efforts: dict[Case, Effort] = {}  # of each case's last try
-        self._detours: dict[tuple[int, int], tuple[int, np.ndarray]] = {}  # by stage and level, with their steps
+        self._detours: dict[Case, np.ndarray] = {}  # of the best forest so far, for the cases that have had guidance
         self._tables: dict[int, np.ndarray] = {}  # by stage: its two tables, by level and sector
         self._local = threading.local()
         partition = partition_for(simulator.grid, simulator.sizes)
@@ -135,7 +93,7 @@ class Restorations:
             self.partitions[stage] = StageSectors(
                 feeder, partition.sector_of[start:end].copy(), sectors, places, usable
             )
-            for isolation, hours in _isolations_with_ties(sectors) if usable else ():
+            for isolation, hours in isolations_with_ties(sectors) if usable else ():
                 for level in range(len(grid.level_weights)):
                     self.hours[Case(stage, level, isolation)] = hours
 
@@ -223,9 +181,8 @@ class Restorations:
                 if not new.is_exact and not stop[0]:
                     new = new._replace(most=max(min(new.most, self._most_by_tables(case)), new.worth))
                 self.found[case] = new
-                # A forest that serves one fault well serves its neighbours too, so the longest search hands it on.
-                if detours is not None and steps >= self._detours.get(case[:2], (0,))[0]:
-                    self._detours[case[:2]] = steps, detours
+                if detours is not None:
+                    self._detours[case] = detours
         return spent
 
     def _most_by_tables(self, case: Case) -> float:
@@ -252,36 +209,30 @@ class Restorations:
         restorer, stage = self._restorer(stop), cases[0].stage
         if not stop[0]:
             split_into_sectors(restorer.area.partition, self.partitions[stage].feeder, stage)
-            restorer.forests.given_detours[:] = self._detours.get(cases[0][:2], (0, 0.0))[1]
         return {case: self._try_case(restorer, case) for case in cases if not stop[0]}
 
     def _try_case(self, restorer: Restorer, case: Case) -> _Try:
-        request, outage, effort, forests = restorer.request, restorer.area.outage, self._efforts[case], restorer.forests
+        """Search for one restoration. In a large feeder, a linear program guides its second try."""
+        partition, forests, detours = self.partitions[case.stage], restorer.forests, self._detours.get(case)
+        most, steps = np.inf, 0
+        if self.simulator.grid.feeders["is_large"][partition.feeder]:
+            if detours is None and case in self.found:
+                most, detours, steps = guidance_for(self.simulator, partition, case, restorer.stop)
+            forests.given_detours[:] = forests.best_detours[:] = forests.detours[:] = 0 if detours is None else detours
+        restored = self._search(restorer, case)
+        restored = restored._replace(most=max(min(restored.most, most), restored.worth))
+        best_detours = None if detours is None else forests.best_detours.copy()
+        return _Try(restored, steps + int(restorer.meter["work"]), best_detours)
+
+    def _search(self, restorer: Restorer, case: Case) -> Restored:
+        request, outage, effort = restorer.request, restorer.area.outage, self._efforts[case]
         request["tolerance_share"] = effort.tolerance_share
         request["max_steps"] = self.simulator.steps_for(effort.steps)
         outage["level"], outage["black"], restorer.meter["work"] = case.level, max(case.isolation[1:]), 0
-        if self.simulator.has_large_feeders:
-            forests.detours[:] = forests.best_detours[:] = 0
         best = (restore_greedily if self.greedy else restore_optimally)(restorer, case.isolation.top)
         arcs = restorer.best_arcs[: restorer.found["arc_count"]].copy()
         worth = float(self.partitions[case.stage].sectors["worth"][arcs["sector"]].sum())
         # The laterals are chosen once more for the list, and that search may be cut short by itself.
         if not restorer.found["is_cut_short"] and worth >= best * (1 - 1e-9):
-            return _Try(Restored(arcs, worth, worth, True), int(restorer.meter["work"]), None)
-        restored = Restored(arcs, worth, max(float(restorer.found["most"]), worth), False)
-        return _Try(
-            restored, int(restorer.meter["work"]), forests.best_detours.copy() if forests.best_detours.any() else None
-        )
-
-
-def _isolations_with_ties(sectors: Records[Sector]) -> Iterable[tuple[Isolation, float]]:
-    """Yield each isolation that has faults and may leave something to restore, with its hours a year."""
-    on_spine = sectors["on_spine"].tolist()
-    columns = (sectors[name].tolist() for name in ("parent", "end", "inside_h", "isolated_h", "spanning_h"))
-    for own, (parent, end, inside_h, isolated_h, spanning_h) in enumerate(zip(*columns, strict=True)):
-        if inside_h and on_spine[own] and end > own + 1:
-            yield Isolation(own, own, -1), inside_h
-        if isolated_h and on_spine[own]:
-            yield Isolation(own, -1, -1), isolated_h
-        if spanning_h and on_spine[parent]:
-            yield Isolation(parent, parent, own), spanning_h
+            return Restored(arcs, worth, worth, True)
+        return Restored(arcs, worth, max(float(restorer.found["most"]), worth), False)

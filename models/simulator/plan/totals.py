@@ -6,7 +6,8 @@ from switchopt.instances.question.places import DOWNSTREAM, UPSTREAM
 from switchopt.models.kernels import Bundle, Bytes, FloatGrid, Floats, Ints, Record, Records, inner_kernel, kernel
 from switchopt.models.simulator.grid.records import Grid
 from switchopt.models.simulator.grid.stages import rates_and_repairs_h
-from switchopt.models.simulator.plan.restorations import Case, Isolation, Restorations
+from switchopt.models.simulator.plan.cases import Case, Isolation
+from switchopt.models.simulator.plan.restorations import Restorations
 from switchopt.models.simulator.plan.trips import find_trips
 
 PERMANENT, TEMPORARY, OF_BUS = range(3)  # the kinds of fault at a bus; the first two are those of its line
