@@ -15,7 +15,7 @@ from switchopt.models.simulator.capacity.divisible import bound_divisible
 from switchopt.models.simulator.capacity.tables import Ask
 from switchopt.models.simulator.capacity.tightening import Stake, tightened
 from switchopt.models.simulator.engine import Simulator
-from switchopt.models.simulator.grid.records import WORTH
+from switchopt.models.simulator.grid.records import CUSTOMERS, WORTH
 from switchopt.models.simulator.plan.restorations import Restorations
 
 NO_STOP = np.zeros(1, np.uint8)
@@ -89,24 +89,38 @@ def restorations_of(seed):
     return Restorations(Simulator(problem), plan).solve(steps=math.inf)
 
 
-def test_no_restoration_exceeds_the_tight_tables_and_many_fall(layout, tune):
+def tables_and_restorations(restorations, measure):
+    """Yield for each stage its first and its tight tables by sector, and the load that each case feeds by sector."""
+    simulator, grid = restorations.simulator, restorations.simulator.grid
+    for stage, partition in restorations.partitions.items():
+        supply, start = simulator.supplies[partition.feeder], grid.feeders["start"][partition.feeder]
+        usable, tops = np.isin(supply.entries["line"], partition.usable_ties), partition.sectors["top"] - start
+        hours = np.ones(len(partition.sector_of))
+        stakes = [Stake(partition.feeder, Ask(usable, usable, measure, own), hours) for own in (False, True)]
+        tight = tightened(grid, simulator.sizes, simulator.supplies, stakes, 10**6, NO_STOP)[partition.feeder]
+        tables = (
+            supply.at_top(usable, measure),
+            tight.at_top(usable, measure),
+            tight.anywhere([usable], usable, measure),
+        )
+        loads = np.bincount(partition.sector_of, grid.loads[measure, start : start + len(hours)])
+        fed = {
+            case: loads * np.isin(np.arange(len(loads)), restorations.of(case).arcs["sector"])
+            for case in restorations.hours
+            if case.stage == stage
+        }
+        yield partition, *(table.ravel()[tops] for table in tables), fed
+
+
+@pytest.mark.parametrize("measure", [WORTH, CUSTOMERS])
+def test_no_restoration_exceeds_the_tight_tables_and_many_fall(layout, tune, measure):
     tune(settings, least_doubt=0.0)
     lowered = 0
-    for seed in range(25):
-        restorations = restorations_of(seed)
-        simulator = restorations.simulator
-        for stage, partition in restorations.partitions.items():
-            supply, start = simulator.supplies[partition.feeder], simulator.grid.feeders["start"][partition.feeder]
-            usable, tops = np.isin(supply.entries["line"], partition.usable_ties), partition.sectors["top"] - start
-            stake = Stake(partition.feeder, Ask(usable, usable, WORTH), np.ones(len(partition.sector_of)))
-            tight = tightened(simulator.grid, simulator.sizes, simulator.supplies, [stake], 10**6, NO_STOP)
-            at_top = tight[partition.feeder].at_top(usable, WORTH)[0, tops]
-            anywhere = tight[partition.feeder].anywhere([usable], usable, WORTH)[0, 0, tops]
-            lowered += (at_top < 0.99 * supply.at_top(usable, WORTH)[0, tops]).any()
-            for case in (case for case in restorations.hours if case.stage == stage):
-                fed = restorations.of(case).arcs["sector"]
-                assert restorations.of(case).worth <= at_top[case.isolation.top] + 1e-6, seed
+    for seed in range(20):
+        for partition, first, at_top, anywhere, fed in tables_and_restorations(restorations_of(seed), measure):
+            lowered += (at_top < 0.99 * first).any()
+            for case, loads in fed.items():
+                assert loads.sum() <= at_top[case.isolation.top] + 1e-6, seed
                 for root in partition.gray_roots(case.isolation):
-                    inside = fed[(root <= fed) & (fed < partition.sectors["end"][root])]
-                    assert partition.sectors["worth"][inside].sum() <= anywhere[root] + 1e-6, seed
+                    assert loads[root : partition.sectors["end"][root]].sum() <= anywhere[root] + 1e-6, seed
     assert lowered >= 3

@@ -38,6 +38,7 @@ class Row(NamedTuple):
     budget: float
     group: int = 0
     per_kvar: float = 0.0  # what a kvar from a capacitor at a live bus of that group could add to the budget
+    above_top: tuple[float, float] = (0.0, 0.0)  # the weights of a kW and a kvar at the live bus above the area
 
 
 class DarkArea:
@@ -126,6 +127,9 @@ class DarkArea:
         weights[own] = terms["per_kw"][options["node"]] * options["kw"]
         weights[own] += terms["per_kvar"][options["node"]] * options["kvar"]
         row = Row(weights, budget, group, terms["per_kvar"][: flow.tree["live_count"]].max())
+        if group == 0:
+            above = self._grid.buses["parent"][self._outage.top]
+            row = row._replace(above_top=terms[["per_kw", "per_kvar"]][flow.node_of[above] if above >= 0 else 0].item())
         for node in np.flatnonzero(terms["if_fed"] > 0).tolist():
             self._lift(row, node)
         return row

@@ -22,6 +22,7 @@ class Divisible(NamedTuple):
     constant: float
     gains: np.ndarray
     per_kvar: np.ndarray  # by group: what each kvar from a capacitor outside the area would add
+    above_top: np.ndarray  # what each further kW and kvar at the live bus above the area would take off
     fed: np.ndarray  # the share of each bus in the last round, which nearly keeps the limits
     entries_kw: np.ndarray  # what each entry of the grid feeds then
     work: int
@@ -37,7 +38,7 @@ def bound_divisible(grid: Grid, sizes: Sizes, outage: Outage, loads: np.ndarray,
     span, loads = grid.feeders[outage.feeder], loads * outage.is_gray
     groups = grid.groups[span["group_start"] : span["group_end"]]
     fed, entries_kw = outage.is_gray * 1.0, np.zeros(len(grid.entries))
-    everything = Divisible(0.0, loads, np.zeros(len(groups)), fed, entries_kw, SETTINGS.round_steps)
+    everything = Divisible(0.0, loads, np.zeros(len(groups)), np.zeros(2), fed, entries_kw, SETTINGS.round_steps)
     if not (loads.any() and len(outage.entries) and groups["has_inductive_lines"].all()):
         return everything
     area, is_weightless = DarkArea(grid, sizes, outage), (grid.buses["kw"] == 0) & (grid.buses["kvar"] == 0)
@@ -57,6 +58,7 @@ class _Program:
         starts = np.linspace(0, len(self._buses), SETTINGS.blocks, endpoint=False).astype(int)
         starts = np.union1d(starts, np.arange(len(self._buses), len(items)))
         self._per_kvar = np.zeros((SETTINGS.divisible_rounds * (groups + 2), groups))  # by row
+        self._above_top = np.zeros((len(self._per_kvar), 2))
         self._choices = Choices(item_of, self._worths / self._scale, starts, len(self._per_kvar))
 
     def solve(self, stop: np.ndarray) -> Divisible:
@@ -87,8 +89,8 @@ class _Program:
         gains, prices = self._scale * choices.gains(), self._scale * choices.prices
         by_bus[self._buses] = gains[: len(self._buses)]
         constant = (prices * choices.budgets).sum() + gains[len(self._buses) :].sum()
-        per_kvar = prices @ self._per_kvar[: len(prices)]
-        return self._everything._replace(constant=float(constant), gains=by_bus, per_kvar=per_kvar)
+        per_kvar, above_top = (prices @ by_row[: len(prices)] for by_row in (self._per_kvar, self._above_top))
+        return self._everything._replace(constant=float(constant), gains=by_bus, per_kvar=per_kvar, above_top=above_top)
 
     def _add_rows_against(self, shares: np.ndarray) -> bool:
         """Add the rows that these shares of the options break notably, and return whether there are any."""
@@ -97,5 +99,6 @@ class _Program:
             size = (np.abs(row.weights) * np.maximum(shares, _LEAST_SHARE)).sum() + abs(row.budget)
             if (row.weights * shares).sum() - row.budget > SETTINGS.least_excess * size:
                 self._per_kvar[len(self._choices.budgets), row.group] = row.per_kvar / size
+                self._above_top[len(self._choices.budgets)] = np.divide(row.above_top, size)
                 self._choices.add_row(row.weights / size, row.budget / size)
         return len(self._choices.budgets) > before

@@ -13,29 +13,29 @@ from switchopt.models.simulator.capacity.joint_headroom import JointHeadroom
 from switchopt.models.simulator.capacity.knapsack import DivisibleLoad
 from switchopt.models.simulator.capacity.pieces import bound_pieces
 from switchopt.models.simulator.flow.trees import flow_for
-from switchopt.models.simulator.grid.records import Grid, Sizes
+from switchopt.models.simulator.grid.records import WORTH, Grid, Sizes
 from switchopt.models.simulator.settings import SETTINGS
 
 
 class Ask(NamedTuple):
-    """This asks how much load of one measure the `members` bring, while the `usable` entries may all be closed."""
+    """This asks how much load of one measure the `members` bring from live tails, if the `usable` ones may close."""
 
     members: np.ndarray
     usable: np.ndarray
     measure: int
+    is_at_top: bool = False  # whether the outage starts at the very bus, and not anywhere above it
 
     def is_within(self, other: "Ask") -> bool:
-        """Return whether a bound for the other ask holds for this one too."""
+        """Return whether the other ask has all the entries and outages of this one."""
         has_no_more = (self.members <= other.members).all() and (self.usable <= other.usable).all()
-        return bool(has_no_more) and self.measure == other.measure
+        return bool(has_no_more) and self.measure == other.measure and self.is_at_top >= other.is_at_top
 
 
 class Cap(NamedTuple):
-    """A cap is a further bound for an ask, by level and bus of the spine."""
+    """A cap is a further bound for an ask."""
 
     ask: Ask
-    anywhere: np.ndarray  # wherever the outage starts
-    at_top: np.ndarray  # if it starts at the bus itself
+    most: np.ndarray  # by level and bus of the spine
 
 
 class _KnapsackLines(NamedTuple):
@@ -59,6 +59,7 @@ class FeederSupply:
         own, buses = slice(span["entry_start"], span["entry_end"]), slice(span["start"], span["end"])
         self._loads, self.entries, self._caps = grid.loads[:, buses], grid.entries[own], list[Cap]()
         self._kw, ends = grid.buses["kw"][buses], grid.buses["end"][buses] - span["start"]
+        self._lines: dict[int, _KnapsackLines] = {}  # by measure
         self._headroom_kw, self._piece_kw = grid.entry_headroom_kw[:levels, own], piece_kw[:levels, own]
         self._room_kw = grid.group_headroom_kw[:levels, span["group_start"] : span["group_end"]]
 
@@ -89,13 +90,11 @@ class FeederSupply:
         found = np.zeros((len(sets), len(self._room_kw), len(self._kw)))
         if not len(self.spine):
             return found
-        lines, chained_kw = self._knapsack_lines(self._loads[measure]), self._chained_kw(usable)
+        lines, chained_kw = self._knapsack_lines(measure), self._chained_kw(usable)
         for table, members in zip(found, sets, strict=True):
-            kw = self._direct_kw(members, usable)
-            for entry in np.flatnonzero(members & (self.entries["is_internal"] > 0)):
-                kw = np.maximum(kw, chained_kw[:, entry, None] * self._enters[entry])
-            caps = [cap.anywhere for cap in self._caps if Ask(members, usable, measure).is_within(cap.ask)]
-            table[:, self.spine] = np.min([lines.most_in(kw), *caps], axis=0) * self._enters[members].any(axis=0)
+            by_loops_kw = (chained_kw[:, members, None] * self._enters[members]).max(axis=1, initial=0)
+            most = np.maximum(self.direct(Ask(members, usable, measure)), lines.most_in(by_loops_kw))
+            table[:, self.spine] = most * self._enters[members].any(axis=0)
         return found
 
     def at_top(self, usable: np.ndarray, measure: int) -> np.ndarray:
@@ -105,10 +104,27 @@ class FeederSupply:
         """
         found = np.zeros((len(self._room_kw), len(self._kw)))
         if len(self.spine):
-            most = self._knapsack_lines(self._loads[measure]).most_in(self._direct_kw(usable, usable))
-            caps = [cap.at_top for cap in self._caps if Ask(usable, usable, measure).is_within(cap.ask)]
-            found[:, self.spine] = np.min([most, *caps], axis=0) * self._enters[usable].any(axis=0)
+            found[:, self.spine] = self.direct(Ask(usable, usable, measure, is_at_top=True))
         return found
+
+    def direct(self, ask: Ask) -> np.ndarray:
+        """Answer an ask, by level and bus of the spine."""
+        has_loop = self._loops[ask.usable].any(axis=0)
+        pieces_kw = np.where(has_loop, np.inf, self._summed(self._piece_kw, ask.members))
+        most = self._knapsack_lines(ask.measure).most_in(np.minimum(self._through_kw(ask.members), pieces_kw))
+        return np.minimum(most, self._capped(ask)) * self._enters[ask.members].any(axis=0)
+
+    def _capped(self, ask: Ask) -> np.ndarray:
+        """Return the least of the caps that hold for this ask.
+
+        A cap for more entries of the feeder's own group knows only the outages that leave all their tails live.
+        """
+        most, is_own = np.full((len(self._room_kw), len(self.spine)), np.inf), self.entries["group"] == 0
+        may_start_higher = self._enters[ask.members & is_own].any(axis=0) & (not ask.is_at_top)
+        for cap in (cap for cap in self._caps if ask.is_within(cap.ask)):
+            holds = ~(may_start_higher & self._enters[cap.ask.members & ~ask.members & is_own].any(axis=0))
+            most[:, holds] = np.minimum(most, cap.most)[:, holds]
+        return most
 
     def by_one_entry_kw(self, sets: list[np.ndarray], usable: np.ndarray) -> np.ndarray:
         """Return for each set, level and bus the most kW that any one of the entries can feed below it.
@@ -117,11 +133,18 @@ class FeederSupply:
         """
         found = np.zeros((len(sets), len(self._room_kw), len(self._kw)))
         if len(self.spine):
-            own_kw = np.where(self._loops[usable].any(axis=0), self._headroom_kw[..., None], self._piece_kw[..., None])
-            kw = np.maximum(own_kw, (self._chained_kw(usable) * self.entries["is_internal"])[..., None]) * (1 + 1e-9)
+            kw = np.where(self._loops[usable].any(axis=0), self._headroom_kw[..., None], self._piece_kw[..., None])
+            for entry, alone in enumerate(np.eye(len(usable), dtype=bool)):
+                kw[:, entry] = np.minimum(kw[:, entry], self._kw_of_worth(self._capped(Ask(alone, usable, WORTH))))
+            kw = np.maximum(kw, self._chained_kw(usable)[..., None]) * (1 + 1e-9)
             kw = np.where(self._enters, np.where(kw >= self.below(self._kw), np.inf, kw), 0.0)
             found[..., self.spine] = [kw[:, members].max(axis=1, initial=0) for members in sets]
         return found
+
+    def _kw_of_worth(self, worth: np.ndarray) -> np.ndarray:
+        """Return the most kW of this feeder that have no more than this worth."""
+        least_density = (self._loads[WORTH, self._kw > 0] / self._kw[self._kw > 0]).min(initial=np.inf)
+        return worth / least_density if 0 < least_density < np.inf else np.full(worth.shape, np.inf)
 
     def without_limits(self, sets: list[np.ndarray], measure: int) -> np.ndarray:
         """Return for each set and bus the load of its subtree if one of the set's entries leads into it, or else 0."""
@@ -135,22 +158,27 @@ class FeederSupply:
         found[:, self.spine] = self._enters[entries]
         return found
 
+    def highest_top(self, entries: np.ndarray) -> int:
+        """Return the highest bus into whose subtree all these entries lead from outside."""
+        return int(self.spine[self._enters[entries].all(axis=0).argmax()])
+
+    def path_down(self, top: int, spot: int) -> np.ndarray:
+        """Return the positions in the spine from the bus `top` down to this one."""
+        return np.flatnonzero((top <= self.spine) & (self.spine <= self.spine[spot]) & (self.spine[spot] < self._ends))
+
     def below(self, values: np.ndarray) -> np.ndarray:
         """Sum the last axis over the subtrees of the spine."""
         before = np.concatenate([np.zeros((*values.shape[:-1], 1)), values.cumsum(axis=-1)], axis=-1)
         return before[..., self._ends] - before[..., self.spine]
 
-    def _knapsack_lines(self, loads: np.ndarray) -> _KnapsackLines:
-        has_kw = self._kw > 0
-        ratios = np.sort(loads[has_kw] / self._kw[has_kw]) if has_kw.any() else np.zeros(1)
-        densities = np.unique([0.0, *ratios[np.linspace(0, len(ratios) - 1, SETTINGS.densities).astype(int)]])
-        beyond = self.below(np.maximum(loads - densities[:, None] * self._kw, 0))
-        return _KnapsackLines(densities, beyond, self.below(self._kw))
-
-    def _direct_kw(self, members: np.ndarray, usable: np.ndarray) -> np.ndarray:
-        """Return by level and bus the most that these entries can feed in its subtree from live tails."""
-        pieces_kw = np.where(self._loops[usable].any(axis=0), np.inf, self._summed(self._piece_kw, members))
-        return np.minimum(self._through_kw(members), pieces_kw)
+    def _knapsack_lines(self, measure: int) -> _KnapsackLines:
+        if measure not in self._lines:
+            loads, has_kw = self._loads[measure], self._kw > 0
+            ratios = np.sort(loads[has_kw] / self._kw[has_kw]) if has_kw.any() else np.zeros(1)
+            densities = np.unique([0.0, *ratios[np.linspace(0, len(ratios) - 1, SETTINGS.densities).astype(int)]])
+            beyond = self.below(np.maximum(loads - densities[:, None] * self._kw, 0))
+            self._lines[measure] = _KnapsackLines(densities, beyond, self.below(self._kw))
+        return self._lines[measure]
 
     def _summed(self, by_entry_kw: np.ndarray, members: np.ndarray) -> np.ndarray:
         """Sum, by level and bus, over those of these entries that lead into its subtree from outside."""

@@ -29,7 +29,7 @@ def tightened(
     """Return the supplies with the caps that this much work finds."""
     tables: dict[tuple, _Table] = {}
     for feeder, ask, hours in stakes:
-        key = feeder, ask.members.tobytes(), ask.usable.tobytes(), ask.measure
+        key = feeder, ask.members.tobytes(), ask.usable.tobytes(), *ask[2:]
         tables[key] = tables.get(key) or _Table(grid, feeder, supplies[feeder], ask)
         tables[key].add_hours(hours)
     listed = list(tables.values())
@@ -49,79 +49,66 @@ class _Table:
         self._grid, self.feeder, self._span, self._supply, self._ask = grid, feeder, grid.feeders[feeder], supply, ask
         self._enters = supply.enters(np.arange(len(ask.usable)))[:, supply.spine] & ask.usable[:, None]
         self._stretch_of = np.unique(self._enters, axis=1, return_inverse=True)[1].ravel()
-        # What the feeder's own group can give depends on where the outage starts.
-        self._holds_anywhere = ~self._enters[supply.entries["group"] == 0].any(axis=0)
-        self._holds_at_top = bool((ask.members == ask.usable).all())
-        first = (
-            supply.at_top(ask.usable, ask.measure)
-            if self._holds_at_top
-            else supply.anywhere([ask.members], *ask[1:])[0]
-        )
-        self._most, self._hours = first[:, supply.spine], np.zeros(len(supply.spine))
-        self._served = np.full(self._most.shape, -1.0)  # by the last program for the stretch; negative before the first
-        self.cap = Cap(ask, *np.full((2, *self._most.shape), np.inf))
+        self._hours, self.cap = np.zeros(len(supply.spine)), Cap(ask, supply.direct(ask))
+        self._served = np.full(self.cap.most.shape, -1.0)  # by the last program for the stretch; -1 before the first
 
     def add_hours(self, hours: np.ndarray) -> None:
         """Put these fault hours at stake, where a program can lower the figure."""
-        self._hours += hours[self._supply.spine] * (self._holds_anywhere | self._holds_at_top)
+        entries, members = self._supply.entries, self._ask.members
+        if self._ask.is_at_top:  # Only the feeder's own group can give more when the outage starts further up.
+            can_fall = self._enters[entries["group"] == 0].any(axis=0)
+        else:  # Over a loop that the program leaves out, power could reach capacitors that it does not know.
+            has_other_loop = self._enters[(entries["is_internal"] > 0) & ~members].any(axis=0)
+            can_fall = ~has_other_loop | (self._span["credit_kvar"] == 0)
+        self._hours += hours[self._supply.spine] * can_fall
 
     def doubts(self) -> np.ndarray:
         """Return the most by which each figure might still raise the bound on the objective."""
         shares = self._grid.level_weights / self._grid.level_weights.sum()
-        doubts = self._most - (1 + 2 * SETTINGS.divisible_gap) * np.maximum(self._served, 0)
+        doubts = self.cap.most - (1 + 2 * SETTINGS.divisible_gap) * np.maximum(self._served, 0)
         return shares[:, None] * self._hours * doubts
 
     def lower(self, sizes: Sizes, stop: np.ndarray) -> int:
         """Solve a program for the figure with the most doubt, and return its work. A stretch starts at its head."""
-        level, spot = np.unravel_index(self.doubts().argmax(), self._most.shape)
+        level, spot = np.unravel_index(self.doubts().argmax(), self.cap.most.shape)
         stretch = np.flatnonzero(self._stretch_of == self._stretch_of[spot])
         stretch = stretch[stretch >= spot] if self._served[level, spot] >= 0 else stretch
-        loads = self._grid.loads[self._ask.measure]
-        found = bound_divisible(self._grid, sizes, self._outage(int(level), stretch[0]), loads, stop)
-        if self._holds_at_top:
-            self._keep(self.cap.at_top[level], stretch, self._at_top(found, stretch))
-        if self._holds_anywhere[spot]:
-            self._keep(self.cap.anywhere[level], stretch, self._anywhere(found, stretch))
-        self._most[level] = np.minimum(
-            self._most[level], (self.cap.at_top if self._holds_at_top else self.cap.anywhere)[level]
-        )
+        loads, outage = self._grid.loads[self._ask.measure], self._outage(int(level), stretch[0])
+        found = bound_divisible(self._grid, sizes, outage, loads, stop)
+        tops = self._supply.path_down(outage.top - self._span["start"], stretch[-1])
+        most = found.constant + self._below(found.gains, stretch)
+        most += self._from_live_buses(found, tops)[np.isin(tops, stretch)]
+        most += 0.0 if self._ask.is_at_top else self._from_other_entries(found, tops, stretch)
+        self.cap.most[level, stretch] = np.clip(most, 0.0, self.cap.most[level, stretch])
         self._served[level, stretch] = self._below(found.fed * loads, stretch)
-        self._served[level, stretch[0]] = self._most[level, stretch[0]]
+        self._served[level, stretch[0]] = self.cap.most[level, stretch[0]]
         return found.work
 
-    @staticmethod
-    def _keep(cap: np.ndarray, stretch: np.ndarray, bounds: np.ndarray) -> None:
-        cap[stretch] = np.clip(bounds, 0.0, cap[stretch])
-
     def _outage(self, level: int, spot: int) -> Outage:
-        top, entries, first = (
-            self._span["start"] + self._supply.spine[spot],
-            self._supply.entries,
-            self._span["entry_start"],
-        )
+        """Return the outage that leaves the most to restore in this subtree, and makes only that gray."""
+        entries, start, first = self._supply.entries, self._span["start"], self._span["entry_start"]
+        bus, live = start + self._supply.spine[spot], np.flatnonzero(self._enters[:, spot] & self._ask.members)
         is_gray = np.zeros(len(self._grid.buses) + 1, bool)  # The last one stands for a source.
-        is_gray[top : self._grid.buses["end"][top]] = True
+        is_gray[bus : self._grid.buses["end"][bus]] = True
         loops = np.flatnonzero(self._ask.usable & is_gray[entries["bus"]] & is_gray[entries["tail"]])
-        live = np.flatnonzero(self._enters[:, spot] & self._ask.members)
+        # The higher an outage starts, the less load its own group has, but each of these loops needs a live tail.
+        top = bus if self._ask.is_at_top else start + self._supply.highest_top(live)
         return Outage(self.feeder, level, int(top), is_gray[:-1], first + live, first + loops)
 
     def _below(self, by_bus: np.ndarray, stretch: np.ndarray) -> np.ndarray:
         return self._supply.below(by_bus[self._span["start"] : self._span["end"]])[stretch]
 
-    def _capacitors_kvar(self, stretch: np.ndarray) -> tuple[np.ndarray, float]:
-        """Return the kvar of the capacitors in each of these subtrees, and in the whole feeder."""
-        kvar = np.maximum(-self._grid.buses["kvar"], 0.0)
-        return self._below(kvar, stretch), kvar[self._span["start"] : self._span["end"]].sum()
+    def _from_live_buses(self, found: Divisible, tops: np.ndarray) -> np.ndarray:
+        """Return what is added if the outage starts at these later tops, since the buses above them then stay live."""
+        below = np.stack([self._below(self._grid.buses[power], tops) for power in ("kw", "kvar")], axis=1)
+        added = ((below - below[0]) * found.above_top).sum(axis=1)
+        return added if self._ask.is_at_top else np.maximum.accumulate(added)
 
-    def _at_top(self, found: Divisible, stretch: np.ndarray) -> np.ndarray:
-        """Bound the outages that start further down. The capacitors above those stay live, and help the own group."""
-        inside_kvar, _ = self._capacitors_kvar(stretch)
-        return found.constant + self._below(found.gains, stretch) + found.per_kvar[0] * (inside_kvar[0] - inside_kvar)
-
-    def _anywhere(self, found: Divisible, stretch: np.ndarray) -> np.ndarray:
-        """Bound these subtrees in any outage. An entry that the program left out may feed capacitors for its group."""
-        enters, (inside_kvar, all_kvar) = self._enters[:, stretch[0]], self._capacitors_kvar(stretch)
-        is_left_out = self._ask.usable & ~(enters & self._ask.members)
-        per_kvar = found.per_kvar[self._supply.entries["group"][is_left_out]].max(initial=0)
-        other_kvar = all_kvar - (0.0 if (is_left_out & enters).any() else inside_kvar)
-        return found.constant + self._below(found.gains, stretch) + per_kvar * other_kvar
+    def _from_other_entries(self, found: Divisible, tops: np.ndarray, stretch: np.ndarray) -> np.ndarray:
+        """Return what the entries that the program left out can add for their groups, by feeding capacitors."""
+        enters, groups = self._enters[:, stretch[0]], self._supply.entries["group"]
+        can_feed = np.where(groups == 0, self._enters[:, tops].any(axis=1), self._ask.usable)
+        is_left_out, kvar = can_feed & ~(enters & self._ask.members), np.maximum(-self._grid.buses["kvar"], 0.0)
+        known_kvar = self._below(kvar, stretch) * (not (is_left_out & enters).any())
+        all_kvar = kvar[self._span["start"] : self._span["end"]].sum()
+        return found.per_kvar[groups[is_left_out]].max(initial=0) * (all_kvar - known_kvar)

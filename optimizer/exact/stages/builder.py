@@ -206,6 +206,7 @@ class _Builder:
             one_tie_kw = np.maximum.accumulate(supply.by_one_entry_kw(sets, usable)[:, self._levels], axis=1)
             self._add_table(np.stack([by_level[..., spine], one_tie_kw[..., spine]]).transpose(2, 0, 1, 3))
             own["can_block"] = _set_path_limits(vertices, np.where(by_level > 0, one_tie_kw, np.inf))
+        vertices["is_entered"] = supply.enters(np.flatnonzero(usable)).any(axis=0)
         vertices["has_entry"][supply.entries["bus"][is_standing | (usable & is_loop)] - start] = 1
 
         offers, meetings = _offers(supply, entries, tables, start)

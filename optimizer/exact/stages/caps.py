@@ -39,12 +39,13 @@ def _stakes(simulator: Simulator, built: Subproblems) -> Iterator[Stake]:
         feeder, measure = int(own["feeder"]), int(own["measure"])
         ties, vertices = ties_of(simulator, feeder, own["stage"]), built.vertices[own["first_vertex"] :][: own["size"]]
         above_h = np.where(vertices["parent"] < 0, 0.0, vertices["widest_h"][vertices["parent"]])
-        hours = own["tied_share"] * (above_h + vertices["widest_h"] * (vertices["standing"] > 0))
-        yield Stake(feeder, Ask(ties.usable, ties.usable, measure), hours)
+        top_h = np.where(vertices["standing"] > 0, vertices["widest_h"], above_h)
+        yield Stake(feeder, Ask(ties.usable, ties.usable, measure, is_at_top=True), own["tied_share"] * top_h)
+        yield Stake(feeder, Ask(ties.usable, ties.usable, measure), own["tied_share"] * np.maximum(top_h, above_h))
         is_external = ties.is_offered & (simulator.supplies[feeder].entries["is_internal"] == 0)
         sets = [ties.is_standing, *np.eye(len(is_external), dtype=bool)[is_external]]
         for members in sets if ties.is_offered.any() else ():
-            yield Stake(feeder, Ask(members, ties.usable, measure), hours / len(sets))
+            yield Stake(feeder, Ask(members, ties.usable, measure), own["tied_share"] * above_h / len(sets))
 
 
 def _simulate_caps(simulator: Simulator, built: Subproblems) -> None:

@@ -64,7 +64,8 @@ def _add_bus(sets: Sets, number: int, built: Subproblems, own: Subproblem, offse
             ended = tie.loop if tie.table < 0 and tie.meets_at == offset else ended
     for label in labels_of(sets, number):
         label.hours, label.sector_kw = label.hours + vertex.bus_h, label.sector_kw + vertex.kw
-        label.path_kw, label.offers = 0.0 if vertex.has_entry else label.path_kw, label.offers | vertex.offers
+        label.path_kw = NO_PATH if not vertex.is_entered else 0.0 if vertex.has_entry else label.path_kw
+        label.offers = label.offers | vertex.offers
         if vertex.ends_loop or vertex.is_capped:
             label.loop = own.loops if label.loop >= ended else label.loop
             most = most_restored(built, own, vertex, label.external if vertex.ends_loop else ALL_TIES, label.loop, 0)
