@@ -110,6 +110,8 @@ class _Climber:
             self._solve(best.multipliers, node.accuracy._replace(is_rough=False)) if node.accuracy.is_rough else best
         )
         is_close = best.value - exact.value < SETTINGS.rough_error * (target - exact.value)
+        # With whole sectors, rough steps can climb past the solutions that they miss, and the exact value then falls.
+        is_close &= not node.accuracy.is_tight or exact.value > max(node.peaks, default=-math.inf)
         accuracy = node.accuracy._replace(is_rough=is_close and exact.work > 2 * best.work)
         stepped = replace(node, multipliers=multipliers, use=use, accuracy=accuracy)
         peaks = (*node.peaks, max((exact.value, *node.peaks)))

@@ -2,7 +2,8 @@
 
 The first pass lets load be divided. Whole sectors can only add to that value. A pass with whole sectors looks only for
 solutions that add less than its *slack*, and so can drop each label that a heavier one beats by that much. It would
-otherwise keep thousands. The slack grows until it holds a solution.
+otherwise keep thousands. The slack grows until it holds the best solution so far. A rough solve ends
+after the first such pass, whose solution is nearly always good enough for a step.
 """
 
 import numpy as np
@@ -46,7 +47,7 @@ def _mark_used(passes: Passes, own: Subproblem, first_choice: int) -> None:
 
 @inner_kernel
 def _least_below(passes: Passes, own: Subproblem, slack: float, ceiling: float) -> float:
-    """Return the least value or the ceiling, whichever is lower. A solution below the ceiling is marked as used."""
+    """Return the value of a pass or the ceiling, whichever is lower. A solution below it is marked as used."""
     for copy in range(own.first_copy, own.end_copy):
         passes.program.prices[copy] = passes.prices[copy]
     value, choice = make_pass(passes.program, own, slack)
@@ -75,9 +76,9 @@ def _solve(passes: Passes, own: Subproblem) -> float:
     reached = _value_of_used(passes, own, rounding)
     slack = SETTINGS.first_slack * (reached - divisible)
     while floor < reached - rounding and effort.work < most_work and not passes.program.stop[0]:
-        ceiling = min(divisible + slack, reached)
-        found = _least_below(passes, own, ceiling - divisible, ceiling)
-        floor, reached, slack = max(floor, found), found if found < ceiling else reached, SETTINGS.slack_growth * slack
+        reached = _least_below(passes, own, slack, reached)
+        floor = reached if effort.is_rough else min(divisible + slack, reached)
+        slack = min(SETTINGS.slack_growth * slack, reached - divisible)
     return floor
 
 
