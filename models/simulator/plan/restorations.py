@@ -218,7 +218,7 @@ class Restorations:
         if self.simulator.grid.feeders["is_large"][partition.feeder]:
             if detours is None and case in self.found:
                 most, detours, steps = guidance_for(self.simulator, partition, case, restorer.stop)
-            forests.given_detours[:] = forests.best_detours[:] = forests.detours[:] = 0 if detours is None else detours
+            forests.given_detours[:] = forests.best_detours[:] = 0 if detours is None else detours
         restored = self._search(restorer, case)
         restored = restored._replace(most=max(min(restored.most, most), restored.worth))
         best_detours = None if detours is None else forests.best_detours.copy()

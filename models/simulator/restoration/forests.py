@@ -175,11 +175,11 @@ def _try_forest(restorer: Restorer, to_beat: float) -> tuple[float, float, int]:
 
 @inner_kernel
 def _draw_detour(forests: Forests, site: int, attempt: int, seed: int) -> None:
-    """Draw a detour. The first forest has none, the second the given ones, and each later one varies the best."""
+    """Draw a detour. The first forest has the given ones, and each later one varies the best."""
     bits = mix(mix(np.uint64(seed + attempt)) + np.uint64(site))
     chance, length = (bits & np.uint64(0xFFFF)) / 65536.0, (bits >> np.uint64(48)) / 65536.0
-    kept = 0.0 if attempt == 0 else forests.given_detours[site] if attempt == 1 else forests.best_detours[site]
-    forests.detours[site] = length**4 if attempt > 1 and chance < SETTINGS.redrawn_share else kept
+    is_redrawn = attempt > 0 and chance < SETTINGS.redrawn_share
+    forests.detours[site] = length**4 if is_redrawn else forests.best_detours[site]
 
 
 @kernel
@@ -187,6 +187,8 @@ def improve_by_forests(restorer: Restorer, _: int) -> float:
     """Try forests for as many steps as the search had, keep any better restoration, and return the best worth."""
     area, forests, found, meter = restorer.area, restorer.forests, restorer.found, restorer.meter
     last_step, best, attempt = meter.steps + restorer.request.max_steps, 0.0, 0
+    for site in range(len(forests.detours)):
+        forests.best_detours[site] = forests.detours[site] = forests.given_detours[site]
     while meter.steps < last_step and found.most > found.worth + tolerance_of(restorer) and not restorer.stop[0]:
         for sector in area.partition.sectors[area.outage.top : end_of(area)]:
             _draw_detour(forests, sector.top, attempt, last_step)

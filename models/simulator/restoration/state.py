@@ -64,7 +64,7 @@ class GroupBound(Record):
 class Forests(Bundle):
     """This is the room for `forests.py`. A *detour* makes a site seem longer than it is."""
 
-    given_detours: Floats  # by site: of a forest that has served a like outage well
+    given_detours: Floats  # by site: of the first forest to try
     best_detours: Floats
     detours: Floats  # of the forest in hand
     distances: Floats  # by arc, from its source
