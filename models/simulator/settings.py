@@ -44,8 +44,9 @@ class Settings(NamedTuple):
     # A short search lives on cached load flows, and a longer one on tangents. That saves a third on meshed networks.
     cached_steps: int = 1500
     priced_cached_steps: int = 20_000
-    redrawn_share: float = 0.15  # A new forest changes this share of the detours,
-    flows_per_forest: int = 12  # and gets the work of this many load flows for each group.
+    redrawn_share: float = 0.15  # A new forest changes this share of the detours.
+    idle_forests: int = 50  # After this many without a gain, all are drawn anew. That escapes optima that are 2% short.
+    flows_per_forest: int = 12  # A forest gets the work of this many load flows for each group.
 
     # The work that a restoration gets
     least_steps_per_bus: int = 60  # It gets this much even when the time is up, so that it finds something.

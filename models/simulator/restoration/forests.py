@@ -174,32 +174,42 @@ def _try_forest(restorer: Restorer, to_beat: float) -> tuple[float, float, int]:
 
 
 @inner_kernel
-def _draw_detour(forests: Forests, site: int, attempt: int, seed: int) -> None:
-    """Draw a detour. The first forest has the given ones, and each later one varies the best."""
-    bits = mix(mix(np.uint64(seed + attempt)) + np.uint64(site))
+def _draw_detour(forests: Forests, site: int, seed: int, redrawn_share: float) -> None:
+    """Draw a new detour for the site with this chance, and else keep that of the best forest."""
+    bits = mix(mix(np.uint64(seed)) + np.uint64(site))
     chance, length = (bits & np.uint64(0xFFFF)) / 65536.0, (bits >> np.uint64(48)) / 65536.0
-    is_redrawn = attempt > 0 and chance < SETTINGS.redrawn_share
-    forests.detours[site] = length**4 if is_redrawn else forests.best_detours[site]
+    forests.detours[site] = length**4 if chance < redrawn_share else forests.best_detours[site]
+
+
+@inner_kernel
+def _draw_detours(forests: Forests, area: Area, seed: int, redrawn_share: float) -> None:
+    for sector in area.partition.sectors[area.outage.top : end_of(area)]:
+        _draw_detour(forests, sector.top, seed, redrawn_share)
+    for index in usable_entries(area.partition):
+        _draw_detour(forests, area.grid.entries[index].site, seed, redrawn_share)
 
 
 @kernel
 def improve_by_forests(restorer: Restorer, _: int) -> float:
-    """Try forests for as many steps as the search had, keep any better restoration, and return the best worth."""
+    """Try forests for as many steps as the search had, keep any better restoration, and return the best worth.
+
+    The first forest has the given detours, and each later one varies the best. When that stalls, they start afresh.
+    """
     area, forests, found, meter = restorer.area, restorer.forests, restorer.found, restorer.meter
-    last_step, best, attempt = meter.steps + restorer.request.max_steps, 0.0, 0
+    last_step, best, idle, redrawn_share = meter.steps + restorer.request.max_steps, -np.inf, 0, 0.0
     for site in range(len(forests.detours)):
         forests.best_detours[site] = forests.detours[site] = forests.given_detours[site]
     while meter.steps < last_step and found.most > found.worth + tolerance_of(restorer) and not restorer.stop[0]:
-        for sector in area.partition.sectors[area.outage.top : end_of(area)]:
-            _draw_detour(forests, sector.top, attempt, last_step)
-        for index in usable_entries(area.partition):
-            _draw_detour(forests, area.grid.entries[index].site, attempt, last_step)
+        _draw_detours(forests, area, meter.steps, redrawn_share)
         worth, rank, count = _try_forest(restorer, best)
-        if worth >= best or attempt == 0:
-            best = max(worth, best)
+        idle = 0 if worth > best + tolerance_of(restorer) else idle + 1
+        if worth >= best:
+            best = worth
             for site in range(len(forests.detours)):
                 forests.best_detours[site] = forests.detours[site]
-        attempt, meter.steps = attempt + 1, meter.steps + feeder_of(area).flow_steps
+        meter.steps, redrawn_share = meter.steps + feeder_of(area).flow_steps, SETTINGS.redrawn_share
+        if idle == SETTINGS.idle_forests:
+            best, idle, redrawn_share = -np.inf, 0, 1.0
         if beats(worth, rank, found.worth, found.rank):
             found.worth, found.rank, found.arc_count = worth, rank, count
             for position in range(count):
