@@ -59,6 +59,14 @@ def test_the_losses_on_the_way_to_a_load_count_against_the_supply(layout):
     assert 475 <= most <= {"routes": 475.5, "meshed": 478}[layout]
 
 
+def test_two_ties_from_one_source_share_its_capacity_less_their_losses(layout):
+    """Each draws 250 kVA and loses 12.5 kW in its 20 ohms, while one alone would lose 50 kW."""
+    buses = [Bus("R", 10, True, capacity_kva=500), Bus("B", 10)]
+    ties = [Line(name, "R", bus, r_ohm=20, normally_open=True) for name, bus in ("tA", "uB")]
+    most = most_in_the_first_feeder(buses, [Line("a", "S", "A"), Line("b", "A", "B"), *ties])
+    assert most == pytest.approx(475, rel=0.002)
+
+
 def test_a_loop_beside_a_line_halves_the_least_losses(layout):
     buses = [Bus("R", 10, True, capacity_kva=500), Bus("B", 10)]
     lines = [Line("a", "S", "A"), Line("b", "A", "B", r_ohm=10), Line("t", "R", "B", normally_open=True)]
