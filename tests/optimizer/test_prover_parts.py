@@ -17,7 +17,7 @@ import pytest
 from factories import random_network, with_planning_data
 from test_worked_example import NETWORK, STUDY
 
-from switchopt import Line
+from switchopt import Bus, Line, Network
 from switchopt.exact.columns import Column
 from switchopt.exact.counts import Counts
 from switchopt.exact.faults.column_generation import ColumnGeneration
@@ -196,3 +196,19 @@ def test_only_a_tie_within_the_feeder_counts_as_a_loop():
     simulator = simulator_for(3, replace(NETWORK, lines=[*NETWORK.lines, Line("loop", "C", "A", normally_open=True)]))
     relaxation = Relaxation(simulator)
     assert set(relaxation.sharing.candidate_of[relaxation.loop_copies]) == set(simulator.problem.plan_of(["loop"]))
+
+
+def value_in_the_tree_program(network, switches, is_tight):
+    simulator = simulator_for(len(switches), network)
+    relaxation, plan = Relaxation(simulator), simulator.problem.plan_of(switches)
+    prices = np.where(np.isin(relaxation.sharing.candidate_of, plan), 0.0, np.inf)
+    found = relaxation.solve(range(relaxation.count), prices, Clock().flag, Accuracy(is_tight=is_tight))
+    return found.value, simulator.value(plan)
+
+
+def test_a_loop_brings_no_power_from_a_branch_that_it_does_not_end_in():
+    """A fault on a blackens A. The tie feeds X, and the loop would have to feed Y from A."""
+    buses = [Bus("S", 10, True), Bus("R", 10, True), *(Bus(name, 10, p_kw=100) for name in "AXY")]
+    lines = [Line("a", "S", "A", 1, 1, candidate=False), Line("x", "A", "X"), Line("y", "A", "Y")]
+    lines += [Line("t", "X", "R", normally_open=True), Line("u", "A", "Y", normally_open=True)]
+    assert value_in_the_tree_program(Network(buses, lines), list("xytu"), False) == pytest.approx((200, 200))

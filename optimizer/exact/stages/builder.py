@@ -207,6 +207,7 @@ class _Builder:
             self._add_table(np.stack([by_level[..., spine], one_tie_kw[..., spine]]).transpose(2, 0, 1, 3))
             own["can_block"] = _set_path_limits(vertices, np.where(by_level > 0, one_tie_kw, np.inf))
         vertices["is_entered"] = supply.enters(np.flatnonzero(usable)).any(axis=0)
+        vertices["has_loop_end"] = supply.enters(np.flatnonzero(usable & is_loop)).any(axis=0)
         vertices["has_entry"][supply.entries["bus"][is_standing | (usable & is_loop)] - start] = 1
 
         offers, meetings = _offers(supply, entries, tables, start)

@@ -16,6 +16,7 @@ from switchopt.exact.stages.labels import ABOVE, Sets, labels_of, link, offer, r
 from switchopt.exact.stages.subproblems import (
     INSIDE_FAULT,
     ISOLATED_FAULT,
+    NO_TIE,
     OFFER_BITS,
     Subproblem,
     Subproblems,
@@ -128,6 +129,7 @@ def _offer_above(cutter: Cutter, own: Subproblem, vertex: Vertex, subtree: Close
     if cut.blocking_kw and label.restorable:
         mean, label.peak_restorable = restored_if_whole(cutter.built, own, vertex, subtree)
         label.restorable = min(label.restorable, mean)
+    label.apart, label.chain = (0.0, subtree.external) if vertex.has_loop_end else (label.restorable, NO_TIE)
     sheds_lateral = vertex.spine < 0 and not vertex.standing
     label.sector_kw, label.path_kw, label.offers = -np.inf if sheds_lateral else 0.0, subtree.path_kw, 0
     label.cost, label.ties_price, label.choice = subtree.cost + cut.price, subtree.ties_price, subtree.choice

@@ -35,6 +35,7 @@ class Label(Record):
     spanning_cost: float  # what those faults cost by that
     restorable: float  # of the load that devices cut off from the open sector
     peak_restorable: float  # the same at the highest level, and not as a mean
+    apart: float  # the part of the restorable load in subtrees that no loop leads into
     sector_kw: float  # in the open sector; minus infinity in a lateral with a new device, which may then all be shed
     path_kw: float  # without the open sector
     cost: float  # of the closed sectors, and the prices of all devices
@@ -42,6 +43,7 @@ class Label(Record):
     least_lost: float  # It can be the cheapest only if its lost load ends up at least this,
     most_lost: float  # and at most this.
     external: int  # the table of the external tie that it has bought; ALL_TIES for several
+    chain: int  # the same, for those in the other subtrees, from which a loop could carry power on
     loop: int  # the rank of the highest meeting of the loops that it has bought; past the last for none
     offers: int  # the set of the external offers that end in the open sector
     choice: int  # its copies: 0 for none, minus one more than a copy for one, and else a row of `Sets.links`
@@ -112,22 +114,28 @@ def link(sets: Sets, one: int, other: int) -> int:
 
 
 @inline_kernel
-def _has_ties_of(rival: Label, label: Label) -> bool:
-    has_external = label.external == NO_TIE or rival.external == label.external or rival.external == ALL_TIES
-    return has_external and rival.loop <= label.loop
+def _holds(external: int, other: int) -> bool:
+    return other == NO_TIE or external == other or external == ALL_TIES
+
+
+@inline_kernel
+def _has_ties_of(head: LabelSet, rival: Label, label: Label) -> bool:
+    has_chain = not head.may_end_loop or _holds(rival.chain, label.chain)
+    return _holds(rival.external, label.external) and rival.loop <= label.loop and has_chain
 
 
 @inline_kernel
 def _regret(head: LabelSet, rival: Label, label: Label) -> float:
     """Return the most by which the rival ends up dearer, apart from its extra hours times the label's lost load."""
     regret, shortfall = rival.cost - label.cost, label.restorable - rival.restorable
+    shortfall = max(shortfall, label.apart - rival.apart) if head.may_end_loop else shortfall
     if shortfall > 0:
         regret += (rival.hours + head.other_h) * shortfall
     else:  # What the rival restores beyond the label counts only as far as no table can take it away.
         regret -= rival.hours * max(
             min(rival.restorable, head.most_restorable - head.most_capped) - label.restorable, 0.0
         )
-    if not _has_ties_of(rival, label):
+    if not _has_ties_of(head, rival, label):
         # The rival can buy those ties at a higher cut. Where a loop ends before that, this sector may miss them.
         regret += label.ties_price + head.may_end_loop * (head.other_h + rival.hours) * head.most_capped
     if head.most_capped:  # The label may get more back for its spanning faults; see `refund`.
@@ -141,10 +149,11 @@ def _regret_if_whole(head: LabelSet, effort: Effort, rival: Label, label: Label)
     """Return the most that whole sectors add to the rival's regret."""
     sector_kw, path_kw = min(rival.sector_kw, head.blocking_kw), min(rival.sector_kw + rival.path_kw, head.blocking_kw)
     is_heavier = sector_kw > label.sector_kw or path_kw > label.sector_kw + label.path_kw
-    if is_heavier or label.offers & ~rival.offers or not _has_ties_of(rival, label):
+    if is_heavier or label.offers & ~rival.offers or not _has_ties_of(head, rival, label):
         return effort.slack
     # A blocked subtree hands its restorable load on, and so a shortfall can count for all faults above.
     shortfall = max(label.restorable - rival.restorable, label.peak_restorable - rival.peak_restorable, 0.0)
+    shortfall = max(shortfall, label.apart - rival.apart) if head.may_end_loop else shortfall
     return min(effort.all_h * shortfall, effort.slack)
 
 

@@ -69,6 +69,8 @@ def _add_bus(sets: Sets, number: int, built: Subproblems, own: Subproblem, offse
         if vertex.ends_loop or vertex.is_capped:
             label.loop = own.loops if label.loop >= ended else label.loop
             most = most_restored(built, own, vertex, label.external if vertex.ends_loop else ALL_TIES, label.loop, 0)
+            if vertex.ends_loop:  # No power passes this sector, so a loop gets it only from a subtree that it ends in.
+                most = min(most, label.apart + most_restored(built, own, vertex, label.chain, label.loop, 0))
             excess = max(label.restorable - most, 0.0)
             back = refund(label, excess)
             label.restorable = label.restorable - excess
@@ -164,6 +166,7 @@ def _add_labels(label: Label, one: Label, other: Label) -> None:
     label.hours, label.spanning_h = one.hours + other.hours, one.spanning_h + other.spanning_h
     label.cost, label.spanning_cost = one.cost + other.cost, one.spanning_cost + other.spanning_cost
     label.restorable = one.restorable + other.restorable
+    label.apart, label.chain = one.apart + other.apart, with_external(one.chain, other.chain)
     label.peak_restorable = one.peak_restorable + other.peak_restorable
     label.sector_kw, label.path_kw = one.sector_kw + other.sector_kw, min(one.path_kw, other.path_kw)
     label.ties_price, label.offers = one.ties_price + other.ties_price, one.offers | other.offers
@@ -208,6 +211,7 @@ def _start_set(sets: Sets, number: int, own: Subproblem) -> None:
     head.load, head.hours, head.most_restorable, head.count, head.thinned, head.last_rival = 0.0, 0.0, 0.0, 1, 1, 0
     label.hours = label.spanning_h = label.spanning_cost = label.restorable = label.cost = label.ties_price = 0.0
     label.least_lost, label.most_lost, label.external, label.loop, label.choice = 0.0, np.inf, NO_TIE, own.loops, 0
+    label.apart, label.chain = 0.0, NO_TIE
     label.peak_restorable, label.sector_kw, label.path_kw, label.offers = 0.0, 0.0, NO_PATH, 0
 
 

@@ -64,6 +64,7 @@ class Vertex(Record):
     end: int
     has_entry: int  # whether an existing tie or any loop ends here
     is_entered: int  # whether any tie leads into its subtree from outside
+    has_loop_end: int  # whether a tie within the feeder does
     offers: int  # the set of the external offers that end here
     standing: int  # the place bits of the existing devices that are ready
     upper_guard: int
