@@ -14,6 +14,7 @@ Each part imports only those before it.
 ``grid``        lays the network out as arrays.
 ``sectors.py``  cuts a feeder into sectors by the devices that are ready in one stage.
 ``flow``        runs AC load flows, and turns one that fails into a linear limit.
+``divisible``   bounds what comes back in one dark area, by a linear program.
 ``capacity``    bounds what ties can carry, from above and from below, whatever the plan.
 ``restoration`` finds the best restoration after one fault.
 ``objective``   adds up a feeder's faults, quickly, for the many plans that a search tries.

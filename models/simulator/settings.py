@@ -30,7 +30,7 @@ class Settings(NamedTuple):
     idle_rounds: int = 4  # in this many.
     least_excess: float = 2.5e-4  # A row is added if the shares break it by this share.
     round_steps: int = 40_000  # A round counts as this much work,
-    steps_per_route_node: int = 10  # and this much more for each node.
+    steps_per_route_node: int = 10  # and this much more for each node. The set-up does so for each bus.
     least_doubt: float = 1e-3  # A table is left alone if it has less than this share of the highest stake.
 
     # The search for one restoration

@@ -10,7 +10,7 @@ from switchopt.models.kernels.compiler import KERNELS
 # The order matters: one helper works forwards and the others backwards, and neighbours share their callees.
 _PACKAGES = {
     "usual": ("models.simulator.restoration", "models.simulator", "heuristics", "exact.feeders"),
-    "stages": ("exact.stages", "models.simulator.capacity", "models.simulator.grid"),
+    "stages": ("exact.stages", "models.simulator.capacity", "models.simulator.divisible", "models.simulator.grid"),
     "faults": ("exact.faults",),
 }
 # These are no part of the usual solve, and are compiled when they are first called.

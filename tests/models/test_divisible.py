@@ -9,11 +9,12 @@ from factories import random_network, random_study
 from switchopt import Bus, Device, Line, Network, Study
 from switchopt.instances.question.problem import Problem
 from switchopt.models.simulator import settings
-from switchopt.models.simulator.capacity.choices import Choices
-from switchopt.models.simulator.capacity.dark_area import DarkArea, Outage
-from switchopt.models.simulator.capacity.divisible import bound_divisible
 from switchopt.models.simulator.capacity.tables import Ask
 from switchopt.models.simulator.capacity.tightening import Stake, tightened
+from switchopt.models.simulator.divisible.choices import Choices
+from switchopt.models.simulator.divisible.dark_area import DarkArea
+from switchopt.models.simulator.divisible.program import bound_divisible
+from switchopt.models.simulator.divisible.situation import Situation
 from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.grid.records import CUSTOMERS, WORTH
 from switchopt.models.simulator.plan.restorations import Restorations
@@ -36,8 +37,8 @@ def most_in_the_first_feeder(buses, lines, **study):
     network = Network(buses, lines, [Device(line.id, "remote") for line in lines])
     simulator = Simulator(Problem(network, Study(**study)))
     grid, is_loop = simulator.grid, simulator.grid.entries["is_internal"] > 0
-    outage = Outage(0, 0, 0, np.ones(len(grid.buses), bool), np.flatnonzero(~is_loop), np.flatnonzero(is_loop))
-    return bound_divisible(grid, simulator.sizes, outage, grid.loads[WORTH], NO_STOP).most
+    situation = Situation(0, 0, 0, np.ones(len(grid.buses), bool), np.flatnonzero(~is_loop), np.flatnonzero(is_loop))
+    return bound_divisible(grid, simulator.sizes, situation, grid.loads[WORTH], NO_STOP).most
 
 
 def test_each_item_takes_one_option_and_the_prices_give_the_bound():

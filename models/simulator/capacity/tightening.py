@@ -1,16 +1,16 @@
-"""This module lowers the tables by the linear program of `divisible.py`, first where the most is at stake.
+"""This module lowers the tables by the linear program of divisible restoration, first where the most is at stake.
 
-The buses into whose subtrees the same entries lead lie on a path, which is a *stretch*. The prices of one program bound
-every subtree further down its stretch too, so that a few programs serve a whole table.
+The buses into whose subtrees the same entries lead lie on one path, and are a *stretch*. The prices of one program
+bound every subtree further down its stretch too, so that a few programs serve a whole table.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from switchopt.models.simulator.capacity.dark_area import Outage
-from switchopt.models.simulator.capacity.divisible import Divisible, bound_divisible
 from switchopt.models.simulator.capacity.tables import Ask, Cap, FeederSupply
+from switchopt.models.simulator.divisible.program import Divisible, bound_divisible
+from switchopt.models.simulator.divisible.situation import Situation
 from switchopt.models.simulator.grid.records import Grid, Sizes
 from switchopt.models.simulator.settings import SETTINGS
 
@@ -39,14 +39,14 @@ def tightened(
         number = int(doubts.argmax())
         steps -= listed[number].lower(sizes, stop)
         doubts[number] = listed[number].doubts().max()
-    return [supply.with_caps([own.cap for own in listed if own.feeder == at]) for at, supply in enumerate(supplies)]
+    return [supply.with_caps([own.cap for own in listed if own.supply is supply]) for supply in supplies]
 
 
 class _Table:
     """This is one table while it is lowered. Arrays go by level and by bus of the spine."""
 
     def __init__(self, grid: Grid, feeder: int, supply: FeederSupply, ask: Ask) -> None:
-        self._grid, self.feeder, self._span, self._supply, self._ask = grid, feeder, grid.feeders[feeder], supply, ask
+        self._grid, self._feeder, self._span, self.supply, self._ask = grid, feeder, grid.feeders[feeder], supply, ask
         self._enters = supply.enters(np.arange(len(ask.usable)))[:, supply.spine] & ask.usable[:, None]
         self._stretch_of = np.unique(self._enters, axis=1, return_inverse=True)[1].ravel()
         self._hours, self.cap = np.zeros(len(supply.spine)), Cap(ask, supply.direct(ask))
@@ -54,28 +54,27 @@ class _Table:
 
     def add_hours(self, hours: np.ndarray) -> None:
         """Put these fault hours at stake, where a program can lower the figure."""
-        entries, members = self._supply.entries, self._ask.members
+        entries, members = self.supply.entries, self._ask.members
         if self._ask.is_at_top:  # Only the feeder's own group can give more when the outage starts further up.
             can_fall = self._enters[entries["group"] == 0].any(axis=0)
         else:  # Over a loop that the program leaves out, power could reach capacitors that it does not know.
             has_other_loop = self._enters[(entries["is_internal"] > 0) & ~members].any(axis=0)
             can_fall = ~has_other_loop | (self._span["credit_kvar"] == 0)
-        self._hours += hours[self._supply.spine] * can_fall
+        self._hours += hours[self.supply.spine] * can_fall
 
     def doubts(self) -> np.ndarray:
-        """Return the most by which each figure might still raise the bound on the objective."""
-        shares = self._grid.level_weights / self._grid.level_weights.sum()
+        """Weigh by its hours how far each figure is from what a program has served."""
         doubts = self.cap.most - (1 + 2 * SETTINGS.divisible_gap) * np.maximum(self._served, 0)
-        return shares[:, None] * self._hours * doubts
+        return self._grid.level_weights[:, None] * self._hours * doubts
 
     def lower(self, sizes: Sizes, stop: np.ndarray) -> int:
         """Solve a program for the figure with the most doubt, and return its work. A stretch starts at its head."""
         level, spot = np.unravel_index(self.doubts().argmax(), self.cap.most.shape)
         stretch = np.flatnonzero(self._stretch_of == self._stretch_of[spot])
         stretch = stretch[stretch >= spot] if self._served[level, spot] >= 0 else stretch
-        loads, outage = self._grid.loads[self._ask.measure], self._outage(int(level), stretch[0])
-        found = bound_divisible(self._grid, sizes, outage, loads, stop)
-        tops = self._supply.path_down(outage.top - self._span["start"], stretch[-1])
+        loads, situation = self._grid.loads[self._ask.measure], self._situation(int(level), stretch[0])
+        found = bound_divisible(self._grid, sizes, situation, loads, stop)
+        tops = self.supply.path_down(situation.top - self._span["start"], stretch[-1])
         most = found.constant + self._below(found.gains, stretch)
         most += self._from_live_buses(found, tops)[np.isin(tops, stretch)]
         most += 0.0 if self._ask.is_at_top else self._from_other_entries(found, tops, stretch)
@@ -84,19 +83,19 @@ class _Table:
         self._served[level, stretch[0]] = self.cap.most[level, stretch[0]]
         return found.work
 
-    def _outage(self, level: int, spot: int) -> Outage:
+    def _situation(self, level: int, spot: int) -> Situation:
         """Return the outage that leaves the most to restore in this subtree, and makes only that gray."""
-        entries, start, first = self._supply.entries, self._span["start"], self._span["entry_start"]
-        bus, live = start + self._supply.spine[spot], np.flatnonzero(self._enters[:, spot] & self._ask.members)
+        entries, start, first = self.supply.entries, self._span["start"], self._span["entry_start"]
+        bus, live = start + self.supply.spine[spot], np.flatnonzero(self._enters[:, spot] & self._ask.members)
         is_gray = np.zeros(len(self._grid.buses) + 1, bool)  # The last one stands for a source.
         is_gray[bus : self._grid.buses["end"][bus]] = True
         loops = np.flatnonzero(self._ask.usable & is_gray[entries["bus"]] & is_gray[entries["tail"]])
         # The higher an outage starts, the less load its own group has, but each of these loops needs a live tail.
-        top = bus if self._ask.is_at_top else start + self._supply.highest_top(live)
-        return Outage(self.feeder, level, int(top), is_gray[:-1], first + live, first + loops)
+        top = bus if self._ask.is_at_top else start + self.supply.highest_top(live)
+        return Situation(self._feeder, level, int(top), is_gray[:-1], first + live, first + loops)
 
     def _below(self, by_bus: np.ndarray, stretch: np.ndarray) -> np.ndarray:
-        return self._supply.below(by_bus[self._span["start"] : self._span["end"]])[stretch]
+        return self.supply.below(by_bus[self._span["start"] : self._span["end"]])[stretch]
 
     def _from_live_buses(self, found: Divisible, tops: np.ndarray) -> np.ndarray:
         """Return what is added if the outage starts at these later tops, since the buses above them then stay live."""
@@ -106,7 +105,7 @@ class _Table:
 
     def _from_other_entries(self, found: Divisible, tops: np.ndarray, stretch: np.ndarray) -> np.ndarray:
         """Return what the entries that the program left out can add for their groups, by feeding capacitors."""
-        enters, groups = self._enters[:, stretch[0]], self._supply.entries["group"]
+        enters, groups = self._enters[:, stretch[0]], self.supply.entries["group"]
         can_feed = np.where(groups == 0, self._enters[:, tops].any(axis=1), self._ask.usable)
         is_left_out, kvar = can_feed & ~(enters & self._ask.members), np.maximum(-self._grid.buses["kvar"], 0.0)
         known_kvar = self._below(kvar, stretch) * (not (is_left_out & enters).any())

@@ -115,7 +115,8 @@ def link(sets: Sets, one: int, other: int) -> int:
 
 @inline_kernel
 def _holds(external: int, other: int) -> bool:
-    return other == NO_TIE or external == other or external == ALL_TIES
+    """Return whether one choice of external ties has all of the other's."""
+    return with_external(external, other) == external or external == other
 
 
 @inline_kernel

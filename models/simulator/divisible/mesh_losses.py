@@ -6,6 +6,7 @@ That least loss is a convex function of the loads, and so lies above its tangent
 
 import numpy as np
 
+from switchopt.models.simulator.divisible.situation import Situation
 from switchopt.models.simulator.grid.records import Grid
 
 _CUT_OFF = 1e3  # No power passes a black bus, so its lines may count as this many times the worst other one.
@@ -14,10 +15,11 @@ _CUT_OFF = 1e3  # No power passes a black bus, so its lines may count as this ma
 class MeshLosses:
     """This knows the losses in the resistance `r` or the reactance `x`. Arrays by bus start at the area's top."""
 
-    def __init__(self, grid: Grid, level: int, top: int, is_gray: np.ndarray, loops: np.ndarray, part: str) -> None:
-        buses, ties = grid.buses[top : grid.buses["end"][top]], grid.entries[loops]
+    def __init__(self, grid: Grid, situation: Situation, part: str) -> None:
+        top, is_gray = situation.top, situation.is_gray
+        buses, ties = grid.buses[top : grid.buses["end"][top]], grid.entries[situation.loops]
         self.ties = ties = ties[ties["bus"] < ties["tail"]]
-        ohms = grid.branches[part][level].reshape(-1, 2).min(axis=1)
+        ohms = grid.branches[part][situation.level].reshape(-1, 2).min(axis=1)
         self._ends, self._of_ties = buses["end"] - top, ohms[ties["line"]]
         is_usable = is_gray[top : top + len(buses)] & is_gray[buses["parent"]]
         self._of_lines = np.where(is_usable, ohms[buses["line"]], _CUT_OFF * ohms[buses["line"]].max())

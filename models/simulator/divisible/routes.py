@@ -12,7 +12,7 @@ from switchopt.models.simulator.flow.tangents import derive_tangent, set_voltage
 from switchopt.models.simulator.flow.trees import EVERY_ENTRY, Flow, add_node, add_span, flow_for, passes, start_tree
 from switchopt.models.simulator.grid.records import IDLE, Grid
 
-_FAR_SAG_V2, _MOST_HALVINGS = 0.6, 10
+_FAR_SAG_V2, _MOST_HALVINGS = 0.6, 10  # A flow with a lower squared voltage than this is near collapse.
 
 
 class Turn(Record):

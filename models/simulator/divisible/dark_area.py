@@ -10,25 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from switchopt.models.simulator.capacity.mesh_losses import MeshLosses
-from switchopt.models.simulator.capacity.routes import add_routes, find_tangent, routes_for, start_routes
+from switchopt.models.simulator.divisible.mesh_losses import MeshLosses
+from switchopt.models.simulator.divisible.routes import add_routes, find_tangent, routes_for, start_routes
+from switchopt.models.simulator.divisible.situation import Situation
 from switchopt.models.simulator.flow.trees import Flow
 from switchopt.models.simulator.grid.records import Grid, Sizes
 from switchopt.models.simulator.settings import SETTINGS
 
 OPTION = np.dtype([("bus", int), ("group", int), ("node", int), ("entry", int), ("kw", float), ("kvar", float)])
-_MOST_LIFT = 1e3
-
-
-class Outage(NamedTuple):
-    """The bus `top` and all below it are dark. Entries go by their positions in the grid."""
-
-    feeder: int
-    level: int
-    top: int
-    is_gray: np.ndarray  # by bus of the grid
-    entries: np.ndarray  # those that lead into it from live tails
-    loops: np.ndarray  # the usable ones that have both their ends in the gray area
+_MOST_LIFT = 1e3  # This keeps the weights finite behind a node that cannot be fed at all.
 
 
 class Row(NamedTuple):
@@ -44,20 +34,18 @@ class Row(NamedTuple):
 class DarkArea:
     """Its `options` are sorted by bus. The two losses come last, as the two buses after the area."""
 
-    def __init__(self, grid: Grid, sizes: Sizes, outage: Outage) -> None:
-        self._grid, self._outage, self.end = grid, outage, int(grid.buses["end"][outage.top])
+    def __init__(self, grid: Grid, sizes: Sizes, situation: Situation) -> None:
+        self._grid, self._situation, self.end = grid, situation, int(grid.buses["end"][situation.top])
         self._flows: dict[int, Flow] = {}  # by group
         self._entry_at: dict[int, np.ndarray] = {}  # by group and node: the entry that feeds it
         self._losses: list[MeshLosses] = []
-        room = sizes.nodes + len(outage.entries) * (self.end - outage.top)
+        room = sizes.nodes + len(situation.entries) * (self.end - situation.top)
         if self._lay_out(room + SETTINGS.spare_route_nodes, goes_on=True):
             options = [self._along_routes(group) for group in self._flows]
         else:
             self._lay_out(room, goes_on=False)
             options = list(self._behind_ties())
-            self._losses = [
-                MeshLosses(grid, outage.level, outage.top, outage.is_gray, outage.loops, part) for part in "rx"
-            ]
+            self._losses = [MeshLosses(grid, situation, part) for part in "rx"]
             self._highest_v2 = self._find_highest_v2()
         self.options = np.sort(np.concatenate(options), order="bus", kind="stable")
         self._of_group = {group: np.flatnonzero(self.options["group"] == group) for group in self._flows}
@@ -65,13 +53,13 @@ class DarkArea:
 
     def _lay_out(self, room: int, *, goes_on: bool) -> bool:
         """Make the tree of each group, and return whether there was room for them."""
-        outage, groups = self._outage, self._grid.entries["group"][self._outage.entries]
+        situation, groups = self._situation, self._grid.entries["group"][self._situation.entries]
         for group in np.unique(groups).tolist():
-            routes = routes_for(self._grid, room, outage.is_gray, outage.loops)
+            routes = routes_for(self._grid, room, situation.is_gray, situation.loops)
             self._flows[group] = routes.flow
-            start_routes(routes.flow, outage.feeder, outage.level, group, outage.top)
+            start_routes(routes.flow, situation.feeder, situation.level, group, situation.top)
             self._entry_at[group] = np.zeros(room, int)
-            for entry in outage.entries[groups == group].tolist():
+            for entry in situation.entries[groups == group].tolist():
                 self._entry_at[group][routes.flow.tree["count"] :] = entry
                 if not add_routes(routes, entry, goes_on):
                     return False
@@ -92,7 +80,7 @@ class DarkArea:
         return self._options(self._flows[group].nodes["bus"][nodes], group, nodes)
 
     def _behind_ties(self) -> Iterator[np.ndarray]:
-        gray, part_of = np.flatnonzero(self._outage.is_gray), self._joined_parts()
+        gray, part_of = np.flatnonzero(self._situation.is_gray), self._joined_parts()
         # A load flow that converges loses less than its load.
         kva = np.hypot(self._grid.buses["kw"][gray], self._grid.buses["kvar"][gray]).sum()
         for group, flow in self._flows.items():
@@ -103,9 +91,9 @@ class DarkArea:
 
     def _joined_parts(self) -> np.ndarray:
         """Give the gray buses the same number where lines and loops join them."""
-        is_gray, parents = self._outage.is_gray, self._grid.buses["parent"]
+        is_gray, parents = self._situation.is_gray, self._grid.buses["parent"]
         part_of = (is_gray & ((parents < 0) | ~is_gray[parents])).cumsum()
-        for bus, tail in self._grid.entries[["bus", "tail"]][self._outage.loops].tolist():
+        for bus, tail in self._grid.entries[["bus", "tail"]][self._situation.loops].tolist():
             part_of[part_of == part_of[bus]] = part_of[tail]
         return part_of
 
@@ -128,7 +116,7 @@ class DarkArea:
         weights[own] += terms["per_kvar"][options["node"]] * options["kvar"]
         row = Row(weights, budget, group, terms["per_kvar"][: flow.tree["live_count"]].max())
         if group == 0:
-            above = self._grid.buses["parent"][self._outage.top]
+            above = self._grid.buses["parent"][self._situation.top]
             row = row._replace(above_top=terms[["per_kw", "per_kvar"]][flow.node_of[above] if above >= 0 else 0].item())
         for node in np.flatnonzero(terms["if_fed"] > 0).tolist():
             self._lift(row, node)
@@ -140,14 +128,14 @@ class DarkArea:
         Any load behind it makes that limit hold, which shrinks the budget. Their weights may grow by as much instead.
         """
         flow, nodes, grid = self._flows[row.group], self.options["node"], self._grid
-        rise = grid.min_v2[self._outage.level, flow.nodes["bus"][node]] - flow.sensitivities["floor_v2"][node]
-        credit = row.per_kvar * grid.feeders["credit_kvar"][self._outage.feeder] - row.weights[row.weights < 0].sum()
+        rise = grid.min_v2[self._situation.level, flow.nodes["bus"][node]] - flow.sensitivities["floor_v2"][node]
+        credit = row.per_kvar * grid.feeders["credit_kvar"][self._situation.feeder] - row.weights[row.weights < 0].sum()
         end = node + 1 + np.append(flow.nodes["parent"][node + 1 : flow.tree["count"]] < node, True).argmax()
         if (most := row.budget + credit) > 0:
             row.weights[(node <= nodes) & (nodes < end) & (row.weights > 0)] /= max(1 - rise / most, 1 / _MOST_LIFT)
 
     def _loss_row(self, number: int, shares: np.ndarray) -> Row:
-        options, top, size = self.options, self._outage.top, self.end - self._outage.top
+        options, top, size = self.options, self._situation.top, self.end - self._situation.top
         weights = -self._highest_v2 * (options["bus"] == self.end + number) * (options["kw"] + options["kvar"])
         is_load, budget = options["bus"] < self.end, 0.0
         buses, ties = options["bus"][is_load] - top, self._grid.entries["bus"][options["entry"][is_load]] - top
@@ -162,10 +150,10 @@ class DarkArea:
 
     def _find_highest_v2(self) -> float:
         """Return a squared voltage that no restoration exceeds anywhere in the area."""
-        grid, outage = self._grid, self._outage
-        lines = np.append(grid.buses["line"][outage.top + 1 : self.end], grid.entries["line"][outage.loops])
-        branches = grid.branches[outage.level][2 * lines[:, None] + np.arange(2)]
+        grid, situation = self._grid, self._situation
+        lines = np.append(grid.buses["line"][situation.top + 1 : self.end], grid.entries["line"][situation.loops])
+        branches = grid.branches[situation.level][2 * lines[:, None] + np.arange(2)]
         at_ties = (flow.sensitivities["ceiling_v2"][self._restored_nodes(group)] for group, flow in self._flows.items())
-        rise = 2 * grid.feeders["credit_kvar"][outage.feeder] * branches["x"].max(axis=1).sum()
+        rise = 2 * grid.feeders["credit_kvar"][situation.feeder] * branches["x"].max(axis=1).sum()
         ratios = np.where(branches["set_v2"] > 0, 1.0, branches["most_ratio2"]).max(axis=1)
         return (max(branches["set_v2"].max(initial=0), *map(np.max, at_ties)) + rise) * ratios.prod()

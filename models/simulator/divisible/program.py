@@ -1,15 +1,16 @@
-"""This module bounds what the ties can restore in one dark area, by a linear program in which load is divisible.
+"""This module solves the program of a dark area.
 
-Each load takes shares of its options in `dark_area.py`. Load flows at the best shares give further rows, until those
-shares nearly keep the limits. This is Kelley's cutting-plane method, and every round of it gives a bound.
+Each load takes shares of its options. Load flows at the best shares give further rows, until those shares nearly keep
+the limits. This is Kelley's cutting-plane method, and every round of it gives a bound.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from switchopt.models.simulator.capacity.choices import Choices
-from switchopt.models.simulator.capacity.dark_area import DarkArea, Outage
+from switchopt.models.simulator.divisible.choices import Choices
+from switchopt.models.simulator.divisible.dark_area import DarkArea
+from switchopt.models.simulator.divisible.situation import Situation
 from switchopt.models.simulator.grid.records import Grid, Sizes
 from switchopt.models.simulator.settings import SETTINGS
 
@@ -33,15 +34,16 @@ class Divisible(NamedTuple):
         return max(self.constant + float(self.gains.sum()), 0.0)
 
 
-def bound_divisible(grid: Grid, sizes: Sizes, outage: Outage, loads: np.ndarray, stop: np.ndarray) -> Divisible:
+def bound_divisible(grid: Grid, sizes: Sizes, situation: Situation, loads: np.ndarray, stop: np.ndarray) -> Divisible:
     """Bound what comes back of these loads, which go by bus of the grid."""
-    span, loads = grid.feeders[outage.feeder], loads * outage.is_gray
+    span, loads = grid.feeders[situation.feeder], loads * situation.is_gray
     groups = grid.groups[span["group_start"] : span["group_end"]]
-    fed, entries_kw = outage.is_gray * 1.0, np.zeros(len(grid.entries))
-    everything = Divisible(0.0, loads, np.zeros(len(groups)), np.zeros(2), fed, entries_kw, SETTINGS.round_steps)
-    if not (loads.any() and len(outage.entries) and groups["has_inductive_lines"].all()):
+    fed, entries_kw = situation.is_gray * 1.0, np.zeros(len(grid.entries))
+    work = SETTINGS.round_steps + SETTINGS.steps_per_route_node * len(grid.buses)
+    everything = Divisible(0.0, loads, np.zeros(len(groups)), np.zeros(2), fed, entries_kw, work)
+    if not (loads.any() and len(situation.entries) and groups["has_inductive_lines"].all()):
         return everything
-    area, is_weightless = DarkArea(grid, sizes, outage), (grid.buses["kw"] == 0) & (grid.buses["kvar"] == 0)
+    area, is_weightless = DarkArea(grid, sizes, situation), (grid.buses["kw"] == 0) & (grid.buses["kvar"] == 0)
     found = _Program(area, everything).solve(stop) if len(area.options) else everything._replace(gains=0 * loads)
     gains, fed = np.where(is_weightless, loads, found.gains), np.where(is_weightless, fed, found.fed)
     return found._replace(gains=gains, fed=fed)
@@ -63,25 +65,28 @@ class _Program:
 
     def solve(self, stop: np.ndarray) -> Divisible:
         """Add rows and choices in turns, until the shares reach the bound and that has stopped falling."""
-        best, bounds, close = self._bound(), list[float](), 1 + SETTINGS.divisible_gap
+        bounds = [self._bound()]  # the best after each round
         for _ in range(SETTINGS.divisible_rounds):
             shares = self._choices.mix()
-            is_broken = self._add_rows_against(shares)
-            if is_broken:
+            if is_broken := self._add_rows_against(shares):
                 self._choices.mix()
-            best = min(best, self._bound(), key=lambda found: found.most)
-            bounds.append(best.most)
-            has_stalled = (
-                len(bounds) > SETTINGS.idle_rounds
-                and bounds[-1 - SETTINGS.idle_rounds] < close * best.most < self._scale
-            )
-            if stop[0] or (best.most <= close * (self._worths * shares).sum() and (has_stalled or not is_broken)):
+            bounds.append(min(bounds[-1], self._bound(), key=lambda found: found.most))
+            is_reached = bounds[-1].most <= (1 + SETTINGS.divisible_gap) * (self._worths * shares).sum()
+            if stop[0] or (is_reached and (not is_broken or self._has_stalled(bounds))):
                 break
+        work = (len(bounds) - 1) * (SETTINGS.round_steps + SETTINGS.steps_per_route_node * self._area.nodes)
+        return self._with_shares(bounds[-1], shares)._replace(work=self._everything.work + work)
+
+    def _has_stalled(self, bounds: list[Divisible]) -> bool:
+        """Return whether the last rounds have gained nothing. While all load seems to fit, rows only move it about."""
+        earlier = bounds[max(len(bounds) - 1 - SETTINGS.idle_rounds, 0)]
+        return earlier.most < (1 + SETTINGS.divisible_gap) * bounds[-1].most < self._scale
+
+    def _with_shares(self, best: Divisible, shares: np.ndarray) -> Divisible:
         options, is_load = self._area.options, self._area.options["bus"] < self._area.end
         fed = np.bincount(options["bus"][is_load], shares[is_load], self._size)
         entries_kw = np.bincount(options["entry"], is_load * shares * options["kw"], len(best.entries_kw))
-        work = len(bounds) * (SETTINGS.round_steps + SETTINGS.steps_per_route_node * self._area.nodes)
-        return best._replace(fed=fed, entries_kw=entries_kw, work=work)
+        return best._replace(fed=fed, entries_kw=entries_kw)
 
     def _bound(self) -> Divisible:
         """Return the bound at the present prices of the rows."""
