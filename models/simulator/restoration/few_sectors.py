@@ -65,10 +65,11 @@ def _skip(step: Step, sector: Sector) -> None:
 def restores_few(restorer: Restorer) -> bool:
     """Return whether the tries end soon. If so, `Restorer.found` has the answer, but for the arcs."""
     area, partial, sectors = restorer.area, restorer.partial, restorer.area.partition.sectors
+    if not group_of(area, 0).is_inductive:
+        return False
     depth, best_worth, best_rank = 0, 0.0, 0.0
     _begin(partial)
-    tries = min(SETTINGS.few_tries, restorer.request.max_steps // SETTINGS.try_steps)
-    for _ in range(tries if group_of(area, 0).is_inductive else 0):
+    for _ in range(min(SETTINGS.few_tries, restorer.request.max_steps // SETTINGS.try_steps)):
         step, restorer.meter.work = partial.steps[depth], restorer.meter.work + SETTINGS.try_steps
         worth, rank = step.settled_worth + step.worth, step.settled_rank + step.rank
         if beats(worth, rank, best_worth, best_rank):
