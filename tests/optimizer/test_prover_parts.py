@@ -32,6 +32,8 @@ from switchopt.instances.question.problem import Problem
 from switchopt.models.clock import Clock
 from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.grid.records import WORTH
+from switchopt.models.simulator.objective.values import stage_value
+from switchopt.models.simulator.sectors import find_cleared, place_only
 
 VALUES = {"": 2800, "c": 2500, "ct": 1300, "bct": 1100}
 
@@ -190,6 +192,32 @@ def test_the_labels_that_are_dropped_never_hold_the_cheapest_plan(seed, is_tight
         plans = [plan for size in range(len(allowed) + 1) for plan in combinations(allowed, size)]
         least = min(value(plan, free) + prices[list(plan)].sum() for plan in plans)
         assert value(allowed, prices) == pytest.approx(least)
+
+
+def simulated_stage(evaluator, own, plan):
+    place_only(evaluator.devices, plan)
+    find_cleared(evaluator.devices, own["feeder"])
+    return stage_value(evaluator, own["feeder"], own["stage"])
+
+
+@pytest.mark.parametrize("is_tight", [False, True])
+def test_among_loops_no_plan_is_cheaper_in_the_simulator_than_the_tree_program_says(is_tight):
+    checked = 0
+    for seed in range(25):
+        simulator = Simulator(Problem(random_network(seed, size=11, ties=6, devices=True)))
+        relaxation, evaluator, rng = Relaxation(simulator), simulator.evaluator(cache_mb=0), np.random.default_rng(seed)
+        subproblems = relaxation.built.subproblems
+        for number in np.flatnonzero((subproblems["loops"] > 0) & (subproblems["tied_share"] == 1)).tolist():
+            own, part = subproblems[number], range(number, number + 1)
+            candidate_of = relaxation.sharing.candidate_of[relaxation.copies_of(part)]
+            allowed = rng.permutation(np.unique(candidate_of))[:8]
+            prices = rng.random(len(candidate_of)) * simulated_stage(evaluator, own, ()) / 60
+            plans = [plan for size in range(len(allowed) + 1) for plan in combinations(allowed, size)]
+            least = min(simulated_stage(evaluator, own, plan) + prices @ np.isin(candidate_of, plan) for plan in plans)
+            prices[~np.isin(candidate_of, allowed)] = np.inf
+            assert relaxation.solve(part, prices, Clock().flag, Accuracy(is_tight=is_tight)).value <= least + 1e-6, seed
+            checked += 1
+    assert checked >= 10
 
 
 def test_only_a_tie_within_the_feeder_counts_as_a_loop():
