@@ -22,14 +22,12 @@ from switchopt.models.simulator.sectors import place_only, split_into_sectors
 from switchopt.models.simulator.settings import SETTINGS as SIMULATOR
 
 
-def build_tight(simulator: Simulator, first: Subproblems) -> Subproblems:
+def build_tight(simulator: Simulator, first: Subproblems, stop: np.ndarray) -> Subproblems:
     """Return the same subproblems with tight tables and whole sectors."""
     stakes = list(_stakes(simulator, first))
-    supplies = tightened(
-        simulator.grid, simulator.sizes, simulator.supplies, stakes, SETTINGS.tightening_steps, simulator.stop
-    )
+    supplies = tightened(simulator.grid, simulator.sizes, simulator.supplies, stakes, SETTINGS.tightening_steps, stop)
     built = build_subproblems(simulator, supplies)
-    _simulate_caps(simulator, built)
+    _simulate_caps(simulator, built, stop)
     return built
 
 
@@ -48,7 +46,7 @@ def _stakes(simulator: Simulator, built: Subproblems) -> Iterator[Stake]:
             yield Stake(feeder, Ask(members, ties.usable, measure), own["tied_share"] * above_h / len(sets))
 
 
-def _simulate_caps(simulator: Simulator, built: Subproblems) -> None:
+def _simulate_caps(simulator: Simulator, built: Subproblems, stop: np.ndarray) -> None:
     """Lower the tables for faults inside a sector and for isolated faults, as far as a fixed amount of work allows."""
     grid, own = simulator.grid, built.subproblems
     is_small = grid.feeders["is_large"][own["feeder"]] == 0
@@ -57,15 +55,15 @@ def _simulate_caps(simulator: Simulator, built: Subproblems) -> None:
     if not len(numbers) or steps < SETTINGS.least_cap_steps:
         return
     # Most restorations need little, so what they leave goes to further passes, for the hard ones.
-    earlier_work, work = 0, _lower_all(simulator, built, numbers, steps)
+    earlier_work, work = 0, _lower_all(simulator, built, numbers, steps, stop)
     while earlier_work < work <= SETTINGS.cap_steps / SETTINGS.cap_growth:
         steps *= SETTINGS.cap_growth
-        earlier_work, work = work, _lower_all(simulator, built, numbers, steps)
+        earlier_work, work = work, _lower_all(simulator, built, numbers, steps, stop)
 
 
-def _lower_all(simulator: Simulator, built: Subproblems, numbers: np.ndarray, steps: int) -> int:
+def _lower_all(simulator: Simulator, built: Subproblems, numbers: np.ndarray, steps: int, stop: np.ndarray) -> int:
     """Make one pass over these subproblems with these steps for each restoration, and return the work."""
-    restorer = simulator.restorer(simulator.stop, max_steps=steps)
+    restorer = simulator.restorer(stop, max_steps=steps)
     restorer.request["tolerance_share"] = SIMULATOR.search_tolerance
     place_only(restorer.area.partition.devices, np.arange(len(simulator.grid.candidates)))
     for number in numbers.tolist():

@@ -33,7 +33,8 @@ class Relaxation:
 
     def __init__(self, simulator: Simulator) -> None:
         self.built = built = build_subproblems(simulator)
-        self._simulator = simulator
+        self._simulator, self._lock = simulator, threading.Lock()
+        self._tight: Subproblems | None = None
         set_contexts(built)
         self.sharing, self.count, self._local = Sharing(simulator, built), len(built.subproblems), threading.local()
         loops = built.offers[["first_copy", "end_copy"]][built.offers["table"] < 0].tolist()
@@ -56,9 +57,17 @@ class Relaxation:
         """Return the copies of these subproblems."""
         return slice(self._first_copies[subproblems.start], self._first_copies[subproblems.stop])
 
+    def tight(self, stop: np.ndarray) -> Subproblems:
+        """Return the tight subproblems. The first call makes them, and lowers their tables until `stop` is raised."""
+        with self._lock:
+            if self._tight is None:
+                self._tight = build_tight(self._simulator, self.built, stop)
+                set_contexts(self._tight)
+            return self._tight
+
     def solve(self, subproblems: range, prices: np.ndarray, stop: np.ndarray, accuracy: Accuracy) -> Solution:
         """Solve these subproblems, given the prices of their copies."""
-        built = self._simulator.shared(_tight) if accuracy.is_tight else self.built
+        built = self.tight(stop) if accuracy.is_tight else self.built
         passes, copies, values = self._passes(built, stop), self.copies_of(subproblems), np.zeros(len(subproblems))
         effort, passes.prices[copies] = passes.program.sets.effort, prices
         effort["work"], effort["is_rough"] = 0, accuracy.is_rough
@@ -72,12 +81,6 @@ class Relaxation:
         if (passes := self._local.passes).program.stop is not stop:
             self._local.passes = passes.replaced(program=passes.program.replaced(stop=stop))
         return self._local.passes
-
-
-def _tight(simulator: Simulator) -> Subproblems:
-    built = build_tight(simulator, simulator.shared(Relaxation).built)
-    set_contexts(built)
-    return built
 
 
 def solve_part(search: Search, part: tuple[range, np.ndarray], accuracy: Accuracy) -> Solution:

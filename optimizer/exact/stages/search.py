@@ -87,8 +87,7 @@ class StageSearch:
             return
         node = heapq.heappop(self._open)[2]
         if node.is_worked_out(self._target) and not node.accuracy.is_tight and self._relaxation.has_ties:
-            accuracy = node.accuracy._replace(is_tight=True)  # The root gets a second round.
-            nodes = [replace(node, accuracy=accuracy, peaks=(), column_wait=0)]
+            nodes = [self._for_second_round(node)]
         elif node.is_worked_out(self._target):
             nodes = self._children(node)
         elif self._open and not self._open[0][2].is_worked_out(self._target):
@@ -108,6 +107,12 @@ class StageSearch:
         self.tracker.prove(self.bound, BY_STAGE)
         if self.work >= self._next_master or self.finished:
             self.combine()
+
+    def _for_second_round(self, root: Node) -> Node:
+        """Make the tight subproblems, in so little of a short time limit that steps with them can follow."""
+        with self.workers.clock.portion(SETTINGS.tightening_share) as clock:
+            self._relaxation.tight(clock.flag)
+        return replace(root, accuracy=root.accuracy._replace(is_tight=True), peaks=(), column_wait=0)
 
     def _taken(self, ascent: Ascent) -> Node:
         self.pool.add(ascent.columns)

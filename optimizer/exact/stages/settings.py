@@ -15,6 +15,7 @@ class Settings(NamedTuple):
     slack_growth: float = 3.0  # Each has this many times the slack of the one before,
     whole_work: int = 100  # and none starts once they have done this many times the work of a divisible pass.
     tightening_steps: int = 120_000_000  # Linear programs get this much work to lower the tables, or about 4 s.
+    tightening_share: float = 0.3  # They and the simulated caps get at most this share of the time that is left.
     cap_steps: int = 30_000_000  # Simulated caps get this much work. They add 2% on a ring with manual switches.
     cap_growth: int = 8  # A further pass gives a restoration this many times the work. That adds 1% on such a ring.
     least_cap_steps: int = 2000  # A restoration that would get less finds no better bound than the table has.
