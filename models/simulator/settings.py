@@ -20,6 +20,8 @@ class Settings(NamedTuple):
     safe_halvings: int = 5  # A safe load is found by this many.
     piece_tangents: int = 6  # A tie's own piece is bounded by at most this many tangents,
     piece_gain: float = 2e-3  # and by no more once one of them gains less than this share.
+    joint_tangents: int = 24  # A joint headroom is bounded by at most this many,
+    joint_gain: float = 5e-4  # and by no more once half of them have gained less than this share.
     densities: int = 17  # A knapsack bound tries this many loads per kW, which loses under 1% of its value.
 
     # The linear program of divisible restoration

@@ -81,6 +81,13 @@ def test_the_table_of_a_subtree_is_its_load_or_the_headroom():
     assert first_table(simulator) == pytest.approx([500, 500, 400], rel=0.01)
 
 
+def test_two_ties_from_one_source_share_its_capacity_less_their_losses():
+    """Each draws 250 kVA and loses 12.5 kW in its 20 ohms, while one alone would lose 50 kW."""
+    ties = [Line(name, bus, "R", r_ohm=20, normally_open=True) for name, bus in (("t", "C"), ("u", "B"))]
+    simulator = simulator_for(2, replace(NETWORK, lines=[*NETWORK.lines[:3], *ties]))
+    assert first_table(simulator) == pytest.approx([475, 475, 400], rel=0.002)
+
+
 def test_the_master_of_the_feeders_mixes_two_columns_and_prices_a_switch_by_their_slope():
     value, duals = feeder_master(1, VALUES).solve_relaxed()
     assert (value, duals.budget) == pytest.approx(((2800 + 1300) / 2, (2800 - 1300) / 2))

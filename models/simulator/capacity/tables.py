@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from switchopt.models.simulator.capacity.joint_headroom import JointHeadroom
 from switchopt.models.simulator.capacity.knapsack import DivisibleLoad
 from switchopt.models.simulator.capacity.pieces import bound_pieces
 from switchopt.models.simulator.flow.trees import flow_for
@@ -52,8 +53,9 @@ class _KnapsackLines(NamedTuple):
 class FeederSupply:
     """Sets of entries are masks over the feeder's entries. Arrays by bus start at the feeder's head."""
 
-    def __init__(self, grid: Grid, feeder: int, piece_kw: np.ndarray) -> None:
+    def __init__(self, grid: Grid, feeder: int, piece_kw: np.ndarray, joint: JointHeadroom) -> None:
         span, levels = grid.feeders[feeder], len(grid.level_weights)
+        self._feeder, self._first_entry, self._joint = feeder, span["entry_start"], joint
         own, buses = slice(span["entry_start"], span["entry_end"]), slice(span["start"], span["end"])
         self._loads, self.entries, self._caps = grid.loads[:, buses], grid.entries[own], list[Cap]()
         self._kw, ends = grid.buses["kw"][buses], grid.buses["end"][buses] - span["start"]
@@ -185,10 +187,24 @@ class FeederSupply:
     def _through_kw(self, members: np.ndarray) -> np.ndarray:
         """Return by level and bus the most that these entries can carry into its subtree from live tails."""
         total = np.zeros((len(self._room_kw), len(self.spine)))
+        is_internal = self.entries["is_internal"] > 0
         for group in np.unique(self.entries["group"][members]):
-            own_kw = self._summed(self._headroom_kw, members & (self.entries["group"] == group))
+            own = members & (self.entries["group"] == group)
+            own_kw = self._summed(self._headroom_kw, own & is_internal) + self._from_outside_kw(own & ~is_internal)
             total += np.minimum(own_kw, self._room_kw[:, group, None])
         return total
+
+    def _from_outside_kw(self, members: np.ndarray) -> np.ndarray:
+        """Return by level and bus the joint headroom of those of these entries that lead into its subtree."""
+        found, enters = self._summed(self._headroom_kw, members), self._enters & members[:, None]
+        counts = enters.sum(axis=0)
+        # Subtrees are nested or apart, so the first of its entries and their number tell which ones a subtree has.
+        labels = enters.argmax(axis=0) * (len(members) + 1) + counts
+        for label in np.unique(labels[counts > 1]):
+            is_alike = labels == label
+            entries = self._first_entry + np.flatnonzero(enters[:, is_alike.argmax()])
+            found[:, is_alike] = self._joint.by_level(self._feeder, tuple(entries.tolist()))[:, None]
+        return found
 
     def _chained_kw(self, usable: np.ndarray) -> np.ndarray:
         """Return by level and entry the most that can come over it when its tail is itself restored."""
@@ -198,6 +214,6 @@ class FeederSupply:
 
 def find_supplies(grid: Grid, sizes: Sizes, stop: np.ndarray) -> list[FeederSupply]:
     """Return the supply of each feeder. Once `stop` is raised, the headroom stands in for the tighter bounds."""
-    piece_kw = grid.entry_headroom_kw.copy()
+    piece_kw, joint = grid.entry_headroom_kw.copy(), JointHeadroom(grid, sizes, stop)
     bound_pieces(piece_kw, flow_for(grid, sizes.nodes), DivisibleLoad.zeros(sizes.sectors), stop)
-    return [FeederSupply(grid, feeder, piece_kw) for feeder in range(len(grid.feeders))]
+    return [FeederSupply(grid, feeder, piece_kw, joint) for feeder in range(len(grid.feeders))]
