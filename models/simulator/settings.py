@@ -11,8 +11,7 @@ class Settings(NamedTuple):
     large_group_buses: int = 600  # A feeder is large if it has more buses than this together with a neighbour.
     dense_sectors: int = 8  # A stage of a large feeder is dense with this many existing sectors on its spine.
     small_flow_steps: int = 100  # A load flow counts as this much work,
-    flow_steps_per_bus: int = 3  # or in a large feeder as this much for each bus that needs a node,
-    flow_steps_per_span: float = 0.5  # and this much for any other.
+    flow_steps_per_bus: int = 3  # or in a large feeder as this much for each bus.
 
     # The capacity of ties
     halvings: int = 22  # Headroom is found by this many bisections for the proofs of small networks,

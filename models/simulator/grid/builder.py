@@ -39,8 +39,8 @@ def build_grid(problem: Problem, numbering: Numbering, branches: Records[Branch]
     for keyed in (buses, candidates, entries):
         keyed["key"] = rng.integers(2**64, size=len(keyed), dtype=np.uint64)
     entries["key"] |= np.uint64(1)  # Keys are multiplied by these, and an odd factor loses no bits.
+    _set_sizes(feeders, entries)
     _set_roles(buses, entries, branches)
-    _set_sizes(feeders, buses, entries)
     stages, stage_rows = find_stages(problem, numbering, buses, faults, feeders, entries, candidates)
 
     levels = len(demand.levels) + 1
@@ -117,20 +117,16 @@ def _candidates(problem: Problem, numbering: Numbering) -> Records[GridCandidate
     return candidates
 
 
-def _set_sizes(feeders: Records[Feeder], buses: Records[GridBus], entries: Records[Entry]) -> None:
+def _set_sizes(feeders: Records[Feeder], entries: Records[Entry]) -> None:
     """Find how dear each feeder's load flows are. One holds the faulted feeder, and usually one neighbour."""
+    sizes = feeders["end"] - feeders["start"]
     owners = np.repeat(np.arange(len(feeders)), feeders["entry_end"] - feeders["entry_start"])
     is_neighbour = (entries["tail_feeder"] >= 0) & (entries["is_internal"] == 0)
-
-    def with_a_neighbour(by_bus: np.ndarray) -> np.ndarray:
-        before = np.append(0, by_bus.cumsum())
-        own, neighbours = before[feeders["end"]] - before[feeders["start"]], np.zeros(len(feeders))
-        np.maximum.at(neighbours, owners[is_neighbour], own[entries["tail_feeder"][is_neighbour]])
-        return own + neighbours
-
-    feeders["is_large"] = is_large = with_a_neighbour(np.ones(len(buses))) > SETTINGS.large_group_buses
-    steps = np.where(buses["role"] == NEEDED, SETTINGS.flow_steps_per_bus, SETTINGS.flow_steps_per_span)
-    feeders["flow_steps"] = np.where(is_large, with_a_neighbour(steps), SETTINGS.small_flow_steps)
+    neighbours = np.zeros(len(feeders), int)
+    np.maximum.at(neighbours, owners[is_neighbour], sizes[entries["tail_feeder"][is_neighbour]])
+    feeders["is_large"] = is_large = sizes + neighbours > SETTINGS.large_group_buses
+    by_size = SETTINGS.flow_steps_per_bus * (sizes + neighbours)
+    feeders["flow_steps"] = np.where(is_large, by_size, SETTINGS.small_flow_steps)
 
 
 def _set_roles(buses: Records[GridBus], entries: Records[Entry], branches: Records[Branch]) -> None:
