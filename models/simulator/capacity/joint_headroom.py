@@ -3,7 +3,7 @@
 Their loads share lines and add to each other's losses. Each way to share a total among them that breaks a limit gives a
 tangent, and so a bound. The shares then move towards the best choice under that tangent, as in the method of Frank and
 Wolfe. Between two town feeders with five ties, this is 4% below the headroom of the group. The program of a dark area
-finds as much, but comes too late for the estimates and the first plans, which are up to 4% worse without this.
+finds as much, but comes too late for the estimates and the first bounds.
 """
 
 import numpy as np

@@ -1,7 +1,8 @@
 """This module gives a hard restoration a bound and a first forest, both from the program of divisible restoration.
 
 The program's power spreads over all lines at once. The forest opens each loop where the least of it flows. Between two
-town feeders with twenty ties, such a forest comes within 0.3% of the bound, where random ones stay 2% short.
+town feeders with twenty ties, two in three such forests come within 1% of the bound. The others fall far short, where
+the program has split a large load between ties, and the search then has to vary them.
 """
 
 from collections.abc import Iterable, Iterator

@@ -130,8 +130,7 @@ class _Climber:
     def look_for_columns(self, multipliers: Multipliers, accuracy: Accuracy, factor: float, buys_loops: bool) -> int:
         """Look for columns at this multiple of the prices, and return the work that it took.
 
-        The tables overrate a loop whose tail is black, so half of the searches buy none. On a meshed town feeder with a
-        catalogue, that makes the early plans 10% better.
+        The tables can overrate a loop whose tail is off, so half of the searches buy none.
         """
         relaxation, work_before = self._relaxation, self.work
         prices = factor * multipliers.copy_prices(relaxation.sharing)
