@@ -98,6 +98,19 @@ def restorations_of(seed):
     return Restorations(Simulator(problem), plan).solve(steps=math.inf)
 
 
+def test_load_that_no_tie_can_reach_does_not_end_the_program_early():
+    """The black bus A cuts off the lateral X. The first rows only move the loads of B from one tie to the other."""
+    buses = [Bus("S", 10, True), Bus("A", 10), Bus("B", 10), Bus("X", 10, p_kw=100)]
+    buses += [*(Bus(f"B{n}", 10, p_kw=200) for n in range(10)), *(Bus(name, 10, True, capacity_kva=400) for name in "QR")]
+    lines = [Line("a", "S", "A"), Line("b", "A", "B"), Line("x", "A", "X")]
+    lines += [*(Line(f"b{n}", "B", f"B{n}") for n in range(10)), *(Line(n, n, "B", normally_open=True) for n in "QR")]
+    simulator = Simulator(Problem(Network(buses, lines, [Device(line.id, "remote") for line in lines])))
+    grid = simulator.grid
+    situation = Situation(0, 0, 0, np.arange(len(grid.buses)) > 0, np.arange(2), np.arange(0))
+    most = bound_divisible(grid, simulator.sizes, situation, grid.loads[WORTH], NO_STOP).most
+    assert most == pytest.approx(800, rel=2e-3)
+
+
 def tables_and_restorations(restorations, measure):
     """Yield for each stage its first and its tight tables by sector, and the load that each case feeds by sector."""
     simulator, grid = restorations.simulator, restorations.simulator.grid

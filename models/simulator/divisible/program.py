@@ -80,7 +80,7 @@ class _Program:
     def _has_stalled(self, bounds: list[Divisible]) -> bool:
         """Return whether the last rounds have gained nothing. While all load seems to fit, rows only move it about."""
         earlier = bounds[max(len(bounds) - 1 - SETTINGS.idle_rounds, 0)]
-        return earlier.most < (1 + SETTINGS.divisible_gap) * bounds[-1].most < self._scale
+        return earlier.most < (1 + SETTINGS.divisible_gap) * bounds[-1].most < bounds[0].most
 
     def _with_shares(self, best: Divisible, shares: np.ndarray) -> Divisible:
         options, is_load = self._area.options, self._area.options["bus"] < self._area.end
