@@ -99,6 +99,17 @@ def test_any_shares_give_a_bound(seed):
         assert problem.base_charge + bound <= optimum * (1 + 1e-9) + 1e-9
 
 
+def test_a_rough_solve_is_never_below_the_exact_one_and_nearly_always_equal():
+    equal = 0
+    for seed in range(20):
+        relaxation = Relaxation(Simulator(Problem(random_network(seed, size=30, ties=4, reserves=True))))
+        prices, everything = np.full(len(relaxation.sharing.candidate_of), 150.0), range(relaxation.count)
+        exact, rough = (relaxation.solve(everything, prices, NO_STOP, Accuracy(own, True)).value for own in (0, 1))
+        assert rough >= exact * (1 - 1e-9)
+        equal += rough <= exact * (1 + 1e-9)
+    assert equal >= 17
+
+
 def test_dropping_labels_lowers_the_value_and_never_raises_it(tune):
     lowered = 0
     for seed in range(12):

@@ -105,17 +105,21 @@ class _Climber:
                 wait = max(least_wait, min(column_work // point.work, SETTINGS.most_wait))
             use = use + max(1 - SETTINGS.memory, 1 / (step + 1)) * (multipliers.use(sharing, point.is_used) - use)
             multipliers, wait = multipliers.stepped(sharing, point.is_used), wait - 1
-        best = max(points, key=lambda point: point.value)
-        exact = (
-            self._solve(best.multipliers, node.accuracy._replace(is_rough=False)) if node.accuracy.is_rough else best
-        )
-        is_close = best.value - exact.value < SETTINGS.rough_error * (target - exact.value)
-        # With whole sectors, rough steps can climb past the solutions that they miss, and the exact value then falls.
-        is_close &= not node.accuracy.is_tight or exact.value > max(node.peaks, default=-math.inf)
-        accuracy = node.accuracy._replace(is_rough=is_close and exact.work > 2 * best.work)
-        stepped = replace(node, multipliers=multipliers, use=use, accuracy=accuracy)
-        peaks = (*node.peaks, max((exact.value, *node.peaks)))
-        return replace(stepped, bound=max(node.bound, exact.value), peaks=peaks, column_wait=wait)
+        stepped = replace(node, multipliers=multipliers, use=use, column_wait=wait)
+        return self._with_bound(stepped, max(points, key=lambda point: point.value), target)
+
+    def _with_bound(self, node: Node, best: _Point, target: float) -> Node:
+        """Take the bound of a burst's best step. A rough one has to be solved exactly, unless it promises no gain."""
+        peak, accuracy = max(node.peaks, default=-math.inf), node.accuracy
+        if accuracy.is_rough and best.value > peak:
+            exact = self._solve(best.multipliers, accuracy._replace(is_rough=False))
+            is_close = best.value - exact.value < SETTINGS.rough_error * (target - exact.value)
+            best, accuracy = (
+                exact,
+                accuracy._replace(is_rough=is_close and exact.work > SETTINGS.rough_saving * best.work),
+            )
+        peak = max(peak, best.value)
+        return replace(node, accuracy=accuracy, bound=max(node.bound, peak), peaks=(*node.peaks, peak))
 
     def _solve(self, multipliers: Multipliers, accuracy: Accuracy) -> _Point:
         relaxation, prices = self._relaxation, multipliers.copy_prices(self._relaxation.sharing)

@@ -90,7 +90,8 @@ def _add_tie(draft: Closed, cutter: Cutter, own: Subproblem, offset: int, above:
     if cutter.cut.blocking_kw and tie.table >= 0:  # It comes with the sector that it ends in, and starts a path there.
         is_new, draft.path_kw = is_new or draft.sector_kw < draft.path_kw, min(draft.path_kw, draft.sector_kw)
         return is_new and draft.offers >> index % OFFER_BITS & 1 != 0
-    if cutter.cut.blocking_kw or head.may_end_loop or not is_new:
+    parent = built.vertices[own.first_vertex + max(vertex.parent, 0)]
+    if cutter.cut.blocking_kw or parent.may_end_loop or not is_new:
         return is_new
     before = most_restored(built, own, vertex, external, loop, 0)
     has_faults_above = head.other_h + cutter.cut.line_h > 0

@@ -59,7 +59,8 @@ class LabelSet(Record):
     other_h: float
     most_capped: float  # the most restorable load that the tables above the part can take away again
     blocking_kw: float  # that of its owner, or 0 while load is divisible
-    may_end_loop: int
+    may_end_loop: int  # that of its owner, or 0 in a rough pass
+    may_refund: int  # whether a table can bind, or 0 in a rough pass
     owner: int  # the vertex whose branches it gathers
     count: int
     thinned: int  # its count after it was last thinned
@@ -70,7 +71,7 @@ class Effort(Record):
     slack: float  # the most that whole sectors can add to the value; 0 while load is divisible
     all_h: float  # of the subproblem in hand
     width: int  # the most labels that a set keeps; beyond that, the bound pays for those that are dropped
-    is_rough: int  # whether labels are compared as if no table could bind, which is quick but gives no bound
+    is_rough: int  # whether labels are compared without refunds and loops, which is quick but gives no bound
     link_count: int
     work: int
 
@@ -116,7 +117,8 @@ def link(sets: Sets, one: int, other: int) -> int:
 @inline_kernel
 def _holds(external: int, other: int) -> bool:
     """Return whether one choice of external ties has all of the other's."""
-    return with_external(external, other) == external or external == other
+    has_all, needs_none = external == ALL_TIES, other == NO_TIE
+    return has_all or needs_none or external == other
 
 
 @inline_kernel
@@ -139,7 +141,7 @@ def _regret(head: LabelSet, rival: Label, label: Label) -> float:
     if not _has_ties_of(head, rival, label):
         # The rival can buy those ties at a higher cut. Where a loop ends before that, this sector may miss them.
         regret += label.ties_price + head.may_end_loop * (head.other_h + rival.hours) * head.most_capped
-    if head.most_capped:  # The label may get more back for its spanning faults; see `refund`.
+    if head.may_refund:  # The label may get more back for its spanning faults; see `refund`.
         spanning_h, spanning_cost = label.spanning_h - rival.spanning_h, label.spanning_cost - rival.spanning_cost
         regret += max(spanning_h * head.most_capped, spanning_cost, 0.0)
     return regret

@@ -2,8 +2,7 @@
 
 The first pass lets load be divided. Whole sectors can only add to that value. A pass with whole sectors looks only for
 solutions that add less than its *slack*, and so can drop each label that a heavier one beats by that much. It would
-otherwise keep thousands. The slack grows until it holds the best solution so far. A rough solve ends
-after the first such pass, whose solution is nearly always good enough for a step.
+otherwise keep thousands. The slack grows until it holds the best solution so far.
 """
 
 import numpy as np
@@ -77,7 +76,7 @@ def _solve(passes: Passes, own: Subproblem) -> float:
     slack = SETTINGS.first_slack * (reached - divisible)
     while floor < reached - rounding and effort.work < most_work and not passes.program.stop[0]:
         reached = _least_below(passes, own, slack, reached)
-        floor = reached if effort.is_rough else min(divisible + slack, reached)
+        floor = min(divisible + slack, reached)
         slack = min(SETTINGS.slack_growth * slack, reached - divisible)
     return floor
 

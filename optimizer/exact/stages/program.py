@@ -81,14 +81,15 @@ def _add_bus(sets: Sets, number: int, built: Subproblems, own: Subproblem, offse
 @inner_kernel
 def _set_context(head: LabelSet, program: Program, own: Subproblem, parent: int) -> None:
     """Tell a set of labels for some branches of this vertex what the rest of their sector can be at most."""
-    head.owner, head.other_load, head.other_h, head.most_capped, head.may_end_loop = parent, 0.0, 0.0, 0.0, 0
-    head.blocking_kw = 0.0
-    if parent >= 0:
-        vertex = program.built.vertices[own.first_vertex + parent]
-        head.other_load, head.other_h = max(vertex.widest_load - head.load, 0.0), max(vertex.widest_h - head.hours, 0.0)
-        head.most_capped = 0.0 if program.sets.effort.is_rough else vertex.most_capped
-        head.blocking_kw = vertex.blocking_kw if program.sets.effort.slack else 0.0
-        head.may_end_loop = vertex.may_end_loop
+    head.owner, head.other_load, head.other_h, head.most_capped, head.blocking_kw = parent, 0.0, 0.0, 0.0, 0.0
+    head.may_end_loop = head.may_refund = 0
+    if parent < 0:
+        return
+    vertex, effort = program.built.vertices[own.first_vertex + parent], program.sets.effort
+    head.other_load, head.other_h = max(vertex.widest_load - head.load, 0.0), max(vertex.widest_h - head.hours, 0.0)
+    head.most_capped, head.blocking_kw = vertex.most_capped, vertex.blocking_kw if effort.slack else 0.0
+    if not effort.is_rough:
+        head.may_end_loop, head.may_refund = vertex.may_end_loop, vertex.most_capped > 0
 
 
 @inner_kernel

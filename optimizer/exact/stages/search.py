@@ -13,7 +13,7 @@ from switchopt.exact.limits import FREE
 from switchopt.exact.stages.ascent import Ascent, Node, ascend, columns_at
 from switchopt.exact.stages.master import ColumnPool
 from switchopt.exact.stages.multipliers import Multipliers
-from switchopt.exact.stages.relaxation import Relaxation
+from switchopt.exact.stages.relaxation import Accuracy, Relaxation
 from switchopt.exact.stages.settings import SETTINGS
 from switchopt.heuristics.multistart import Tracker
 from switchopt.heuristics.workers import Workers
@@ -112,7 +112,7 @@ class StageSearch:
         """Make the tight subproblems, in so little of a short time limit that steps with them can follow."""
         with self.workers.clock.portion(SETTINGS.tightening_share) as clock:
             self._relaxation.tight(clock.flag)
-        return replace(root, accuracy=root.accuracy._replace(is_tight=True), peaks=(), column_wait=0)
+        return replace(root, accuracy=Accuracy(is_rough=True, is_tight=True), peaks=(), column_wait=0)
 
     def _taken(self, ascent: Ascent) -> Node:
         self.pool.add(ascent.columns)

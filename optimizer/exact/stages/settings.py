@@ -10,7 +10,8 @@ from typing import NamedTuple
 class Settings(NamedTuple):
     # The tree program
     width: int = 1024  # A set keeps this many labels. Four times as many add 0.05% on a feeder with 20 loops.
-    rough_error: float = 0.15  # Steps are rough while that errs by less than this share of the gap.
+    rough_error: float = 0.15  # Steps are rough while that errs by less than this share of the gap,
+    rough_saving: float = 1.3  # and an exact step takes at least this many times their work.
     first_slack: float = 0.12  # Passes with whole sectors start with this share of what those add to a solution.
     slack_growth: float = 3.0  # Each has this many times the slack of the one before,
     whole_work: int = 100  # and none starts once they have done this many times the work of a divisible pass.
