@@ -101,7 +101,7 @@ def restorations_of(seed):
 def test_load_that_no_tie_can_reach_does_not_end_the_program_early():
     """The black bus A cuts off the lateral X. The first rows only move the loads of B from one tie to the other."""
     buses = [Bus("S", 10, True), Bus("A", 10), Bus("B", 10), Bus("X", 10, p_kw=100)]
-    buses += [*(Bus(f"B{n}", 10, p_kw=200) for n in range(10)), *(Bus(name, 10, True, capacity_kva=400) for name in "QR")]
+    buses += [Bus(f"B{n}", 10, p_kw=200) for n in range(10)] + [Bus(n, 10, True, capacity_kva=400) for n in "QR"]
     lines = [Line("a", "S", "A"), Line("b", "A", "B"), Line("x", "A", "X")]
     lines += [*(Line(f"b{n}", "B", f"B{n}") for n in range(10)), *(Line(n, n, "B", normally_open=True) for n in "QR")]
     simulator = Simulator(Problem(Network(buses, lines, [Device(line.id, "remote") for line in lines])))

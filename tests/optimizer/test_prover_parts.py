@@ -17,7 +17,7 @@ import pytest
 from factories import random_network, with_planning_data
 from test_worked_example import NETWORK, STUDY
 
-from switchopt import Bus, Line, Network
+from switchopt import Bus, Device, Line, Network
 from switchopt.exact.columns import Column
 from switchopt.exact.counts import Counts
 from switchopt.exact.faults.column_generation import ColumnGeneration
@@ -26,6 +26,7 @@ from switchopt.exact.faults.pricing.dual_ascent import grant
 from switchopt.exact.faults.rounding import Rounder
 from switchopt.exact.feeders.layout import FeederLayout
 from switchopt.exact.feeders.master import Master
+from switchopt.exact.stages import settings as stage_settings
 from switchopt.exact.stages.master import ColumnPool
 from switchopt.exact.stages.relaxation import Accuracy, Relaxation
 from switchopt.instances.question.problem import Problem
@@ -157,6 +158,21 @@ def test_the_example_of_whole_sectors_in_the_manual():
         ]
         assert [*found, simulator.value(plan)] == pytest.approx([*map(float, values)])
     assert len(rows) == 2
+
+
+@pytest.mark.parametrize(("laterals_kw", "restored_kw"), [([300], 400), ([300, 30], 430), ([300, 60, 60], 500)])
+def test_a_lateral_that_is_too_heavy_for_the_tie_stays_off(tune, laterals_kw, restored_kw):
+    """The laterals hang on C behind fuses. Two of 60 kW leave no gap in the loads that one hurdle could tell."""
+    tune(stage_settings, cap_steps=0)
+    buses = [Bus(f"D{n}", 10, p_kw=kw) for n, kw in enumerate(laterals_kw)]
+    lines = [Line(bus.id, "C", bus.id, candidate=False) for bus in buses]
+    fuses = [Device(line.id, "fuse", "C") for line in lines]
+    simulator = simulator_for(2, Network([*NETWORK.buses, *buses], [*NETWORK.lines, *lines], fuses))
+    relaxation, plan = Relaxation(simulator), simulator.problem.plan_of(["c", "t"])
+    prices = np.where(np.isin(relaxation.sharing.candidate_of, plan), 0.0, np.inf)
+    value = relaxation.solve(range(1), prices, Clock().flag, Accuracy(is_tight=True)).value
+    assert value == pytest.approx(3 * (700 + sum(laterals_kw) - restored_kw) + 400 + sum(laterals_kw))
+    assert value <= simulator.value(plan) * (1 + 1e-9)
 
 
 def test_whole_sectors_raise_the_value_of_a_plan_and_never_above_the_simulator():

@@ -12,9 +12,11 @@ from factories import check_bounds, optimum_of, plain_objective, random_network,
 from switchopt import Bus, Item, Line, Network, Study, solve
 from switchopt.exact import settings as exact_settings
 from switchopt.exact.stages import settings
+from switchopt.exact.stages.mixes import counts_within
 from switchopt.exact.stages.multipliers import Multipliers
 from switchopt.exact.stages.plans import _trimmed
 from switchopt.exact.stages.relaxation import Accuracy, Relaxation
+from switchopt.exact.stages.search import StageSearch
 from switchopt.heuristics.search import Search
 from switchopt.instances.question.problem import Problem
 from switchopt.models.plain import PlainSimulator
@@ -142,12 +144,32 @@ def test_a_utility_network_gets_a_plan_and_a_narrow_gap(data_file):
     assert result.gap < 0.04
 
 
-def test_a_split_that_ends_with_its_gap_open_leaves_the_time_to_the_heuristic(tune):
+def test_a_split_that_ends_with_its_gap_open_leaves_the_time_to_the_heuristic(tune, monkeypatch):
     tune(simulator_settings, large_group_buses=0, dense_sectors=1)
+    monkeypatch.setattr(StageSearch, "_in_place_of", StageSearch._children)  # The tight tables would prove these.
     results = [solve("b4", k, route="stages") for k in (10, 15)]
     assert not any(result.gap < 1e-3 for result in results)
     assert results[1].value == pytest.approx(12285.8125)
     assert all(result.starts >= exact_settings.SETTINGS.last_starts for result in results)
+
+
+def test_the_mixes_are_all_ways_to_buy_the_dearer_items():
+    found = {tuple(row) for row in counts_within(np.array([3.0, 9.0, 16.0]), 35).tolist()}
+    expected = {((35 - 9 * m - 16 * a) // 3, m, a) for m in range(4) for a in range(3) if 9 * m + 16 * a <= 35}
+    assert found == expected
+
+
+def test_a_budget_with_too_many_mixes_is_not_split():
+    assert len(counts_within(np.array([1.0, 2.0, 3.0]), 1000)) == 0
+
+
+def test_money_that_buys_nothing_more_does_not_lower_the_bound(tune):
+    """Without its mixes, and with no other branch, the bound would spend the last 1 of 4 on a part of a switch."""
+    gaps, network = [], replace(NETWORK, catalogue=[Item("hand", "manual", 2, 1), Item("motor", "remote", 3, 0)])
+    for most_mixes in (0, 100):
+        tune(settings, most_mixes=most_mixes, probes=0)
+        gaps.append(solve(network, budget=4, study=STUDY, route="stages").gap)
+    assert gaps[1] < 0.01 < 0.05 < gaps[0]
 
 
 def test_trimming_offers_each_way_of_getting_within_the_budget():

@@ -4,11 +4,11 @@ It bounds networks of a utility's size, and every question with a catalogue. doc
 the top down:
 
 ==================  ===============================================================================================
-``search.py``       branches on counts of devices. ``plans.py`` and ``master.py`` make plans from its solutions.
+``search.py``       branches on ``mixes.py`` and on counts. ``plans.py`` and ``master.py`` make its plans.
 ``ascent.py``       raises the bound of one node, by the subgradient steps of ``multipliers.py`` and ``sharing.py``.
 ``relaxation.py``   solves the subproblems at given prices.
 ``passes.py``       solves one, first with divisible load and then with ``whole_sectors.py``.
-``program.py``      is the dynamic program of one pass, with ``labels.py``, ``cuts.py`` and ``closed.py``.
+``program.py``      is the dynamic program of one pass, with ``labels.py``, ``shapes.py``, ``cuts.py``, ``closed.py``.
 ``builder.py``      makes the records of ``subproblems.py``, and ``caps.py`` the tight ones.
 ==================  ===============================================================================================
 """

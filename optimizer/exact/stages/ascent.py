@@ -16,7 +16,7 @@ from switchopt.exact.stages.relaxation import Accuracy, Relaxation, solve_part
 from switchopt.exact.stages.settings import SETTINGS
 from switchopt.heuristics.search import Search
 
-_ROUGH = Accuracy(is_rough=True)
+_ROUGH = Accuracy.roughest(is_tight=False)
 _PARTS = 12  # Workers share a step in at most this many parts, whatever their number.
 _WORK_PER_STEP, _WORK_PER_COPY = 30_000, 3  # These stand for the work that Python does.
 
@@ -29,7 +29,10 @@ class Node:
     bound: float
     use: np.ndarray  # by candidate: its mean use in the recent steps
     peaks: tuple[float, ...] = ()  # its own highest bound after each burst
+    peak_prices: np.ndarray | None = None  # of the purses, at the last of those
+    first_bound: float = math.inf  # that of its parent
     is_root: bool = False
+    is_mix: bool = False  # whether it is one of `mixes.py`, with no branch since
     accuracy: Accuracy = _ROUGH  # of its steps
     column_wait: int = 0  # the steps until it next looks for columns
 
@@ -38,6 +41,10 @@ class Node:
         """Say whether its mean use is still beyond one of its limits."""
         limits = self.multipliers.limits
         return bool((limits.signs * limits.count(self.use) > limits.most + SETTINGS.noise).any())
+
+    def child(self, multipliers: Multipliers) -> "Node":
+        """Return a node for some of its plans, which starts with its bound."""
+        return Node(multipliers, self.bound, self.use, first_bound=self.bound, accuracy=self.accuracy)
 
     def is_worked_out(self, target: float) -> bool:
         """Return whether the last bursts have gained so little that branching promises more."""
@@ -112,13 +119,13 @@ class _Climber:
         """Take the bound of a burst's best step. A rough one has to be solved exactly, unless it promises no gain."""
         peak, accuracy = max(node.peaks, default=-math.inf), node.accuracy
         if accuracy.is_rough and best.value > peak:
-            exact = self._solve(best.multipliers, accuracy._replace(is_rough=False))
-            is_close = best.value - exact.value < SETTINGS.rough_error * (target - exact.value)
-            best, accuracy = (
-                exact,
-                accuracy._replace(is_rough=is_close and exact.work > SETTINGS.rough_saving * best.work),
-            )
-        peak = max(peak, best.value)
+            rough, best = best, self._solve(best.multipliers, accuracy.exact)
+            if best.work < SETTINGS.rough_saving * rough.work:
+                accuracy = accuracy.exact
+            elif rough.value - best.value > SETTINGS.rough_error * (target - min(best.value, node.first_bound)):
+                accuracy = accuracy.finer
+        if best.value > peak:
+            peak, node = best.value, replace(node, peak_prices=best.multipliers.purse_prices)
         return replace(node, accuracy=accuracy, bound=max(node.bound, peak), peaks=(*node.peaks, peak))
 
     def _solve(self, multipliers: Multipliers, accuracy: Accuracy) -> _Point:
@@ -142,7 +149,8 @@ class _Climber:
             prices[relaxation.loop_copies] = np.inf
         parts = _ranges(relaxation.sharing.feeders, self._parts)
         items = [(part, prices[relaxation.copies_of(relaxation.subproblems_of(part))]) for part in parts]
-        task = partial(find_columns, budget_price=multipliers.budget_price, accuracy=accuracy._replace(is_rough=True))
+        rough = accuracy if accuracy.is_rough else Accuracy.roughest(is_tight=accuracy.is_tight)
+        task = partial(find_columns, budget_price=multipliers.budget_price, accuracy=rough)
         for found, work in self._each(task, items):
             self.columns, self.work = self.columns + found, self.work + work
         return self.work - work_before

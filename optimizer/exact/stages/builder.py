@@ -129,7 +129,7 @@ class _Builder:
         own, load = Subproblem.single(feeder=feeder, stage=term.stage, measure=term.measure), vertices["load"].sum()
         own["exposure"], own["temporary_exposure"] = term.hours.sum() * load, term.hours[1].sum() * load
         own["is_limited"] = term.is_limited
-        own["tied_share"] = term.tied_share
+        own["tied_share"], own["kw_per_load"] = term.tied_share, vertices["kw"].sum() / (load or 1.0)
         own["has_temporary_faults"] = term.hours[1].any()
         own["first_vertex"], own["size"] = self._vertex_count, len(vertices)
         own["first_offer"], own["first_table"] = self._offer_count, self._table_size
@@ -203,7 +203,7 @@ class _Builder:
         own["externals"] = len(externals)
         self._add_table(tables[:, spine])
         if self._tight_supplies and own["is_limited"]:
-            one_tie_kw = np.maximum.accumulate(supply.by_one_entry_kw(sets, usable)[:, self._levels], axis=1)
+            one_tie_kw = supply.by_one_entry_kw(sets, usable)[:, self._levels]
             self._add_table(np.stack([by_level[..., spine], one_tie_kw[..., spine]]).transpose(2, 0, 1, 3))
             own["can_block"] = _set_path_limits(vertices, np.where(by_level > 0, one_tie_kw, np.inf))
         vertices["is_entered"] = supply.enters(np.flatnonzero(usable)).any(axis=0)
@@ -230,8 +230,7 @@ class _Builder:
             return own["tied_share"] * supply.without_limits(sets, measure)[:, None].repeat(len(self._levels), axis=1)
         by_level = supply.anywhere(sets, usable, measure)
         by_level[[INSIDE_FAULT, ISOLATED_FAULT]] = np.minimum(by_level[ALL_TIES], supply.at_top(usable, measure))
-        # A bound may be raised, and `whole_sectors.py` needs these to rise as the load falls.
-        return own["tied_share"] * np.maximum.accumulate(by_level[:, self._levels], axis=1)
+        return own["tied_share"] * by_level[:, self._levels]
 
 
 def _set_path_limits(vertices: Records[Vertex], one_tie_kw: np.ndarray) -> bool:

@@ -6,6 +6,7 @@ matters above. With whole sectors, a dearer one matters too if it is lighter, as
 
 import numpy as np
 
+from switchopt.exact.stages.shapes import Shape, is_heavier, make_weightless, shortfall_of
 from switchopt.exact.stages.subproblems import FIRST_EXTERNAL, Subproblem, Subproblems
 from switchopt.models.kernels import Bundle, Record, Records, inner_kernel, slice_kernel
 
@@ -17,15 +18,11 @@ class Closed(Record):
 
     cost: float
     ties_price: float
-    restorable: float
-    peak_restorable: float
-    sector_kw: float
-    path_kw: float  # with its top sector
-    offers: int
     external: int
     loop: int
     choice: int
     next: int  # one more than the position of the next with this supply, or 0
+    shape: Shape
 
 
 class Supply(Record):
@@ -70,9 +67,7 @@ def supply_of(closed: ClosedSet, own: Subproblem, subtree: Closed) -> Supply:
 
 @inner_kernel
 def _beats(one: Closed, other: Closed, slack: float) -> bool:
-    restores_as_much = one.restorable >= other.restorable and one.peak_restorable >= other.peak_restorable
-    can_buy_as_much = other.offers == 0 or (one.sector_kw <= other.sector_kw and other.offers & ~one.offers == 0)
-    is_as_light = one.path_kw <= other.path_kw and restores_as_much and can_buy_as_much
+    is_as_light = not (slack and (is_heavier(one.shape, other.shape, np.inf) or shortfall_of(one.shape, other.shape)))
     return one.cost + (0.0 if is_as_light else slack) <= other.cost
 
 
@@ -91,8 +86,8 @@ def keep_draft(closed: ClosedSet, own: Subproblem, floor: float, slack: float) -
     if spot < 0 and supply.first and closed.filled.count >= _MOST_CLOSED:
         # The draft stands in for another as if it weighed nothing, which keeps the bound.
         spot, old = supply.first - 1, closed.subtrees[supply.first - 1]
-        draft.cost, draft.offers = min(draft.cost, old.cost), draft.offers | old.offers
-        draft.sector_kw = draft.path_kw = 0.0
+        draft.cost = min(draft.cost, old.cost)
+        make_weightless(draft.shape)
     if spot < 0:
         draft.next, supply.first, closed.filled.count = supply.first, closed.filled.count + 1, closed.filled.count + 1
         return closed.filled.count - 1

@@ -13,6 +13,7 @@ from switchopt.exact.stages.closed import (
     supply_of,
 )
 from switchopt.exact.stages.labels import ABOVE, Sets, labels_of, link, offer, refund, spare_label, with_external
+from switchopt.exact.stages.shapes import close_shape, lift_shape, start_path, start_shape
 from switchopt.exact.stages.subproblems import (
     INSIDE_FAULT,
     ISOLATED_FAULT,
@@ -24,7 +25,7 @@ from switchopt.exact.stages.subproblems import (
     most_restored,
     table_at,
 )
-from switchopt.exact.stages.whole_sectors import restored_if_whole
+from switchopt.exact.stages.whole_sectors import restore_whole_sectors
 from switchopt.instances.question.places import DOWNSTREAM, UPSTREAM
 from switchopt.models.kernels import Bundle, Floats, Ints, Record, inner_kernel
 from switchopt.models.simulator.grid.records import CLEARS
@@ -68,11 +69,11 @@ def _close_sector(cutter: Cutter, own: Subproblem, vertex: Vertex, number: int) 
         draft = draft_of(cutter.closed)
         draft.cost, draft.ties_price = floor + spanning_h * (vertex.below - label.restorable), label.ties_price
         draft.external, draft.loop, draft.choice = label.external, label.loop, label.choice
-        # What cannot matter above is made the same for all, so that more of them beat each other.
-        draft.sector_kw = min(max(label.sector_kw, 0.0), cut.blocking_kw)
-        draft.path_kw = min(draft.sector_kw + label.path_kw, cut.blocking_kw)
-        draft.offers, may_block = label.offers if cut.blocking_kw else 0, draft.path_kw > vertex.free_kw
-        draft.restorable, draft.peak_restorable = may_block * label.restorable, may_block * label.peak_restorable
+        draft.shape = label.shape
+        if cut.blocking_kw:
+            close_shape(draft.shape, vertex)
+        else:
+            start_shape(draft.shape)
         keep_draft(cutter.closed, own, floor, cutter.sets.effort.slack)
     cutter.sets.effort.work += cutter.sets.heads[number].count
 
@@ -88,8 +89,9 @@ def _add_tie(draft: Closed, cutter: Cutter, own: Subproblem, offset: int, above:
         draft.external = with_external(external, tie.table)
     is_new = draft.external != external or draft.loop != loop
     if cutter.cut.blocking_kw and tie.table >= 0:  # It comes with the sector that it ends in, and starts a path there.
-        is_new, draft.path_kw = is_new or draft.sector_kw < draft.path_kw, min(draft.path_kw, draft.sector_kw)
-        return is_new and draft.offers >> index % OFFER_BITS & 1 != 0
+        is_new, can_buy = is_new or draft.shape.path_kw > 0, draft.shape.offers >> index % OFFER_BITS & 1 != 0
+        start_path(draft.shape)
+        return is_new and can_buy
     parent = built.vertices[own.first_vertex + max(vertex.parent, 0)]
     if cutter.cut.blocking_kw or parent.may_end_loop or not is_new:
         return is_new
@@ -123,16 +125,13 @@ def _buy_ties(cutter: Cutter, own: Subproblem, offset: int, above: int, buys_loo
 def _offer_above(cutter: Cutter, own: Subproblem, vertex: Vertex, subtree: Closed, above: int) -> None:
     """Offer a closed subtree, as the sector above the cut sees it."""
     cut, label = cutter.cut, spare_label(cutter.sets, above)
-    label.restorable, label.peak_restorable = (
-        most_restored(cutter.built, own, vertex, subtree.external, subtree.loop, 0),
-        0.0,
-    )
-    if cut.blocking_kw and label.restorable:
-        mean, label.peak_restorable = restored_if_whole(cutter.built, own, vertex, subtree)
+    label.restorable = most_restored(cutter.built, own, vertex, subtree.external, subtree.loop, 0)
+    label.shape = subtree.shape
+    if cut.blocking_kw:
+        mean = restore_whole_sectors(label.shape, cutter.built, own, vertex, subtree)
         label.restorable = min(label.restorable, mean)
+        lift_shape(label.shape, own, vertex, label.restorable)
     label.apart, label.chain = (0.0, subtree.external) if vertex.has_loop_end else (label.restorable, NO_TIE)
-    sheds_lateral = vertex.spine < 0 and not vertex.standing
-    label.sector_kw, label.path_kw, label.offers = -np.inf if sheds_lateral else 0.0, subtree.path_kw, 0
     label.cost, label.ties_price, label.choice = subtree.cost + cut.price, subtree.ties_price, subtree.choice
     label.external, label.loop, label.least_lost, label.most_lost = subtree.external, subtree.loop, 0.0, np.inf
     label.hours, label.spanning_h, label.spanning_cost = 0.0 if cut.places & UPSTREAM else cut.line_h, 0.0, 0.0

@@ -3,12 +3,12 @@
 A *label* is one way to place devices in a part of the feeder whose top sector is still *open*, since the device above
 it has yet to be chosen. Each of that sector's fault hours will cost its *lost load*: the load below its top, less what
 is restored. A label is dropped if, for every lost load that it could end up with, some rival ends up no dearer.
-The *tables* that limit what is restored, and the two kinds of tie, are explained in `subproblems.py`, and a
-*path* in `whole_sectors.py`.
+The *tables* that limit what is restored, and the two kinds of tie, are explained in `subproblems.py`.
 """
 
 import numpy as np
 
+from switchopt.exact.stages.shapes import Shape, is_heavier, shortfall_of
 from switchopt.exact.stages.subproblems import ALL_TIES, NO_TIE
 from switchopt.models.kernels import (
     Bundle,
@@ -21,7 +21,6 @@ from switchopt.models.kernels import (
     slice_kernel,
 )
 
-NO_PATH = 1e300  # as a label's `path_kw`
 MOST_LABELS = 4096  # in one set; at that number it is thinned at once
 _DEPTH = 34  # A feeder's largest branches come last, so the sets that wait for a branch are few.
 _MOST_LINKS = 1 << 20
@@ -34,10 +33,7 @@ class Label(Record):
     spanning_h: float  # the part of those that also blackens a restorable sector below
     spanning_cost: float  # what those faults cost by that
     restorable: float  # of the load that devices cut off from the open sector
-    peak_restorable: float  # the same at the highest level, and not as a mean
     apart: float  # the part of the restorable load in subtrees that no loop leads into
-    sector_kw: float  # in the open sector; minus infinity in a lateral with a new device, which may then all be shed
-    path_kw: float  # without the open sector
     cost: float  # of the closed sectors, and the prices of all devices
     ties_price: float  # the part of that for ties
     least_lost: float  # It can be the cheapest only if its lost load ends up at least this,
@@ -45,8 +41,8 @@ class Label(Record):
     external: int  # the table of the external tie that it has bought; ALL_TIES for several
     chain: int  # the same, for those in the other subtrees, from which a loop could carry power on
     loop: int  # the rank of the highest meeting of the loops that it has bought; past the last for none
-    offers: int  # the set of the external offers that end in the open sector
     choice: int  # its copies: 0 for none, minus one more than a copy for one, and else a row of `Sets.links`
+    shape: Shape  # It is kept up only while sectors are whole.
 
 
 class LabelSet(Record):
@@ -150,12 +146,10 @@ def _regret(head: LabelSet, rival: Label, label: Label) -> float:
 @inline_kernel
 def _regret_if_whole(head: LabelSet, effort: Effort, rival: Label, label: Label) -> float:
     """Return the most that whole sectors add to the rival's regret."""
-    sector_kw, path_kw = min(rival.sector_kw, head.blocking_kw), min(rival.sector_kw + rival.path_kw, head.blocking_kw)
-    is_heavier = sector_kw > label.sector_kw or path_kw > label.sector_kw + label.path_kw
-    if is_heavier or label.offers & ~rival.offers or not _has_ties_of(head, rival, label):
+    if is_heavier(rival.shape, label.shape, head.blocking_kw) or not _has_ties_of(head, rival, label):
         return effort.slack
     # A blocked subtree hands its restorable load on, and so a shortfall can count for all faults above.
-    shortfall = max(label.restorable - rival.restorable, label.peak_restorable - rival.peak_restorable, 0.0)
+    shortfall = max(label.restorable - rival.restorable, shortfall_of(rival.shape, label.shape))
     shortfall = max(shortfall, label.apart - rival.apart) if head.may_end_loop else shortfall
     return min(effort.all_h * shortfall, effort.slack)
 

@@ -5,6 +5,7 @@ multipliers give a bound, so the steps need not converge.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,24 @@ from switchopt.exact.stages.sharing import Sharing
 from switchopt.instances.question.problem import Problem
 
 
+class Budget(NamedTuple):
+    """Each candidate draws its weight from one *purse*. The root has one for all, and a mix one for each price."""
+
+    weights: np.ndarray
+    purse_of: np.ndarray
+    allowances: np.ndarray  # by purse
+
+    @classmethod
+    def whole(cls, weights: np.ndarray, allowance: float) -> "Budget":
+        """Return the budget with one purse."""
+        return cls(weights, np.zeros(len(weights), int), np.array([allowance], float))
+
+    def overspent(self, use: np.ndarray) -> np.ndarray:
+        """Return by purse the share by which this use exceeds it. An empty purse is measured by the smallest."""
+        spent = np.bincount(self.purse_of, use * self.weights, len(self.allowances))
+        return (spent - self.allowances) / np.maximum(self.allowances, self.allowances[self.allowances > 0].min())
+
+
 @dataclass(frozen=True)
 class Steps:
     """This says how far the multipliers move, and where they last moved. A step grows while it keeps its direction."""
@@ -21,7 +40,7 @@ class Steps:
     of_shares: np.ndarray  # by feeder
     subgradient: np.ndarray  # by copy, as a running mean
     direction: np.ndarray  # the same, smoothed over regions
-    of_prices: np.ndarray  # for the budget, and then for each limit
+    of_prices: np.ndarray  # for each purse, and then for each limit
     excesses: np.ndarray  # in the same order, as running means
     squares: np.ndarray  # the running mean of their squares
     age: int  # Older steps are held to be shorter.
@@ -39,8 +58,8 @@ class Multipliers:
 
     choices: np.ndarray  # by candidate: OUT, FREE or IN
     limits: Limits
-    allowance: float
-    budget_price: float
+    budget: Budget
+    purse_prices: np.ndarray
     limit_prices: np.ndarray
     shares: np.ndarray  # by copy
     steps: Steps
@@ -52,32 +71,49 @@ class Multipliers:
         limits = Limits.of_rows([] if problem.study.max_in_series is None else problem.exclusions)
         choices = np.where(np.array(problem.weights) > problem.allowance, OUT, FREE).astype(np.uint8)
         choices[limits.crowded_out(choices)] = OUT
-        steps = _fresh_steps(sharing, limits, SETTINGS.root_share_step, SETTINGS.root_price_step, 0)
-        return cls(
-            choices, limits, problem.allowance, budget_price, np.zeros(len(limits.most)), sharing.first_shares, steps
-        )
+        steps = _fresh_steps(sharing, 1 + len(limits.most), SETTINGS.root_share_step, SETTINGS.root_price_step, 0)
+        budget, limit_prices = Budget.whole(sharing.weights, problem.allowance), np.zeros(len(limits.most))
+        return cls(choices, limits, budget, np.array([budget_price]), limit_prices, sharing.first_shares, steps)
+
+    @property
+    def budget_price(self) -> float:
+        """Give the mean price of the purses."""
+        return self._budget_worth / float(self.budget.allowances.sum())
+
+    @property
+    def _budget_worth(self) -> float:
+        return float((self.purse_prices * self.budget.allowances).sum())
 
     def for_child(self, sharing: Sharing, members: np.ndarray, sign: int, count: int) -> "Multipliers":
         """Return those for the plans with at most `count` of these candidates if the sign is 1, and else at least."""
         choices, limits = self.limits.branched(self.choices, members, sign, count)
         limit_prices = np.append(self.limit_prices, np.zeros(len(limits.most) - len(self.limit_prices)))
-        steps = _fresh_steps(sharing, limits, SETTINGS.child_share_step, SETTINGS.child_price_step, SETTINGS.child_age)
-        steps.of_prices[1 + len(self.limit_prices) :] = SETTINGS.root_price_step
+        steps = _child_steps(sharing, len(self.purse_prices) + len(limits.most))
+        steps.of_prices[len(self.steps.of_prices) :] = SETTINGS.root_price_step
         return replace(self, choices=choices, limits=limits, limit_prices=limit_prices, steps=steps)
 
-    def may_hold_plans(self, sharing: Sharing) -> bool:
+    def for_mix(self, sharing: Sharing, mix: Budget) -> "Multipliers":
+        """Return those for the plans within this mix."""
+        steps = _child_steps(sharing, len(mix.allowances) + len(self.limit_prices))
+        return replace(self, budget=mix, purse_prices=np.full(len(mix.allowances), self.budget_price), steps=steps)
+
+    def may_hold_plans(self) -> bool:
         """Return whether each limit can be kept within the budget. Steps would take long to show that one cannot."""
-        limits, left = self.limits, self.allowance - sharing.weights[self.choices == IN].sum()
+        limits, weights, allowance = self.limits, self.budget.weights, self.budget.allowances.sum()
+        left = allowance - weights[self.choices == IN].sum()
         is_free = (self.choices == FREE)[limits.members]
         lightest = np.full(len(limits.most), np.inf)
-        np.minimum.at(lightest, limits.row_of[is_free], sharing.weights[limits.members[is_free]])
+        np.minimum.at(lightest, limits.row_of[is_free], weights[limits.members[is_free]])
         missing = np.maximum(-limits.room(self.choices), 0) * (limits.signs < 0)
-        is_affordable = (lightest[missing > 0] * missing[missing > 0]).max(initial=0) <= left + 1e-9 * self.allowance
+        is_affordable = (lightest[missing > 0] * missing[missing > 0]).max(initial=0) <= left + 1e-9 * allowance
         return bool(is_affordable) and limits.can_be_kept(self.choices)
+
+    def _prices_without_limits(self, sharing: Sharing) -> np.ndarray:
+        return self.purse_prices[self.budget.purse_of] * self.budget.weights + sharing.charges
 
     def prices(self, sharing: Sharing) -> np.ndarray:
         """Return the price of each candidate."""
-        limits, own = self.limits, self.budget_price * sharing.weights + sharing.charges
+        limits, own = self.limits, self._prices_without_limits(sharing)
         return own + np.bincount(limits.members, (limits.signs * self.limit_prices)[limits.row_of], len(own))
 
     def copy_prices(self, sharing: Sharing) -> np.ndarray:
@@ -92,7 +128,7 @@ class Multipliers:
     def constant(self, sharing: Sharing) -> float:
         """Return what the bound holds besides the values of the subproblems."""
         paid = self.prices(sharing)[self.is_paid_outside(sharing)].sum()
-        return float(paid - self.budget_price * self.allowance - self.limit_prices @ self.limits.most)
+        return float(paid - self._budget_worth - self.limit_prices @ self.limits.most)
 
     def use(self, sharing: Sharing, is_used: np.ndarray) -> np.ndarray:
         """Return, by candidate, the part of its price that is paid when these copies are used."""
@@ -103,10 +139,9 @@ class Multipliers:
         return self._with_new_prices(sharing, self.use(sharing, is_used))._with_new_shares(sharing, is_used)
 
     def _with_new_prices(self, sharing: Sharing, use: np.ndarray) -> "Multipliers":
-        limits, steps = self.limits, self.steps
-        overspent = ((use * sharing.weights).sum() - self.allowance) / self.allowance
+        limits, steps, purses, overspent = self.limits, self.steps, len(self.purse_prices), self.budget.overspent(use)
         excesses = np.clip(np.append(overspent, limits.signs * limits.count(use) - limits.most), -1, 1)
-        excesses[1:] *= (excesses[1:] > 0) | (self.limit_prices > 0)
+        excesses[purses:] *= (excesses[purses:] > 0) | (self.limit_prices > 0)
         weight = max(1 - SETTINGS.price_momentum, 1 / (steps.count + 1))
         squares = steps.squares + weight * (excesses**2 - steps.squares)
         means = steps.excesses + weight * (excesses - steps.excesses)
@@ -115,15 +150,15 @@ class Multipliers:
         lengths = np.clip(lengths, SETTINGS.least_price_step * steps.shrinkage, SETTINGS.most_price_step)
         moves = lengths * (means + excesses) / 2 / np.sqrt(squares + 1e-12)
         # A limit's price moves in units of its members' prices. Limits that are broken together share the step.
-        crowding = np.bincount(limits.members, (excesses[1:] > 0)[limits.row_of], len(use))
+        crowding = np.bincount(limits.members, (excesses[purses:] > 0)[limits.row_of], len(use))
         # A limit on the total can take over the budget's price, and so counts among those.
-        own_prices = np.maximum(self.budget_price * sharing.weights + sharing.charges, self.prices(sharing))
+        own_prices = np.maximum(self._prices_without_limits(sharing), self.prices(sharing))
         units = limits.count(own_prices / np.maximum(crowding, 1))
         units = units / np.maximum(limits.count(np.ones(len(use))), 1)
         return replace(
             self,
-            budget_price=self.budget_price * float(np.exp(moves[0])),
-            limit_prices=np.maximum(self.limit_prices + units * moves[1:], 0),
+            purse_prices=self.purse_prices * np.exp(moves[:purses]),
+            limit_prices=np.maximum(self.limit_prices + units * moves[purses:], 0),
             steps=replace(steps, of_prices=lengths, excesses=means, squares=squares, count=steps.count + 1),
         )
 
@@ -145,8 +180,12 @@ class Multipliers:
         return replace(self, shares=shares, steps=steps)
 
 
-def _fresh_steps(sharing: Sharing, limits: Limits, share_step: float, price_step: float, age: int) -> Steps:
-    still, prices = np.zeros(len(sharing.candidate_of)), 1 + len(limits.most)
+def _child_steps(sharing: Sharing, prices: int) -> Steps:
+    return _fresh_steps(sharing, prices, SETTINGS.child_share_step, SETTINGS.child_price_step, SETTINGS.child_age)
+
+
+def _fresh_steps(sharing: Sharing, prices: int, share_step: float, price_step: float, age: int) -> Steps:
+    still = np.zeros(len(sharing.candidate_of))
     return Steps(
         np.full(sharing.feeders, share_step),
         still,

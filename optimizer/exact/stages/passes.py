@@ -2,7 +2,8 @@
 
 The first pass lets load be divided. Whole sectors can only add to that value. A pass with whole sectors looks only for
 solutions that add less than its *slack*, and so can drop each label that a heavier one beats by that much. It would
-otherwise keep thousands. The slack grows until it holds the best solution so far.
+otherwise keep thousands. The slack grows until it holds the best solution so far, or the work runs out.
+An exact solve then gives what it has proven, and a rough one the value of that solution.
 """
 
 import numpy as np
@@ -66,24 +67,24 @@ def _value_of_used(passes: Passes, own: Subproblem, rounding: float) -> float:
 
 
 @inner_kernel
-def _solve(passes: Passes, own: Subproblem) -> float:
+def _solve(passes: Passes, own: Subproblem, whole_work: int) -> float:
     effort, work_before = passes.program.sets.effort, passes.program.sets.effort.work
     floor = divisible = _least_below(passes, own, 0.0, np.inf)
     if not own.can_block:
         return divisible
-    most_work, rounding = effort.work + SETTINGS.whole_work * (effort.work - work_before), _ROUNDING * own.exposure
+    most_work, rounding = effort.work + whole_work * (effort.work - work_before), _ROUNDING * own.exposure
     reached = _value_of_used(passes, own, rounding)
     slack = SETTINGS.first_slack * (reached - divisible)
     while floor < reached - rounding and effort.work < most_work and not passes.program.stop[0]:
         reached = _least_below(passes, own, slack, reached)
         floor = min(divisible + slack, reached)
         slack = min(SETTINGS.slack_growth * slack, reached - divisible)
-    return floor
+    return reached if effort.is_rough else floor
 
 
 @kernel
-def solve_subproblems(passes: Passes, first: int, values: Floats) -> None:
+def solve_subproblems(passes: Passes, first: int, whole_work: int, values: Floats) -> None:
     """Give the subproblems from the `first` on their least priced values, or minus infinity once the time is up."""
     for position in range(len(values)):
-        value = _solve(passes, passes.program.built.subproblems[first + position])
+        value = _solve(passes, passes.program.built.subproblems[first + position], whole_work)
         values[position] = -np.inf if passes.program.stop[0] else value

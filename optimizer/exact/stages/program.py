@@ -10,7 +10,6 @@ import numpy as np
 from switchopt.exact.stages.cuts import Cutter, cutter_for, try_cut
 from switchopt.exact.stages.labels import (
     ABOVE,
-    NO_PATH,
     PRODUCT,
     Label,
     LabelSet,
@@ -25,6 +24,7 @@ from switchopt.exact.stages.labels import (
     thin_if_grown,
     with_external,
 )
+from switchopt.exact.stages.shapes import add_bus_to_shape, join_shapes, start_shape
 from switchopt.exact.stages.subproblems import (
     ALL_TIES,
     NO_TIE,
@@ -63,9 +63,8 @@ def _add_bus(sets: Sets, number: int, built: Subproblems, own: Subproblem, offse
         for tie in built.offers[own.first_offer : own.end_offer]:
             ended = tie.loop if tie.table < 0 and tie.meets_at == offset else ended
     for label in labels_of(sets, number):
-        label.hours, label.sector_kw = label.hours + vertex.bus_h, label.sector_kw + vertex.kw
-        label.path_kw = NO_PATH if not vertex.is_entered else 0.0 if vertex.has_entry else label.path_kw
-        label.offers = label.offers | vertex.offers
+        label.hours += vertex.bus_h
+        add_bus_to_shape(label.shape, vertex)
         if vertex.ends_loop or vertex.is_capped:
             label.loop = own.loops if label.loop >= ended else label.loop
             most = most_restored(built, own, vertex, label.external if vertex.ends_loop else ALL_TIES, label.loop, 0)
@@ -156,7 +155,7 @@ def _cross_line(program: Program, own: Subproblem, offset: int, first_set: int) 
     for is_cleared in range(1 + own.has_temporary_faults):
         if meets_spine:  # A device in this lateral can shed nothing beyond it.
             for label in labels_of(program.sets, ABOVE + is_cleared):
-                label.sector_kw = max(label.sector_kw, 0.0)
+                label.shape.sector_kw = max(label.shape.sector_kw, 0.0)
         thin_if_grown(program.sets, ABOVE + is_cleared)
         _move_set(program.sets, ABOVE + is_cleared, first_set + is_cleared)
 
@@ -168,9 +167,7 @@ def _add_labels(label: Label, one: Label, other: Label) -> None:
     label.cost, label.spanning_cost = one.cost + other.cost, one.spanning_cost + other.spanning_cost
     label.restorable = one.restorable + other.restorable
     label.apart, label.chain = one.apart + other.apart, with_external(one.chain, other.chain)
-    label.peak_restorable = one.peak_restorable + other.peak_restorable
-    label.sector_kw, label.path_kw = one.sector_kw + other.sector_kw, min(one.path_kw, other.path_kw)
-    label.ties_price, label.offers = one.ties_price + other.ties_price, one.offers | other.offers
+    label.ties_price = one.ties_price + other.ties_price
     label.external, label.loop = with_external(one.external, other.external), min(one.loop, other.loop)
     label.choice = one.choice
 
@@ -198,6 +195,8 @@ def _join(program: Program, own: Subproblem, number: int, branch: int) -> None:
             label.most_lost = min(one.most_lost, other.most_lost)
             if label.least_lost <= label.most_lost:
                 _add_labels(label, one, other)
+                if product.blocking_kw:
+                    join_shapes(label.shape, one.shape, other.shape, own, product.load, product.blocking_kw)
                 offer(sets, PRODUCT, other.choice, is_tested)
     if is_tested:
         thin(sets, PRODUCT, sets.effort.width)
@@ -213,7 +212,7 @@ def _start_set(sets: Sets, number: int, own: Subproblem) -> None:
     label.hours = label.spanning_h = label.spanning_cost = label.restorable = label.cost = label.ties_price = 0.0
     label.least_lost, label.most_lost, label.external, label.loop, label.choice = 0.0, np.inf, NO_TIE, own.loops, 0
     label.apart, label.chain = 0.0, NO_TIE
-    label.peak_restorable, label.sector_kw, label.path_kw, label.offers = 0.0, 0.0, NO_PATH, 0
+    start_shape(label.shape)
 
 
 @inner_kernel

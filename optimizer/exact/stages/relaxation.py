@@ -20,6 +20,25 @@ class Accuracy(NamedTuple):
 
     is_rough: bool = False  # This is up to twenty times as quick and nearly always the same, but gives no bound.
     is_tight: bool = False  # whether they have tight tables and whole sectors, which is slower
+    whole_work: int = SETTINGS.whole_work  # the most that whole sectors get, as a multiple of a divisible pass
+
+    @classmethod
+    def roughest(cls, *, is_tight: bool) -> "Accuracy":
+        """Return the accuracy that steps start with."""
+        return cls(True, is_tight, SETTINGS.rough_whole_work)
+
+    @property
+    def exact(self) -> "Accuracy":
+        """Give the accuracy that proves a bound for the same subproblems."""
+        return Accuracy(is_tight=self.is_tight)
+
+    @property
+    def finer(self) -> "Accuracy":
+        """Give the next accuracy on the way to the exact one."""
+        whole_work = SETTINGS.rough_growth * self.whole_work
+        return (
+            self._replace(whole_work=whole_work) if self.is_tight and whole_work < SETTINGS.whole_work else self.exact
+        )
 
 
 class Solution(NamedTuple):
@@ -71,7 +90,7 @@ class Relaxation:
         passes, copies, values = self._passes(built, stop), self.copies_of(subproblems), np.zeros(len(subproblems))
         effort, passes.prices[copies] = passes.program.sets.effort, prices
         effort["work"], effort["is_rough"] = 0, accuracy.is_rough
-        solve_subproblems(passes, subproblems.start, values)
+        solve_subproblems(passes, subproblems.start, accuracy.whole_work, values)
         return Solution(float(values.sum()), passes.is_used[copies] > 0, int(effort["work"]))
 
     def _passes(self, built: Subproblems, stop: np.ndarray) -> Passes:

@@ -12,6 +12,7 @@ from switchopt.exact.counts import Counts
 from switchopt.exact.limits import FREE
 from switchopt.exact.stages.ascent import Ascent, Node, ascend, columns_at
 from switchopt.exact.stages.master import ColumnPool
+from switchopt.exact.stages.mixes import Mixes
 from switchopt.exact.stages.multipliers import Multipliers
 from switchopt.exact.stages.relaxation import Accuracy, Relaxation
 from switchopt.exact.stages.settings import SETTINGS
@@ -22,6 +23,7 @@ from switchopt.instances.question.problem import Plan
 BY_STAGE = "Lagrangian bound over the feeders and their stages, with divisible restoration"
 
 _WORTH_SHARING = 300_000  # A step with less work than this is quicker in one thread.
+_NODES_AT_A_TIME = 2  # whatever the number of workers
 _WORK_PER_COLUMN = 10_000  # This stands for the work that HiGHS does.
 
 
@@ -52,6 +54,7 @@ class StageSearch:
         multipliers = Multipliers.first(self._relaxation.sharing, self.problem, self._first_budget_price())
         root = Node(multipliers, 0.0, np.zeros(len(self.problem.candidates)), is_root=True)
         self._open = [(root.bound, next(self._numbers), root)]
+        self._mixes: Mixes | None = None  # once the budget is split
 
     def _first_budget_price(self) -> float:
         return SETTINGS.first_budget_share * sum(self.pool.values.values()) / self.problem.allowance
@@ -59,46 +62,50 @@ class StageSearch:
     @property
     def finished(self) -> bool:
         """Say whether the lowest bound can rise no further, as when the relaxation is to blame for the gap."""
-        if not self._open or min(self._reached, self._target) <= self._open[0][0]:
+        if min(self._reached, self._target) <= min(self._lowest_node, self._lowest_mix):
             return True
-        if self._idle_branches > SETTINGS.stalled_branches:
-            return True
-        multipliers = self._open[0][2].multipliers
-        return len(self._open) * (3 * multipliers.shares.nbytes + 9 * len(multipliers.choices)) > SETTINGS.most_bytes
+        node_bytes = 24 * len(self._relaxation.sharing.candidate_of) + 9 * len(self.problem.candidates)
+        return self._idle_branches > SETTINGS.stalled_branches or len(self._open) * node_bytes > SETTINGS.most_bytes
 
     @property
     def is_at_root(self) -> bool:
         """Say whether steps at the root still gain enough."""
-        return not self.finished and self._open[0][2].is_root and not self._open[0][2].is_worked_out(self._target)
+        return self._needs_steps and self._open[0][2].is_root and not self.finished
 
     @property
     def bound(self) -> float:
         """Give the lower bound on every plan."""
-        lowest = self.problem.base_charge + min(self._reached, self._open[0][0] if self._open else math.inf)
+        lowest = self.problem.base_charge + min(self._reached, self._lowest_node, self._lowest_mix)
         return min(lowest, self.tracker.incumbent.value)
+
+    @property
+    def _lowest_node(self) -> float:
+        return self._open[0][0] if self._open else math.inf
+
+    @property
+    def _lowest_mix(self) -> float:
+        return self._mixes.bound if self._mixes else math.inf
+
+    @property
+    def _needs_steps(self) -> bool:
+        """Say whether the lowest node still gains enough by steps, and could hold a better plan."""
+        return self._lowest_node < self._target and not self._open[0][2].is_worked_out(self._target)
 
     @property
     def _target(self) -> float:
         return self.tracker.target - self.problem.base_charge
 
     def advance(self) -> None:
-        """Branch at the node with the lowest bound if it is worked out, and else take steps there and at the next."""
+        """Work where the bound is lowest: start on a mix, take steps at a node, or branch at one that is worked out."""
         if self.finished:
             return
-        node = heapq.heappop(self._open)[2]
-        if node.is_worked_out(self._target) and not node.accuracy.is_tight and self._relaxation.has_ties:
-            nodes = [self._for_second_round(node)]
-        elif node.is_worked_out(self._target):
-            nodes = self._children(node)
-        elif self._open and not self._open[0][2].is_worked_out(self._target):
-            nodes = self._raised([node, heapq.heappop(self._open)[2]], 1)
+        level = min(self._lowest_node, self._target, self._reached)
+        if self._mixes and self._mixes.bound < level:
+            nodes = self._raised(self._mixes.take_below(level, _NODES_AT_A_TIME), SETTINGS.mix_bursts)
+        elif self._needs_steps:
+            nodes = self._after_steps(heapq.heappop(self._open)[2])
         else:
-            each = None if 0 < self._step_work < _WORTH_SHARING else self.workers.map
-            ascent = ascend(self.workers.search, node, self._target, 1, each)
-            nodes, self._step_work = (
-                [self._taken(ascent)],
-                ascent.work // max(ascent.node.multipliers.steps.count - node.multipliers.steps.count, 1),
-            )
+            nodes = self._in_place_of(heapq.heappop(self._open)[2])
         for node in nodes:
             if node.bound >= self._target and not node.is_root:  # The target rises when an estimate is corrected.
                 self._reached = min(self._reached, node.bound)
@@ -108,15 +115,36 @@ class StageSearch:
         if self.work >= self._next_master or self.finished:
             self.combine()
 
+    def _after_steps(self, node: Node) -> list[Node]:
+        """Take a burst of steps at this node. The next lowest goes beside it, or else the workers share each step."""
+        if self._needs_steps:
+            return self._raised([node, heapq.heappop(self._open)[2]], 1)
+        each = None if 0 < self._step_work < _WORTH_SHARING else self.workers.map
+        ascent = ascend(self.workers.search, node, self._target, 1, each)
+        self._step_work = ascent.work // max(ascent.node.multipliers.steps.count - node.multipliers.steps.count, 1)
+        return [self._taken(ascent)]
+
+    def _in_place_of(self, node: Node) -> list[Node]:
+        """Return what follows a node that is worked out. The root gets tight subproblems, and then mixes."""
+        if not node.accuracy.is_tight and self._relaxation.has_ties:
+            return [self._for_second_round(node)]
+        if node.is_root and self.problem.budget is not None:
+            self._mixes = Mixes(node, self._relaxation.sharing)
+            if self._mixes.bound < math.inf:
+                return []
+        return self._children(node)
+
     def _for_second_round(self, root: Node) -> Node:
         """Make the tight subproblems, in so little of a short time limit that steps with them can follow."""
         with self.workers.clock.portion(SETTINGS.tightening_share) as clock:
             self._relaxation.tight(clock.flag)
-        return replace(root, accuracy=Accuracy(is_rough=True, is_tight=True), peaks=(), column_wait=0)
+        return replace(root, accuracy=Accuracy.roughest(is_tight=True), peaks=(), peak_prices=None, column_wait=0)
 
     def _taken(self, ascent: Ascent) -> Node:
         self.pool.add(ascent.columns)
         self.work += ascent.work
+        if self._mixes and ascent.node.is_mix:
+            self._mixes.learn_from(ascent.node)
         return ascent.node
 
     def _raised(self, nodes: list[Node], bursts: int) -> list[Node]:
@@ -154,15 +182,11 @@ class StageSearch:
         """Return the children with at most and with more than the count that the node uses, if they hold any plans."""
         whole, sharing = min(int(node.use[members].sum()), len(members) - 1), self._relaxation.sharing
         children = (node.multipliers.for_child(sharing, members, *row) for row in ((1, whole), (-1, whole + 1)))
-        return [
-            replace(node, multipliers=own, peaks=(), is_root=False, column_wait=0)
-            for own in children
-            if own.may_hold_plans(sharing)
-        ]
+        return [node.child(own) for own in children if own.may_hold_plans()]
 
     def renew_columns(self) -> None:
         """Add columns for the latest multipliers. Where columns are dear, the last ones may be many steps old."""
-        if not self.finished:
+        if self._open and not self.finished:
             self._taken(columns_at(self.workers.search, self._open[0][2], self.workers.map))
 
     def add_plan(self, plan: Plan) -> None:

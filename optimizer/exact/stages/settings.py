@@ -14,7 +14,10 @@ class Settings(NamedTuple):
     rough_saving: float = 1.3  # and an exact step takes at least this many times their work.
     first_slack: float = 0.12  # Passes with whole sectors start with this share of what those add to a solution.
     slack_growth: float = 3.0  # Each has this many times the slack of the one before,
-    whole_work: int = 100  # and none starts once they have done this many times the work of a divisible pass.
+    whole_work: int = 100  # and none starts once they have done this many times the work of a divisible pass,
+    rough_whole_work: int = 5  # or at first this many in a rough step.
+    rough_growth: int = 5  # That grows by this factor whenever such steps err.
+    least_hurdle: float = 0.05  # A hurdle counts if it leaves this share of the strongest tie's kW out of reach.
     tightening_steps: int = 120_000_000  # Linear programs get this much work to lower the tables, or about 4 s.
     tightening_share: float = 0.3  # They and the simulated caps get at most this share of the time that is left.
     cap_steps: int = 30_000_000  # Simulated caps get this much work. They add 2% on a ring with manual switches.
@@ -56,6 +59,8 @@ class Settings(NamedTuple):
     good_branch: float = 0.06  # With this score it is taken at once,
     useless_branch: float = 0.002  # and with this one never.
     stalled_branches: int = 30  # The search ends when this many branches in a row have not raised its bound.
+    mix_bursts: int = 2  # A mix starts with this many bursts. The prices after one bound the others poorly.
+    most_mixes: int = 10_000  # A budget with more mixes is large beside its prices, and is not split.
     most_bytes: int = 300_000_000  # The search ends when its open nodes take more.
 
     # Plans

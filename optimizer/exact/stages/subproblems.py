@@ -23,6 +23,7 @@ class Subproblem(Record):
     all_h: float  # of all its faults
     exposure: float  # its fault hours times its load, which is its value with no device at all
     temporary_exposure: float  # the part of that from temporary faults
+    kw_per_load: float  # of the whole feeder
     tied_share: float  # Ties are ready for at most this share of any fault's hours, and the tables are scaled by it.
     feeder: int
     stage: int

@@ -1,12 +1,12 @@
-"""This module tightens the tree program by one fact: a sector on the way from a tie is fed whole or not at all.
+"""This module tightens the tree program by one fact: a sector is fed whole or not at all.
 
-A subtree's *path* is the fewest kW that any tie has to carry to feed its top sector, which is that sector and all
-between it and the tie. The subtree is *blocked* at a level if no tie can carry its path. Only what lies below its top
-sector can then come back. On small networks with a catalogue, that closes half to nine tenths of the gap.
-docs/mathematics.md has the argument.
+A closed subtree is *blocked* at a level if no tie can carry its top sector and its path. Only what lies below that
+sector can then come back. If no tie can carry the hurdle as well, the load behind it stays off while the top sector is
+fed. `shapes.py` defines paths and hurdles, and docs/mathematics.md has the argument.
 """
 
 from switchopt.exact.stages.closed import Closed
+from switchopt.exact.stages.shapes import Shape
 from switchopt.exact.stages.subproblems import (
     LOOPS,
     NO_TIE,
@@ -22,26 +22,36 @@ from switchopt.models.kernels import inner_kernel
 
 
 @inner_kernel
-def _is_blocked(built: Subproblems, own: Subproblem, vertex: Vertex, subtree: Closed, level: int) -> bool:
+def _one_tie_kw(built: Subproblems, own: Subproblem, vertex: Vertex, subtree: Closed, level: int) -> float:
+    """Return the most kW that any one of the subtree's ties can carry."""
     first = first_table_of(own, level, True)
     kw = table_at(built, own, first + STANDING_TIES, vertex)
     kw = max(kw, table_at(built, own, first + subtree.external, vertex)) if subtree.external != NO_TIE else kw
-    kw = max(kw, table_at(built, own, first + LOOPS, vertex)) if subtree.loop < own.loops else kw
-    return subtree.path_kw > kw
+    return max(kw, table_at(built, own, first + LOOPS, vertex)) if subtree.loop < own.loops else kw
 
 
 @inner_kernel
-def restored_if_whole(built: Subproblems, own: Subproblem, vertex: Vertex, subtree: Closed) -> tuple[float, float]:
-    """Return the most load that comes back in a closed subtree: as a mean over the levels, and at the highest one."""
-    fed, blocked, blocked_share, at_peak = 0.0, 0.0, 0.0, 0.0
-    for level in range(len(built.level_shares)):
-        share = built.level_shares[level]
-        load = most_restored(built, own, vertex, subtree.external, subtree.loop, first_table_of(own, level, False))
-        if _is_blocked(built, own, vertex, subtree, level):
-            load = min(load, subtree.peak_restorable) if level == 0 else load
-            blocked, blocked_share = blocked + share * load, blocked_share + share
-        else:
-            fed += share * load
-        at_peak = load if level == 0 else at_peak
-    # The blocked levels have the highest loads, and so restore no more than the mean below the top sector.
-    return fed + min(blocked, blocked_share * subtree.restorable), at_peak
+def _restored_at(built: Subproblems, own: Subproblem, vertex: Vertex, subtree: Closed, level: int) -> float:
+    shape, band = subtree.shape, 3 * level // len(built.level_shares)
+    below_top = shape.high_restorable if band == 0 else shape.middle_restorable if band == 1 else shape.low_restorable
+    divisible = most_restored(built, own, vertex, subtree.external, subtree.loop, first_table_of(own, level, False))
+    needed_kw, tie_kw = shape.sector_kw + shape.path_kw, _one_tie_kw(built, own, vertex, subtree, level)
+    if needed_kw > tie_kw:
+        return min(divisible, below_top)
+    if needed_kw + shape.hurdle_kw > tie_kw:
+        return min(divisible, max(below_top, own.tied_share * (vertex.below - shape.behind_hurdle)))
+    return divisible
+
+
+@inner_kernel
+def restore_whole_sectors(shape: Shape, built: Subproblems, own: Subproblem, vertex: Vertex, subtree: Closed) -> float:
+    """Give this shape the most load that comes back in a closed subtree, by band. Return the mean over the levels."""
+    mean, levels = 0.0, len(built.level_shares)
+    shape.high_restorable = shape.middle_restorable = shape.low_restorable = 0.0
+    for level in range(levels):
+        load, band = _restored_at(built, own, vertex, subtree, level), 3 * level // levels
+        mean += built.level_shares[level] * load
+        shape.high_restorable = max(shape.high_restorable, load * (band == 0))
+        shape.middle_restorable = max(shape.middle_restorable, load * (band <= 1))
+        shape.low_restorable = max(shape.low_restorable, load)
+    return mean
