@@ -17,6 +17,7 @@ from switchopt.models.simulator.divisible.program import bound_divisible
 from switchopt.models.simulator.divisible.situation import Situation
 from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.grid.records import CUSTOMERS, WORTH
+from switchopt.models.simulator.plan.guidance import guidance_for
 from switchopt.models.simulator.plan.restorations import Restorations
 
 NO_STOP = np.zeros(1, np.uint8)
@@ -109,6 +110,18 @@ def test_load_that_no_tie_can_reach_does_not_end_the_program_early():
     situation = Situation(0, 0, 0, np.arange(len(grid.buses)) > 0, np.arange(2), np.arange(0))
     most = bound_divisible(grid, simulator.sizes, situation, grid.loads[WORTH], NO_STOP).most
     assert most == pytest.approx(800, rel=2e-3)
+
+
+def test_a_sector_that_is_too_heavy_for_every_tie_adds_nothing_to_the_bound_of_a_case():
+    """R gives 500 kVA. After a fault on a, it can feed the 100 kW of B, and none of the 600 kW of C behind it."""
+    buses = [Bus("S", 10, True), Bus("R", 10, True, capacity_kva=500), Bus("A", 10)]
+    buses += [Bus("B", 10, p_kw=100), Bus("C", 10, p_kw=300), Bus("D", 10, p_kw=300)]
+    lines = [Line("a", "S", "A", 1, 1), Line("b", "A", "B"), Line("c", "B", "C"), Line("d", "C", "D")]
+    lines.append(Line("t", "R", "B", normally_open=True))
+    simulator = Simulator(Problem(Network(buses, lines, [Device(name, "remote") for name in "bct"])))
+    restorations = Restorations(simulator, ())
+    (case,) = restorations.hours
+    assert guidance_for(simulator, restorations.partitions[case.stage], case, NO_STOP).most == pytest.approx(100)
 
 
 def tables_and_restorations(restorations, measure):

@@ -85,14 +85,12 @@ class _Table:
 
     def _situation(self, level: int, spot: int) -> Situation:
         """Return the outage that leaves the most to restore in this subtree, and makes only that gray."""
-        entries, start, first = self.supply.entries, self._span["start"], self._span["entry_start"]
+        start, first = self._span["start"], self._span["entry_start"]
         bus, live = start + self.supply.spine[spot], np.flatnonzero(self._enters[:, spot] & self._ask.members)
-        is_gray = np.zeros(len(self._grid.buses) + 1, bool)  # The last one stands for a source.
-        is_gray[bus : self._grid.buses["end"][bus]] = True
-        loops = np.flatnonzero(self._ask.usable & is_gray[entries["bus"]] & is_gray[entries["tail"]])
         # The higher an outage starts, the less load its own group has, but each of these loops needs a live tail.
         top = bus if self._ask.is_at_top else start + self.supply.highest_top(live)
-        return Situation(self._feeder, level, int(top), is_gray[:-1], first + live, first + loops)
+        gray, usable = np.arange(bus, self._grid.buses["end"][bus]), np.flatnonzero(self._ask.usable)
+        return Situation.of_gray(self._grid, self._feeder, level, int(top), gray, first + live, first + usable)
 
     def _below(self, by_bus: np.ndarray, stretch: np.ndarray) -> np.ndarray:
         return self.supply.below(by_bus[self._span["start"] : self._span["end"]])[stretch]

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from switchopt.models.simulator.grid.records import Grid
+
 
 class Situation(NamedTuple):
     """The bus `top` and all below it are dark. Entries go by their positions in the grid."""
@@ -14,3 +16,13 @@ class Situation(NamedTuple):
     is_gray: np.ndarray  # by bus of the grid
     entries: np.ndarray  # those that lead into it from live tails
     loops: np.ndarray  # the usable ones that have both their ends in the gray area
+
+    @classmethod
+    def of_gray(
+        cls, grid: Grid, feeder: int, level: int, top: int, gray: np.ndarray, live: np.ndarray, usable: np.ndarray
+    ) -> "Situation":
+        """Return the situation with these gray buses, entries with live tails, and entries that may close."""
+        is_gray = np.zeros(len(grid.buses) + 1, bool)  # The last one stands for a source.
+        is_gray[gray] = True
+        leads_in, leads_out = is_gray[grid.entries["bus"]], is_gray[grid.entries["tail"]]
+        return cls(feeder, level, top, is_gray[:-1], live[leads_in[live]], usable[(leads_in & leads_out)[usable]])

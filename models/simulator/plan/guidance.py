@@ -46,15 +46,17 @@ def guidance_for(simulator: Simulator, partition: StageSectors, case: Case, stop
 
 
 def _situation_of(grid: Grid, partition: StageSectors, case: Case) -> Situation:
+    """Return the case's dark area. A sector that is too heavy for each of the live ties is as good as black."""
     span, top = grid.feeders[partition.feeder], int(partition.sectors["top"][case.isolation.top])
-    dark = np.arange(top, grid.buses["end"][top])
-    is_gray = np.zeros(len(grid.buses) + 1, bool)  # The last one stands for a source.
-    is_gray[dark] = ~np.isin(partition.sector_of[dark - span["start"]], case.isolation[1:])
-    entries = grid.entries[span["entry_start"] : span["entry_end"]]
-    leads_in = np.isin(entries["line"], partition.usable_ties) & is_gray[entries["bus"]]
-    live = span["entry_start"] + np.flatnonzero(leads_in & ~np.isin(entries["tail"], dark))
-    loops = span["entry_start"] + np.flatnonzero(leads_in & is_gray[entries["tail"]])
-    return Situation(partition.feeder, case.level, top, is_gray[:-1], live, loops)
+    dark, entries = np.arange(top, grid.buses["end"][top]), np.arange(span["entry_start"], span["entry_end"])
+    usable = entries[np.isin(grid.entries["line"][entries], partition.usable_ties)]
+    live = usable[np.isin(grid.entries["bus"][usable], dark) & ~np.isin(grid.entries["tail"][usable], dark)]
+    sectors, most_kw = (
+        partition.sector_of[dark - span["start"]],
+        grid.entry_headroom_kw[case.level, live].max(initial=0),
+    )
+    gray = dark[~np.isin(sectors, case.isolation[1:]) & (partition.sectors["kw"][sectors] <= most_kw * (1 + 1e-9))]
+    return Situation.of_gray(grid, partition.feeder, case.level, top, gray, live, usable)
 
 
 def _links(grid: Grid, partition: StageSectors, situation: Situation, found: Divisible) -> Iterator[_Link]:
