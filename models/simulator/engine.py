@@ -83,6 +83,12 @@ class Simulator:
                 self._shared[build] = build(self)
             return self._shared[build]
 
+    def snapshot(self) -> "Simulator":
+        """Return a copy for a shared object to keep. Keeping this one would make a cycle, which holds memory long."""
+        other = copy.copy(self)
+        other._shared = dict(self._shared)
+        return other
+
     def steps_for(self, steps: int | None) -> int:
         """Return the limit of a restoration that gets these steps beyond the least that it needs, or else the most."""
         least = SETTINGS.least_steps_per_bus * (self.sizes.sectors + 32)
@@ -144,13 +150,11 @@ class Simulator:
 
     def _fill_estimates(self) -> None:
         for span, supply in zip(self.grid.feeders, self.supplies, strict=True):
-            stages, every = (
-                self.grid.stages[span["stage_start"] : span["stage_end"]],
-                np.ones(len(supply.entries), bool),
-            )
-            for offset in stages["offset"][stages["dense_sectors"] > 0].tolist():
+            stages = self.grid.stages[span["stage_start"] : span["stage_end"]]
+            if offsets := stages["offset"][stages["dense_sectors"] > 0].tolist():
+                every = np.ones(len(supply.entries), bool)
                 table = self.level_shares @ supply.anywhere([every], every, self.measure)[0]
-                self.grid.stage_rows["restorable"][offset + span["start"] : offset + span["end"]] = table
+                self.grid.stage_rows["restorable"][np.add.outer(offsets, np.arange(span["start"], span["end"]))] = table
 
     @cached_property
     def _uncached(self) -> Evaluator:

@@ -52,7 +52,7 @@ class Relaxation:
 
     def __init__(self, simulator: Simulator) -> None:
         self.built = built = build_subproblems(simulator)
-        self._simulator, self._lock = simulator, threading.Lock()
+        self._simulator, self._lock = simulator.snapshot(), threading.Lock()
         self._tight: Subproblems | None = None
         set_contexts(built)
         self.sharing, self.count, self._local = Sharing(simulator, built), len(built.subproblems), threading.local()
