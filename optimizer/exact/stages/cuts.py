@@ -71,7 +71,8 @@ def _close_sector(cutter: Cutter, own: Subproblem, vertex: Vertex, number: int) 
         draft.external, draft.loop, draft.choice = label.external, label.loop, label.choice
         draft.shape = label.shape
         if cut.blocking_kw:
-            close_shape(draft.shape, vertex)
+            # The mean alone knows the caps where branches meet, and with one level it is the high band.
+            close_shape(draft.shape, vertex, label.restorable if len(cutter.built.level_shares) == 1 else np.inf)
         else:
             start_shape(draft.shape)
         keep_draft(cutter.closed, own, floor, cutter.sets.effort.slack)

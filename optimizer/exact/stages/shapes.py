@@ -100,9 +100,10 @@ def join_shapes(shape: Shape, one: Shape, other: Shape, own: Subproblem, load: f
 
 
 @inner_kernel
-def close_shape(shape: Shape, vertex: Vertex) -> None:
+def close_shape(shape: Shape, vertex: Vertex, most_restorable: float) -> None:
     """End the top sector at this vertex. What cannot matter above is made the same for all, so that more are alike."""
     shape.sector_kw = min(max(shape.sector_kw, 0.0), vertex.blocking_kw)
+    shape.high_restorable = min(shape.high_restorable, most_restorable)
     _drop_long_path(shape, vertex)
     is_lateral = shape.path_kw == NO_PATH and not (vertex.is_entered and shape.low_restorable)
     if not shape.offers and (not is_lateral or shape.sector_kw < SETTINGS.least_hurdle * vertex.blocking_kw):
