@@ -29,7 +29,7 @@ class Progress:
 class Tracker:
     """The best plan and bound of a run so far. It tells a watcher of each, and asks the stopping rule.
 
-    `offer` is the one gate through which a plan becomes the incumbent, and it lets only legal plans pass.
+    Only a legal plan can become the incumbent.
     """
 
     def __init__(
@@ -64,6 +64,12 @@ class Tracker:
         """Give the incumbent this simulated value for its estimate, and correct later estimates by as much."""
         self._bias += value - self.incumbent.value
         self.best = Scored(value, self.incumbent.plan)
+
+    def settle_on(self, simulated: Scored) -> None:
+        """Take a plan that the simulator finds no worse than the incumbent, whatever the estimates say."""
+        if self._problem.is_legal(simulated.plan):
+            self.best = simulated
+            self._report()
 
     def aim_at(self, goal: float | None, bias: float) -> None:
         """Count as closed once a plan reaches the goal or the bound passes it. Estimates are corrected by the bias."""

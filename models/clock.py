@@ -67,6 +67,8 @@ class Clock:
         self.stop()
         for overtime in self._overtimes:
             overtime.stop()
+        for portion in self._portions:
+            portion.interrupt()
 
     def overtime(self, limit_s: float | None) -> "Clock":
         """A clock for the work that follows this one's end. Ctrl-C stops it, or leaves it only a moment."""

@@ -8,6 +8,7 @@ from functools import partial
 from switchopt.exact.faults.search import FaultSearch
 from switchopt.exact.feeders.search import Decomposition
 from switchopt.exact.settings import SETTINGS
+from switchopt.exact.stages.review import best_finalist
 from switchopt.exact.stages.search import StageSearch
 from switchopt.exact.turns import Contender, Split, whose_turn
 from switchopt.heuristics.methods import Heuristic, polish
@@ -19,6 +20,7 @@ from switchopt.runs.machine_code import compile_kernels
 from switchopt.runs.run import Run, WarmStart
 
 TRIVIAL_BOUND = "no outage is negative; there was no time for a better argument"
+_BY_STAGE = "bounding by stage"
 ONLY_PLAN = "the budget, which allows no other plan"
 
 
@@ -41,18 +43,35 @@ def prove(run: Run, warm_start: WarmStart, route: str, decomposition: Decomposit
 
         prove_by_cuts(run)
     elif not run.is_over:
-        with run.workers(run.clock) as workers, ThreadPoolExecutor(run.options.threads) as pool:
-            contenders = [_start_by_stage(run, workers)] if by_stage else []
-            each = pool.map if run.options.threads > 1 else map
-            _take_turns(run, contenders + _exact_contenders(run, route, decomposition, workers, each))
-        if by_stage:
-            _polish(run, 1.0)
-        if by_stage and not run.is_over and not _is_small(run.simulator):
-            # The columns come from a relaxation, so the time that is left goes to plans that owe nothing to it.
-            run.search("iscpr", run.clock, SETTINGS.last_starts, tracker.incumbent.plan)
+        _run_splits(run, route, decomposition, by_stage=by_stage)
     if not tracker.is_closed:
         reason = "interrupted" if run.clock.interrupted else "time ran out" if run.clock.expired else None
         run.notes.append(f"the gap is still open: {reason or 'the proof met its limits on memory or restoration work'}")
+
+
+def _run_splits(run: Run, route: str, decomposition: Decomposition | None, *, by_stage: bool) -> None:
+    with run.workers(run.clock) as workers, ThreadPoolExecutor(run.options.threads) as pool:
+        contenders = _exact_contenders(run, route, decomposition, workers, pool.map if run.options.threads > 1 else map)
+        if not by_stage:
+            _take_turns(run, contenders)
+            return
+        search = _start_by_stage(run, workers)
+        review_s = run.calibrate()
+        _take_turns(run, [Contender(_BY_STAGE, lambda: search, SETTINGS.steps_per_stage_work), *contenders])
+    _polish(run, 1.0)
+    if not run.is_over and not _is_small(run.simulator):
+        # The columns come from a relaxation, so the time that is left goes to plans that owe nothing to it.
+        run.search("iscpr", run.clock, SETTINGS.last_starts, run.tracker.incumbent.plan)
+    if review_s and not (run.tracker.is_closed or run.clock.interrupted):
+        _review(run, search, review_s + run.clock.remaining_s)
+
+
+def _review(run: Run, search: StageSearch, limit_s: float) -> None:
+    run.tracker.enter("comparing the best plans")
+    with run.clock.overtime(limit_s) as clock:
+        best = best_finalist(search.pool, run.tracker.incumbent.plan, partial(run.simulated, clock=clock), clock)
+    if best is not None:
+        run.tracker.settle_on(best)
 
 
 def _take_turns(run: Run, contenders: list[Contender]) -> None:
@@ -62,10 +81,9 @@ def _take_turns(run: Run, contenders: list[Contender]) -> None:
         turn.advance()
 
 
-def _start_by_stage(run: Run, workers: Workers) -> Contender:
+def _start_by_stage(run: Run, workers: Workers) -> StageSearch:
     """Bound the root of the split by stage, and polish the plan that its columns give."""
-    name = "bounding by stage"
-    run.tracker.enter(name)
+    run.tracker.enter(_BY_STAGE)
     compile_kernels("stages")
     search = StageSearch(workers, run.tracker)
     search.advance()
@@ -73,12 +91,11 @@ def _start_by_stage(run: Run, workers: Workers) -> Contender:
     end_s = run.clock.elapsed_s + SETTINGS.root_share * run.clock.remaining_s
     while search.is_at_root and not run.is_over and run.clock.elapsed_s < end_s:
         search.advance()
-    search.renew_columns()
+    search.draw_columns(run.clock.elapsed_s + SETTINGS.column_share * run.clock.remaining_s)
     search.combine()
     if not _is_small(run.simulator):  # A small network has had its heuristic, and the exact splits need the time.
         _polish(run, SETTINGS.polish_share, search)
-    run.calibrate()
-    return Contender(name, lambda: search, SETTINGS.steps_per_stage_work)
+    return search
 
 
 def _polish(run: Run, share: float, search: StageSearch | None = None) -> None:

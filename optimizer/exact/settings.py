@@ -11,7 +11,8 @@ class Settings(NamedTuple):
     wide_feeders: int = 5  # and more feeders than this, a rough plan is enough for the split by feeder.
     most_sampled: int = 2000  # A sample for that plan holds at most this many candidates.
     root_share: float = 0.55  # The root of the split by stage gets this share of the time that is left,
-    polish_share: float = 0.35  # and improving its plan this share,
+    column_share: float = 0.15  # further columns this share,
+    polish_share: float = 0.25  # and improving their plan this share,
     polishers: int = 2  # in this many starts at a time.
     last_starts: int = 32  # If the splits end early, the heuristic gets these. They guard against poor columns.
 

@@ -63,7 +63,8 @@ class _Sums:
             np.stack([hourly, demand.per_interruption])[:, order]
             * (per_load if demand.follows_load else per_customer)[both]
         )
-        self.for_hours, self.for_interruptions = map(math.fsum, (costs() if objective == "cost" else counted).tolist())
+        self.counted = costs() if objective == "cost" else counted  # for the hours and the interruptions, by bus
+        self.for_hours, self.for_interruptions = map(math.fsum, self.counted.tolist())
         per_customer[both] += demand.outside[:, order]
         per_load[both] += demand.mean_load_scale * demand.outside[:, order]
         self.rows[_KWH], self.rows[_COST] = demand.average_kw[order] * per_load[HOURS], costs().sum(axis=0)
@@ -79,7 +80,7 @@ class Scoring:
         sums = _Sums(restorations, self._totals)
         charges = problem.base_charge + math.fsum(problem.charges[index] for index in self.plan)
         self.value = self.least = sums.for_hours + sums.for_interruptions + charges
-        self.sums, self._doubt_kwh = sums.rows, 0.0
+        self.sums, self._counted, self._doubt_kwh = sums.rows, sums.counted, 0.0
         if not in_doubt:
             return
 
@@ -96,6 +97,11 @@ class Scoring:
         for_hours = best.for_hours if counts_customers else sums.for_hours - demand.scale * missed_worth
         self.least = max(for_hours, 0.0) + best.for_interruptions + charges
         self._doubt_kwh = missed_worth if is_by_kw else float((sums.rows - best.rows)[_KWH].sum())
+
+    @cached_property
+    def feeder_values(self) -> list[float]:
+        """What the faults of each feeder add to the value."""
+        return np.add.reduceat(self._counted.sum(axis=0), self.simulator.grid.feeders["start"]).tolist()
 
     def system_indices(self, sums: np.ndarray) -> np.ndarray:
         """The SAIFI, SAIDI and EENS of such sums."""

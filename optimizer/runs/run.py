@@ -35,6 +35,9 @@ _S_PER_FLOW_STEP = 4e-7  # A dense sector takes about ten load flows, on two cor
 _MOST_SCORING_SHARE, _CALIBRATING = 0.3, 8.0  # of the time limit; and of that time, what must be left to score twice
 _LEAST_SCORING_S = 0.3
 _MOST_DOUBT_SHARE = 0.8  # Hard restorations get up to this share of the time that is left after the first plan.
+_COMPARING_STEPS = USUAL_STEPS / 4
+_COMPARING_SHARE = 0.15  # Comparing the best plans gets up to this share of that time,
+_LEAST_COMPARED, _COMPARED = 3, 20  # if that is enough to score this many. It gets no more than this many need.
 _BEFORE_SHARE = 0.06  # Scoring the network as it is, when that is asked for, may add this share to a time limit.
 
 WarmStart = PathLike | Heuristic | Sequence[str] | None
@@ -149,19 +152,31 @@ class Run:
         steps = math.inf if self.options.time_limit_s is None else USUAL_STEPS
         return Scoring(Restorations(self.simulator, plan).solve(self.clock.flag, steps, self.options.threads)).least
 
-    def calibrate(self) -> None:
-        """Where searches estimate, simulate the best plan once, so that the gap on show is about the true one."""
-        if self.simulator.has_dense_stages and self.clock.remaining_s > _CALIBRATING * self._scoring_s:
-            restorations = Restorations(self.simulator, self.tracker.incumbent.plan)
-            scoring = Scoring(restorations.solve(self.clock.flag, USUAL_STEPS / 2, self.options.threads))
-            if not self.clock.expired:
-                self.tracker.calibrate(scoring.value)
-            # Where much of the gap lies in restorations that are in doubt, time does more for the final score.
-            gap = scoring.value - (self.tracker.lower_bound or 0.0)
-            if self.options.time_limit_s is not None and gap > 0:
-                self.clock.limit_s -= (
-                    self.clock.remaining_s * _MOST_DOUBT_SHARE * min((scoring.value - scoring.least) / gap, 1)
-                )
+    def simulated(self, plan: Plan, clock: Clock) -> Scoring:
+        """Score a plan with a fixed amount of work, which is enough to compare it with others."""
+        return Scoring(Restorations(self.simulator, plan).solve(clock.flag, _COMPARING_STEPS, self.options.threads))
+
+    def calibrate(self) -> float:
+        """Where searches estimate, simulate the best plan once, so that the gap on show is about the true one.
+
+        Return the seconds that this takes off the limit, in which the simulator can later compare the best plans.
+        """
+        if not self.simulator.has_dense_stages or self.clock.remaining_s <= _CALIBRATING * self._scoring_s:
+            return 0.0
+        started_s = self.clock.elapsed_s
+        scoring = self.simulated(self.tracker.incumbent.plan, self.clock)
+        if self.clock.expired:
+            return 0.0
+        self.tracker.calibrate(scoring.value)
+        if self.options.time_limit_s is None:
+            return math.inf
+        # Where much of the gap lies in restorations that are in doubt, time does more for the final score.
+        gap, took_s = scoring.value - (self.tracker.lower_bound or 0.0), self.clock.elapsed_s - started_s
+        doubt_share = _MOST_DOUBT_SHARE * min((scoring.value - scoring.least) / gap, 1) if gap > 0 else 0.0
+        comparing_s = min(max(_COMPARING_SHARE, doubt_share / 2) * self.clock.remaining_s, _COMPARED * took_s)
+        comparing_s *= comparing_s > _LEAST_COMPARED * took_s
+        self.clock.limit_s -= max(doubt_share * self.clock.remaining_s, comparing_s)
+        return comparing_s
 
     def scored(self, plan: Plan) -> Scored:
         """As it is, and with no more work on a restoration than a search spends."""

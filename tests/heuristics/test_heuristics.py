@@ -135,3 +135,10 @@ def test_one_job_two_jobs_and_dask_give_the_same(scheduler, tmp_path):
 
 def test_seeds_differ(b4):
     assert len({solve(b4, 15, method="rnd", starts=1, seed=seed).switches for seed in range(5)}) == 5
+
+
+def test_an_interrupt_stops_the_overtime_of_a_portion():
+    clock = Clock()
+    overtime = clock.portion(0.5).overtime(None)
+    clock.interrupt()
+    assert overtime.expired

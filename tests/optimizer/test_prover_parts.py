@@ -245,8 +245,9 @@ def test_among_loops_no_plan_is_cheaper_in_the_simulator_than_the_tree_program_s
 
 def test_only_a_tie_within_the_feeder_counts_as_a_loop():
     simulator = simulator_for(3, replace(NETWORK, lines=[*NETWORK.lines, Line("loop", "C", "A", normally_open=True)]))
-    relaxation = Relaxation(simulator)
-    assert set(relaxation.sharing.candidate_of[relaxation.loop_copies]) == set(simulator.problem.plan_of(["loop"]))
+    built = Relaxation(simulator).built
+    copies = built.offers["first_copy"][built.offers["table"] < 0]
+    assert set(built.copies["candidate"][copies]) == set(simulator.problem.plan_of(["loop"]))
 
 
 def value_in_the_tree_program(network, switches, is_tight):

@@ -1,6 +1,7 @@
 """The parts of the split by stage, on the worked example of docs/mathematics.md and on seeded networks."""
 
 import re
+import weakref
 from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
@@ -11,17 +12,23 @@ from factories import check_bounds, optimum_of, plain_objective, random_network,
 
 from switchopt import Bus, Item, Line, Network, Study, solve
 from switchopt.exact import settings as exact_settings
+from switchopt.exact.columns import Column
 from switchopt.exact.stages import settings
+from switchopt.exact.stages.master import ColumnPool
 from switchopt.exact.stages.mixes import counts_within
 from switchopt.exact.stages.multipliers import Multipliers
-from switchopt.exact.stages.plans import _trimmed
+from switchopt.exact.stages.plans import _trimmed, price_factors
 from switchopt.exact.stages.relaxation import Accuracy, Relaxation
+from switchopt.exact.stages.review import best_finalist
 from switchopt.exact.stages.search import StageSearch
 from switchopt.heuristics.search import Search
 from switchopt.instances.question.problem import Problem
+from switchopt.models.clock import Clock
 from switchopt.models.plain import PlainSimulator
 from switchopt.models.simulator import settings as simulator_settings
 from switchopt.models.simulator.engine import Simulator
+from switchopt.models.simulator.plan.restorations import Restorations
+from switchopt.results.scoring import Scoring
 
 PAGE = (Path(__file__).parents[2] / "docs/mathematics.md").read_text(encoding="utf-8")
 EXAMPLE = PAGE.partition("## A worked example")[2].partition("\n## ")[0]
@@ -170,6 +177,46 @@ def test_money_that_buys_nothing_more_does_not_lower_the_bound(tune):
         tune(settings, most_mixes=most_mixes, probes=0)
         gaps.append(solve(network, budget=4, study=STUDY, route="stages").gap)
     assert gaps[1] < 0.01 < 0.05 < gaps[0]
+
+
+def test_a_relaxation_goes_with_its_simulator_without_the_garbage_collector():
+    simulator = Simulator(Problem(NETWORK, STUDY, budget=3))
+    relaxation = weakref.ref(simulator.shared(Relaxation))
+    assert relaxation() is not None
+    del simulator
+    assert relaxation() is None
+
+
+def test_the_simulator_overrules_the_estimates_among_the_finalists():
+    """The pool is told that the motor switch on b is the best, which the simulator finds 600 dearer than that on c."""
+    problem = Problem(NETWORK, STUDY, budget=3)
+    simulator, on_b, on_c = Simulator(problem), problem.plan_of(["b:motor"]), problem.plan_of(["c:motor"])
+    pool = ColumnPool(simulator)
+    pool.add([Column(0, (), 4200), Column(0, on_b, 1000), Column(0, on_c, 1100)])
+    best = best_finalist(pool, on_b, lambda plan: Scoring(Restorations(simulator, plan).solve()), Clock())
+    assert (best.plan, best.value) == (on_c, pytest.approx(1200))
+
+
+def test_no_finalist_counts_once_the_time_is_up():
+    simulator = Simulator(Problem(NETWORK, STUDY, budget=3))
+    with Clock(0) as clock:
+        assert best_finalist(ColumnPool(simulator), (), lambda plan: None, clock) is None
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_values_of_the_feeders_add_up_to_that_of_the_plan(seed):
+    network, study, budget = random_question(seed, planning=True)
+    simulator = Simulator(Problem(network, study, **budget))
+    scoring, search = Scoring(Restorations(simulator, ()).solve()), Search(simulator, NO_STOP)
+    expected = [search._feeder_value(feeder, ()) for feeder in range(len(simulator.grid.feeders))]
+    assert scoring.feeder_values == pytest.approx(expected)
+
+
+def test_draws_vary_the_prices_but_for_the_first_and_repeat():
+    built = Relaxation(Simulator(Problem(NETWORK, STUDY, budget=3))).built
+    first, second, again, third = (price_factors(built, draw).tolist() for draw in (0, 1, 1, 2))
+    assert set(first) == {1.0}
+    assert first != second == again != third
 
 
 def test_trimming_offers_each_way_of_getting_within_the_budget():

@@ -5,6 +5,7 @@ the top down:
 
 ==================  ===============================================================================================
 ``search.py``       branches on ``mixes.py`` and on counts. ``plans.py`` and ``master.py`` make its plans.
+``review.py``       lets the simulator choose among the best of those.
 ``ascent.py``       raises the bound of one node, by the subgradient steps of ``multipliers.py`` and ``sharing.py``.
 ``relaxation.py``   solves the subproblems at given prices.
 ``passes.py``       solves one, first with divisible load and then with ``whole_sectors.py``.

@@ -11,7 +11,7 @@ import numpy as np
 
 from switchopt.exact.columns import Column
 from switchopt.exact.stages.multipliers import Multipliers
-from switchopt.exact.stages.plans import find_columns
+from switchopt.exact.stages.plans import find_columns, price_factors
 from switchopt.exact.stages.relaxation import Accuracy, Relaxation, solve_part
 from switchopt.exact.stages.settings import SETTINGS
 from switchopt.heuristics.search import Search
@@ -72,11 +72,10 @@ def ascend(search: Search, node: Node, target: float, bursts: int = 1, each: Cal
     return Ascent(node, climber.columns, climber.work)
 
 
-def columns_at(search: Search, node: Node, each: Callable) -> Ascent:
-    """Look for columns at the node's present multipliers, without a step."""
-    climber = _Climber(search, each)
-    for buys_loops in (False, True) if Relaxation.of(search).loop_copies else (True,):
-        climber.look_for_columns(node.multipliers, node.accuracy, 1.0, buys_loops)
+def columns_at(search: Search, draw: int, node: Node) -> Ascent:
+    """Look for columns near the node's present multipliers, without a step, as the task of a worker."""
+    climber = _Climber(search, None)
+    climber.look_for_columns(node.multipliers, node.accuracy, draw)
     return Ascent(node, climber.columns, climber.work)
 
 
@@ -106,9 +105,7 @@ class _Climber:
             if self._search.out_of_time or point.value >= target:
                 break
             if wait == 0:  # Columns get no more work than the steps.
-                turn = step // least_wait
-                factor = SETTINGS.price_factors[turn % len(SETTINGS.price_factors)]
-                column_work = self.look_for_columns(multipliers, node.accuracy, factor, buys_loops=turn % 4 < 2)
+                column_work = self.look_for_columns(multipliers, node.accuracy, step)
                 wait = max(least_wait, min(column_work // point.work, SETTINGS.most_wait))
             use = use + max(1 - SETTINGS.memory, 1 / (step + 1)) * (multipliers.use(sharing, point.is_used) - use)
             multipliers, wait = multipliers.stepped(sharing, point.is_used), wait - 1
@@ -138,15 +135,10 @@ class _Climber:
         is_used = np.concatenate([np.zeros(0, bool), *(solution.is_used for solution in solutions)])
         return _Point(value, multipliers, is_used, work)
 
-    def look_for_columns(self, multipliers: Multipliers, accuracy: Accuracy, factor: float, buys_loops: bool) -> int:
-        """Look for columns at this multiple of the prices, and return the work that it took.
-
-        The tables can overrate a loop whose tail is off, so half of the searches buy none.
-        """
+    def look_for_columns(self, multipliers: Multipliers, accuracy: Accuracy, draw: int) -> int:
+        """Look for columns at prices that are varied by this draw, and return the work that it took."""
         relaxation, work_before = self._relaxation, self.work
-        prices = factor * multipliers.copy_prices(relaxation.sharing)
-        if not buys_loops:
-            prices[relaxation.loop_copies] = np.inf
+        prices = multipliers.copy_prices(relaxation.sharing) * price_factors(relaxation.built, draw)
         parts = _ranges(relaxation.sharing.feeders, self._parts)
         items = [(part, prices[relaxation.copies_of(relaxation.subproblems_of(part))]) for part in parts]
         rough = accuracy if accuracy.is_rough else Accuracy.roughest(is_tight=accuracy.is_tight)

@@ -32,13 +32,17 @@ class ColumnPool:
 
     def add_plan(self, search: Search, plan: Plan) -> None:
         """Add the columns that make up this plan."""
+        for key in self.keys_of(plan):
+            if key not in self.values and not search.out_of_time:
+                self.values[key] = search._feeder_value(*key)
+
+    def keys_of(self, plan: Plan) -> list[tuple[int, Plan]]:
+        """Return each feeder with the devices of this plan that touch it."""
         parts = defaultdict(list)
         for index, sides in zip(plan, self._candidates[["feeder", "other"]][list(plan)].tolist(), strict=True):
             for feeder in sides:
                 parts[feeder].append(index)
-        for feeder in range(self._feeders):
-            if (key := (feeder, tuple(parts[feeder]))) not in self.values and not search.out_of_time:
-                self.values[key] = search._feeder_value(*key)
+        return [(feeder, tuple(parts[feeder])) for feeder in range(self._feeders)]
 
     def best_plan(self, clock: Clock) -> Plan:
         """Return the best plan within the budget that a short search finds among the columns, however late it is."""

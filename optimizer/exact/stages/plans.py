@@ -10,8 +10,18 @@ import numpy as np
 from switchopt.exact.columns import Column
 from switchopt.exact.stages.relaxation import Accuracy, Relaxation
 from switchopt.exact.stages.settings import SETTINGS
+from switchopt.exact.stages.subproblems import Subproblems
 from switchopt.heuristics.search import Search
 from switchopt.instances.question.problem import Plan, Problem
+
+
+def price_factors(built: Subproblems, draw: int) -> np.ndarray:
+    """Return a random factor for the price of each copy, and 1 in draw 0. Other prices give other good columns."""
+    rng, own = np.random.default_rng(draw), built.subproblems
+    by_feeder = SETTINGS.feeder_noise * rng.standard_normal(own["feeder"].max(initial=0) + 1)
+    by_subproblem = by_feeder[own["feeder"]] + SETTINGS.stage_noise * rng.standard_normal(len(own))
+    by_copy = by_subproblem[built.copies["subproblem"]] + SETTINGS.copy_noise * rng.standard_normal(len(built.copies))
+    return np.exp(by_copy * rng.uniform(0, 2) * (draw > 0))
 
 
 def find_columns(

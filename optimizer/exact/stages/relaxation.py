@@ -56,8 +56,6 @@ class Relaxation:
         self._tight: Subproblems | None = None
         set_contexts(built)
         self.sharing, self.count, self._local = Sharing(simulator, built), len(built.subproblems), threading.local()
-        loops = built.offers[["first_copy", "end_copy"]][built.offers["table"] < 0].tolist()
-        self.loop_copies = [copy for first, end in loops for copy in range(first, end)]
         self.has_ties = bool(built.subproblems["spine_size"].any())
         feeders = np.arange(self.sharing.feeders + 1)
         self._first_copies = np.searchsorted(built.copies["subproblem"], np.arange(self.count + 1)).tolist()

@@ -23,7 +23,7 @@ from switchopt.instances.question.problem import Plan
 BY_STAGE = "Lagrangian bound over the feeders and their stages, with divisible restoration"
 
 _WORTH_SHARING = 300_000  # A step with less work than this is quicker in one thread.
-_NODES_AT_A_TIME = 2  # whatever the number of workers
+_TASKS_AT_A_TIME = 2  # whatever the number of workers
 _WORK_PER_COLUMN = 10_000  # This stands for the work that HiGHS does.
 
 
@@ -101,7 +101,7 @@ class StageSearch:
             return
         level = min(self._lowest_node, self._target, self._reached)
         if self._mixes and self._mixes.bound < level:
-            nodes = self._raised(self._mixes.take_below(level, _NODES_AT_A_TIME), SETTINGS.mix_bursts)
+            nodes = self._raised(self._mixes.take_below(level, _TASKS_AT_A_TIME), SETTINGS.mix_bursts)
         elif self._needs_steps:
             nodes = self._after_steps(heapq.heappop(self._open)[2])
         else:
@@ -184,10 +184,14 @@ class StageSearch:
         children = (node.multipliers.for_child(sharing, members, *row) for row in ((1, whole), (-1, whole + 1)))
         return [node.child(own) for own in children if own.may_hold_plans()]
 
-    def renew_columns(self) -> None:
-        """Add columns for the latest multipliers. Where columns are dear, the last ones may be many steps old."""
-        if self._open and not self.finished:
-            self._taken(columns_at(self.workers.search, self._open[0][2], self.workers.map))
+    def draw_columns(self, end_s: float) -> None:
+        """Add columns from near the latest multipliers. No draw but the first few starts after this time."""
+        for first in range(0, SETTINGS.draws, _TASKS_AT_A_TIME):
+            draws = range(first, first + _TASKS_AT_A_TIME)
+            if self.finished or not self._open or (first and self.workers.clock.elapsed_s > end_s):
+                return
+            for found in self.workers.map(partial(columns_at, node=self._open[0][2]), draws):
+                self._taken(found)
 
     def add_plan(self, plan: Plan) -> None:
         """Add the columns of a plan that was found in another way."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 class Settings(NamedTuple):
     # The tree program
     width: int = 1024  # A set keeps this many labels. Four times as many add 0.05% on a feeder with 20 loops.
-    rough_error: float = 0.15  # Steps are rough while that errs by less than this share of the gap,
+    rough_error: float = 0.05  # Steps are rough while that errs by less than this share of the gap,
     rough_saving: float = 1.3  # and an exact step takes at least this many times their work.
     first_slack: float = 0.12  # Passes with whole sectors start with this share of what those add to a solution.
     slack_growth: float = 3.0  # Each has this many times the slack of the one before,
@@ -64,7 +64,10 @@ class Settings(NamedTuple):
     most_bytes: int = 300_000_000  # The search ends when its open nodes take more.
 
     # Plans
-    price_factors: tuple[float, ...] = (1.0, 0.85, 1.2, 1.0, 0.7, 1.45)  # Columns of other sizes help fill a budget.
+    feeder_noise: float = 0.15  # A search for columns varies the prices by about this share for each feeder,
+    stage_noise: float = 0.12  # this share for each stage,
+    copy_noise: float = 0.04  # and this share for each copy.
+    draws: int = 40  # So many searches follow the first steps at the root.
     minor_share: float = 0.1  # A stage with less than this share of its feeder's exposure chooses last.
     trimmed_gain: float = 1.2  # A column is trimmed until each device gains this many times its price.
     least_column_share: float = 0.1  # A stage that chooses pays at least this share of a device on a line.
@@ -74,6 +77,8 @@ class Settings(NamedTuple):
     most_wait: int = 40  # and either after up to this many if that is dear.
     most_columns: int = 600  # The integer program takes these, besides those of the linear one.
     master_nodes: int = 200
+    most_finalists: int = 16  # Where the search estimates, the simulator chooses among this many plans.
+    expected_error: float = 0.5  # An estimate is taken to err by this share of the least error that it has found.
 
 
 SETTINGS = Settings()
