@@ -20,8 +20,9 @@ from switchopt.runs.machine_code import compile_kernels
 from switchopt.runs.run import Run, WarmStart
 
 TRIVIAL_BOUND = "no outage is negative; there was no time for a better argument"
-_BY_STAGE = "bounding by stage"
 ONLY_PLAN = "the budget, which allows no other plan"
+
+_BY_STAGE = "bounding by stage"
 
 
 def prove(run: Run, warm_start: WarmStart, route: str, decomposition: Decomposition | None = None) -> None:
@@ -63,15 +64,19 @@ def _run_splits(run: Run, route: str, decomposition: Decomposition | None, *, by
         # The columns come from a relaxation, so the time that is left goes to plans that owe nothing to it.
         run.search("iscpr", run.clock, SETTINGS.last_starts, run.tracker.incumbent.plan)
     if review_s and not (run.tracker.is_closed or run.clock.interrupted):
-        _review(run, search, review_s + run.clock.remaining_s)
+        _review(run, search, review_s)
 
 
-def _review(run: Run, search: StageSearch, limit_s: float) -> None:
-    run.tracker.enter("comparing the best plans")
-    with run.clock.overtime(limit_s) as clock:
-        best = best_finalist(search.pool, run.tracker.incumbent.plan, partial(run.simulated, clock=clock), clock)
+def _review(run: Run, search: StageSearch, overtime_s: float) -> None:
+    """Let the simulator choose among the best plans, in the time that is left and this much more."""
+    tracker = run.tracker
+    if (tracker.lower_bound or 0.0) > (1 - SETTINGS.reviewed_gap) * tracker.incumbent.value:
+        return
+    tracker.enter("comparing the best plans")
+    with run.clock.overtime(run.clock.limit_s + overtime_s - run.clock.elapsed_s) as clock:
+        best = best_finalist(search.pool, tracker.incumbent.plan, partial(run.simulated, clock=clock), clock)
     if best is not None:
-        run.tracker.settle_on(best)
+        tracker.settle_on(best)
 
 
 def _take_turns(run: Run, contenders: list[Contender]) -> None:

@@ -15,6 +15,7 @@ class Settings(NamedTuple):
     polish_share: float = 0.25  # and improving their plan this share,
     polishers: int = 2  # in this many starts at a time.
     last_starts: int = 32  # If the splits end early, the heuristic gets these. They guard against poor columns.
+    reviewed_gap: float = 1e-3  # With a narrower gap, the simulator does not compare the best plans.
 
     # Turns. Work is counted in the steps of a restoration.
     few_candidates: int = 1000  # With more, the split by fault takes minutes to reach the bound of the split by stage.
