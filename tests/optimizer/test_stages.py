@@ -166,8 +166,9 @@ def test_the_mixes_are_all_ways_to_buy_the_dearer_items():
     assert found == expected
 
 
-def test_a_budget_with_too_many_mixes_is_not_split():
+def test_a_budget_with_too_many_mixes_or_prices_is_not_split():
     assert len(counts_within(np.array([1.0, 2.0, 3.0]), 1000)) == 0
+    assert len(counts_within(np.linspace(10, 11, 3000), 12)) == 0
 
 
 def test_money_that_buys_nothing_more_does_not_lower_the_bound(tune):

@@ -58,7 +58,12 @@ class Mixes:
 
 
 def counts_within(prices: np.ndarray, allowance: float) -> np.ndarray:
-    """Return each way to buy the dearer of these rising prices, with as many of the cheapest as then fit."""
+    """Return each way to buy the dearer of these rising prices, with as many of the cheapest as then fit.
+
+    There are none if they would be too many.
+    """
+    if not 0 < len(prices) <= SETTINGS.most_prices:
+        return np.zeros((0, len(prices)))
     counts, left = np.zeros((1, 0)), np.array([allowance * (1 + 1e-12)])
     for price in prices[:0:-1]:
         ways = (left // price).astype(int) + 1
@@ -66,4 +71,4 @@ def counts_within(prices: np.ndarray, allowance: float) -> np.ndarray:
             return np.zeros((0, len(prices)))
         bought = np.arange(ways.sum()) - (ways.cumsum() - ways).repeat(ways)
         counts, left = np.column_stack([bought, counts.repeat(ways, axis=0)]), left.repeat(ways) - bought * price
-    return np.column_stack([left // prices[0], counts]) if len(prices) else np.zeros((0, 0))
+    return np.column_stack([left // prices[0], counts])

@@ -60,6 +60,7 @@ class Settings(NamedTuple):
     useless_branch: float = 0.002  # and with this one never.
     stalled_branches: int = 30  # The search ends when this many branches in a row have not raised its bound.
     mix_bursts: int = 2  # A mix starts with this many bursts. The prices after one bound the others poorly.
+    most_prices: int = 8  # With more, as when lines have costs of their own, little money is ever left over.
     most_mixes: int = 10_000  # A budget with more mixes is large beside its prices, and is not split.
     most_bytes: int = 300_000_000  # The search ends when its open nodes take more.
 

@@ -76,10 +76,8 @@ def _try_hurdle(shape: Shape, own: Subproblem, kw: float, behind: float) -> None
 def _drop_low_hurdle(shape: Shape, own: Subproblem, load: float, blocking_kw: float) -> None:
     """Forget a hurdle if the rest of the part's load nearly makes up for it, so that fewer labels differ."""
     needed_kw = max(shape.sector_kw, 0.0) + (shape.path_kw if shape.path_kw < NO_PATH else 0.0)
-    other_kw, shape.hurdle_kw = (
-        own.kw_per_load * (load - shape.behind_hurdle) - needed_kw,
-        min(shape.hurdle_kw, blocking_kw),
-    )
+    other_kw = own.kw_per_load * (load - shape.behind_hurdle) - needed_kw
+    shape.hurdle_kw = min(shape.hurdle_kw, blocking_kw)
     if shape.hurdle_kw - max(other_kw, 0.0) < SETTINGS.least_hurdle * blocking_kw:
         _drop_hurdle(shape)
 
@@ -120,12 +118,6 @@ def _drop_long_path(shape: Shape, vertex: Vertex) -> None:
         _drop_hurdle(shape)
 
 
-@inline_kernel
-def sheds_lateral(vertex: Vertex) -> bool:
-    """Return whether a cut here is a new device in a lateral. Labels would be far too many if its place counted."""
-    return vertex.spine < 0 and not vertex.standing
-
-
 @inner_kernel
 def lift_shape(shape: Shape, own: Subproblem, vertex: Vertex, restorable: float) -> None:
     """Turn the shape of a closed subtree, in which so much load can come back, into what the sector above it sees."""
@@ -137,7 +129,8 @@ def lift_shape(shape: Shape, own: Subproblem, vertex: Vertex, restorable: float)
     else:  # Only the sector above can feed it, and its own top sector comes first.
         shape.hurdle_kw += shape.sector_kw
         _try_hurdle(shape, own, shape.sector_kw, vertex.below)
-    shape.sector_kw, shape.offers = -np.inf if sheds_lateral(vertex) else 0.0, 0
+    sheds_lateral = vertex.spine < 0 and not vertex.standing  # Labels would be far too many if its place counted.
+    shape.sector_kw, shape.offers = -np.inf if sheds_lateral else 0.0, 0
     _drop_low_hurdle(shape, own, vertex.below, vertex.blocking_kw)
 
 
