@@ -201,6 +201,11 @@ class Simulator:
         return (self.problem.study.momentary_min + 1e-9) / 60
 
     @property
+    def levels_from_highest(self) -> np.ndarray:
+        """Give the numbers of the levels, the highest load first."""
+        return np.argsort([-level.scale for level in self.levels], kind="stable")
+
+    @property
     def supplies(self) -> list[FeederSupply]:
         """Give, by feeder, the most that its ties can restore."""
         return self.shared(Simulator._find_supplies)

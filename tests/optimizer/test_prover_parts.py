@@ -175,6 +175,21 @@ def test_a_lateral_that_is_too_heavy_for_the_tie_stays_off(tune, laterals_kw, re
     assert value <= simulator.value(plan) * (1 + 1e-9)
 
 
+@pytest.mark.parametrize(("c_kw", "unserved"), [(400, 90), (460, 10)])
+def test_a_restoration_that_no_plan_can_change_counts_with_its_own_customers(c_kw, unserved):
+    """R feeds B, with 450 kW and 10 customers. A switch on d lets it feed C with 90 instead, if that has more kW."""
+    buses = [*NETWORK.buses[:2], Bus("A", 10), Bus("T", 10), Bus("B", 10, p_kw=450, customers=10)]
+    buses += [Bus("C", 10, p_kw=c_kw, customers=90), Bus("D", 10, p_kw=200)]
+    lines = [Line("a", "S", "A", 1, 1, candidate=False), Line("m", "A", "T"), Line("b", "T", "B"), Line("c", "T", "C")]
+    lines += [Line("d", "C", "D"), Line("t", "R", "T", normally_open=True)]
+    network = Network(buses, lines, [Device(name, "remote") for name in "mbct"])
+    simulator = Simulator(Problem(network, replace(STUDY, objective="saidi")))
+    relaxation = Relaxation(simulator)
+    prices = np.zeros(len(relaxation.sharing.candidate_of))
+    value = relaxation.solve(range(relaxation.count), prices, Clock().flag, Accuracy(is_tight=True)).value
+    assert value == pytest.approx(unserved / 100)
+
+
 def test_whole_sectors_raise_the_value_of_a_plan_and_never_above_the_simulator():
     raised = 0
     for seed in range(40):

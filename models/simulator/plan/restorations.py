@@ -97,6 +97,10 @@ class Restorations:
                 for level in range(len(grid.level_weights)):
                     self.hours[Case(stage, level, isolation)] = hours
 
+    def keep_only(self, cases: Iterable[Case]) -> None:
+        """Solve just these cases, also if they have no faults. The plan can then no longer be scored."""
+        self.hours = dict.fromkeys(cases, 1.0)
+
     def of(self, case: Case) -> Restored:
         """Return what is known of this case, which is nothing if the time was up before its turn."""
         if case in self.found:

@@ -119,7 +119,7 @@ class _Builder:
         self._simulator, self._grid, self._tight_supplies = simulator, simulator.grid, tight_supplies
         self._subproblems, self._vertices = [Subproblem.zeros(0)], [Vertex.zeros(0)]
         self._copies, self._offers, self._tables = [Copy.zeros(0)], [Offer.zeros(0)], [np.zeros(0)]
-        self._levels = np.argsort([-level.scale for level in simulator.levels], kind="stable")
+        self._levels = simulator.levels_from_highest
         self._level_shares = simulator.level_shares[self._levels]
         self._vertex_count = self._copy_count = self._offer_count = self._table_size = 0
 

@@ -2,7 +2,7 @@
 
 The linear program of divisible restoration lowers the tables where the most hours are at stake. On small feeders, they
 then fall to what the simulator restores with a device everywhere. With the same buses off their normal supply, any
-restoration of any plan is also one of that finest plan.
+restoration of any plan is also one of that finest plan. Last, `settled.py` lowers the tables of customers.
 """
 
 from collections.abc import Iterator
@@ -11,6 +11,7 @@ import numpy as np
 
 from switchopt.exact.stages.builder import build_subproblems, ties_of
 from switchopt.exact.stages.settings import SETTINGS
+from switchopt.exact.stages.settled import lower_to_settled
 from switchopt.exact.stages.subproblems import INSIDE_FAULT, ISOLATED_FAULT, Subproblem, Subproblems
 from switchopt.models.kernels import inner_kernel, kernel
 from switchopt.models.simulator.capacity.tables import Ask
@@ -28,6 +29,7 @@ def build_tight(simulator: Simulator, first: Subproblems, stop: np.ndarray) -> S
     supplies = tightened(simulator.grid, simulator.sizes, simulator.supplies, stakes, SETTINGS.tightening_steps, stop)
     built = build_subproblems(simulator, supplies)
     _simulate_caps(simulator, built, stop)
+    lower_to_settled(simulator, built, stop)
     return built
 
 
