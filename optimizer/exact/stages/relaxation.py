@@ -18,7 +18,7 @@ from switchopt.models.simulator.engine import Simulator
 class Accuracy(NamedTuple):
     """This says how the subproblems are solved."""
 
-    is_rough: bool = False  # This is up to twenty times as quick and nearly always the same, but gives no bound.
+    is_rough: bool = False  # This is often ten times as quick and nearly always the same, but gives no bound.
     is_tight: bool = False  # whether they have tight tables and whole sectors, which is slower
     whole_work: int = SETTINGS.whole_work  # the most that whole sectors get, as a multiple of a divisible pass
 
