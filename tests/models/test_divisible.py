@@ -9,6 +9,7 @@ from factories import random_network, random_study
 from switchopt import Bus, Device, Line, Network, Study
 from switchopt.instances.question.problem import Problem
 from switchopt.models.simulator import settings
+from switchopt.models.simulator.capacity import tightening
 from switchopt.models.simulator.capacity.tables import Ask
 from switchopt.models.simulator.capacity.tightening import Stake, tightened
 from switchopt.models.simulator.divisible.choices import Choices
@@ -124,38 +125,98 @@ def test_a_sector_that_is_too_heavy_for_every_tie_adds_nothing_to_the_bound_of_a
     assert guidance_for(simulator, restorations.partitions[case.stage], case, NO_STOP).most == pytest.approx(100)
 
 
-def tables_and_restorations(restorations, measure):
-    """Yield for each stage its first and its tight tables by sector, and the load that each case feeds by sector."""
-    simulator, grid = restorations.simulator, restorations.simulator.grid
+def tight_supply(simulator, feeder, asks):
+    hours = np.ones(simulator.grid.feeders["end"][feeder] - simulator.grid.feeders["start"][feeder])
+    stakes = [Stake(feeder, ask, hours) for ask in asks]
+    return tightened(simulator.grid, simulator.sizes, simulator.supplies, stakes, 10**8, NO_STOP)[feeder]
+
+
+def check_tight_tables(restorations, measure):
+    """Hold each case of a plan to the tight tables of its stage, and return whether any table has fallen."""
+    simulator, grid, has_fallen = restorations.simulator, restorations.simulator.grid, False
     for stage, partition in restorations.partitions.items():
-        supply, start = simulator.supplies[partition.feeder], grid.feeders["start"][partition.feeder]
+        supply, (start, end) = simulator.supplies[partition.feeder], grid.feeders[["start", "end"]][partition.feeder]
         usable, tops = np.isin(supply.entries["line"], partition.usable_ties), partition.sectors["top"] - start
-        hours = np.ones(len(partition.sector_of))
-        stakes = [Stake(partition.feeder, Ask(usable, usable, measure, own), hours) for own in (False, True)]
-        tight = tightened(grid, simulator.sizes, simulator.supplies, stakes, 10**6, NO_STOP)[partition.feeder]
-        tables = (
-            supply.at_top(usable, measure),
-            tight.at_top(usable, measure),
-            tight.anywhere([usable], usable, measure),
+        ask = Ask(usable, usable, measure)
+        tight = tight_supply(
+            simulator, partition.feeder, [ask, ask._replace(is_at_top=True), ask._replace(is_black=True)]
         )
-        loads = np.bincount(partition.sector_of, grid.loads[measure, start : start + len(hours)])
-        fed = {
-            case: loads * np.isin(np.arange(len(loads)), restorations.of(case).arcs["sector"])
-            for case in restorations.hours
-            if case.stage == stage
-        }
-        yield partition, *(table.ravel()[tops] for table in tables), fed
+        at_top = tight.at_top(usable, measure)[0]
+        anywhere, black = (tight.anywhere([usable], usable, measure, is_black)[0, 0] for is_black in (False, True))
+        has_fallen |= (at_top < 0.99 * supply.at_top(usable, measure)[0]).any()
+        for case in (case for case in restorations.hours if case.stage == stage):
+            is_fed = np.isin(partition.sector_of, restorations.of(case).arcs["sector"])
+            before = np.append(0, (grid.loads[measure, start:end] * is_fed).cumsum())
+            fed_below = before[grid.buses["end"][start:end] - start] - before[:-1] - 1e-6
+            roots, is_black = (
+                tops[partition.gray_roots(case.isolation)],
+                np.isin(partition.sector_of, case.isolation[1:]),
+            )
+            assert fed_below[tops[case.isolation.top]] <= at_top[tops[case.isolation.top]]
+            assert (fed_below <= anywhere)[roots].all()
+            assert (fed_below <= black)[is_black].all()
+    return has_fallen
 
 
 @pytest.mark.parametrize("measure", [WORTH, CUSTOMERS])
 def test_no_restoration_exceeds_the_tight_tables_and_many_fall(layout, tune, measure):
     tune(settings, least_doubt=0.0)
-    lowered = 0
-    for seed in range(20):
-        for partition, first, at_top, anywhere, fed in tables_and_restorations(restorations_of(seed), measure):
-            lowered += (at_top < 0.99 * first).any()
-            for case, loads in fed.items():
-                assert loads.sum() <= at_top[case.isolation.top] + 1e-6, seed
-                for root in partition.gray_roots(case.isolation):
-                    assert loads[root : partition.sectors["end"][root]].sum() <= anywhere[root] + 1e-6, seed
-    assert lowered >= 3
+    assert sum(check_tight_tables(restorations_of(seed), measure) for seed in range(20)) >= 3
+
+
+def chain_with_capacitor(head_ohm, more_lines=()):
+    """S feeds A, C and B in a row. C has 1000 kvar, B takes 1000 kW, and R can feed B over 10 + 10j ohms."""
+    buses = [Bus("S", 10, True), Bus("R", 10, True), Bus("A", 10, p_kw=100, q_kvar=500)]
+    buses += [Bus("C", 10, q_kvar=-1000), Bus("B", 10, p_kw=1000)]
+    lines = [Line("a", "S", "A", x_ohm=head_ohm), Line("c", "A", "C"), Line("b", "C", "B"), *more_lines]
+    lines.append(Line("t", "R", "B", r_ohm=10, x_ohm=10, normally_open=True))
+    network = Network(buses, lines, [Device(line.id, "remote") for line in lines])
+    simulator = Simulator(Problem(network, Study(v_min_pu=0.95)))
+    every = np.ones(len(simulator.grid.entries), bool)
+    ask = Ask(every, every, WORTH)
+    tight = tight_supply(simulator, 0, [ask, ask._replace(is_at_top=True)])
+    return tight.anywhere([every], every, WORTH)[0, 0], tight.at_top(every, WORTH)[0]
+
+
+def test_a_capacitor_helps_only_the_subtrees_that_hold_it():
+    """Without the capacitor, B keeps 0.95 pu up to 464 kW."""
+    anywhere, _ = chain_with_capacitor(0)
+    assert anywhere[1:] == pytest.approx([1000, 464], rel=3e-3)
+
+
+def test_another_tie_cannot_reach_a_capacitor_on_the_way_down_to_a_subtree():
+    anywhere, _ = chain_with_capacitor(0, [Line("u", "R", "A", r_ohm=1, normally_open=True)])
+    assert anywhere[2] == pytest.approx(464, rel=3e-3)
+
+
+def test_nothing_comes_back_if_the_live_buses_cannot_do_without_a_dark_capacitor():
+    """Without C, the 500 kvar of A take it below 0.95 pu behind 12 ohms."""
+    anywhere, at_top = chain_with_capacitor(12)
+    assert (anywhere[1], at_top[1]) == (pytest.approx(1000), 0)
+
+
+def test_no_figure_of_a_table_gets_a_second_program(tune, monkeypatch):
+    tune(settings, least_doubt=0.0)
+    lower, heads = tightening._Table.lower, []
+
+    def counted(table, *given):
+        heads.append(table)
+        assert heads.count(table) <= table.cap.most.size
+        return lower(table, *given)
+
+    monkeypatch.setattr(tightening._Table, "lower", counted)
+    for seed in range(1, 16, 2):
+        check_tight_tables(restorations_of(seed), WORTH)
+    assert heads
+
+
+def test_no_power_passes_a_black_bus():
+    """R feeds B under A. The 1000 kW of C lie under A too, but the loop from B to C has 10 ohms."""
+    buses = [Bus("S", 10, True), Bus("R", 10, True), Bus("A", 10), Bus("B", 10), Bus("C", 10, p_kw=1000)]
+    lines = [Line("a", "S", "A"), Line("b", "A", "B"), Line("c", "A", "C"), Line("t", "R", "B", normally_open=True)]
+    lines.append(Line("u", "B", "C", r_ohm=10, normally_open=True))
+    network = Network(buses, lines, [Device(line.id, "remote") for line in lines])
+    simulator, every = Simulator(Problem(network, Study(v_min_pu=0.95))), np.ones(3, bool)
+    tight = tight_supply(simulator, 0, [Ask(every, every, WORTH, is_black=True)])
+    at_a = [tight.anywhere([every], every, WORTH, is_black)[0, 0, 0] for is_black in (False, True)]
+    assert at_a == pytest.approx([1000, 475], rel=2e-3)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from switchopt.models.kernels import Bytes, Records, inner_kernel, kernel
+from switchopt.models.kernels import ByteGrid, Bytes, Ints, Records, inner_kernel, kernel
 from switchopt.models.simulator.flow.sweep import OPTIMISTIC, Node, run_sweeps
-from switchopt.models.simulator.flow.trees import EVERY_ENTRY, Flow, add_node, start_tree
+from switchopt.models.simulator.flow.trees import EVERY_ENTRY, Flow, add_node, passes, start_tree
 from switchopt.models.simulator.grid.records import Entry, Grid
 from switchopt.models.simulator.settings import SETTINGS
 
@@ -103,3 +103,12 @@ def set_headroom(flow: Flow, level: int, halvings: int, stop: Bytes) -> None:
         for group in range(span.group_end - span.group_start):
             if grid.groups[span.group_start + group].has_inductive_lines and not stop[0]:
                 _set_group(flow, feeder, level, group, SETTINGS.few_halvings if span.is_large else halvings)
+
+
+@kernel
+def find_stranded(flow: Flow, feeder: int, tops: Ints, is_stranded: ByteGrid) -> None:
+    """Say by level and top whether what stays live of the feeder breaks a limit, since it has lost a capacitor."""
+    for level in range(len(is_stranded)):
+        for position in range(len(tops)):
+            start_tree(flow, feeder, level, 0, tops[position], 0)
+            is_stranded[level, position] = not passes(flow, -1.0)

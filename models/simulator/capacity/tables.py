@@ -24,11 +24,13 @@ class Ask(NamedTuple):
     usable: np.ndarray
     measure: int
     is_at_top: bool = False  # whether the outage starts at the very bus, and not anywhere above it
+    is_black: bool = False  # whether the bus itself is off, so that no power passes it
 
     def is_within(self, other: "Ask") -> bool:
         """Return whether the other ask has all the entries and outages of this one."""
         has_no_more = (self.members <= other.members).all() and (self.usable <= other.usable).all()
-        return bool(has_no_more) and self.measure == other.measure and self.is_at_top >= other.is_at_top
+        knows_no_less = self.is_at_top >= other.is_at_top and self.is_black >= other.is_black
+        return bool(has_no_more) and self.measure == other.measure and knows_no_less
 
 
 class Cap(NamedTuple):
@@ -69,7 +71,7 @@ class FeederSupply:
 
         # The spine is the buses with an entry below them. The other arrays go by entry and by bus of the spine.
         self.spine = np.flatnonzero(lies_below(self.entries["bus"], np.arange(len(ends))).any(axis=0))
-        self._ends = ends[self.spine]
+        self._ends, self._parents = ends[self.spine], grid.buses["parent"][buses][self.spine]
         holds_bus, holds_tail = (lies_below(self.entries[end], self.spine) for end in ("bus", "tail"))
         self._enters, self._loops = holds_bus & ~holds_tail, holds_bus & holds_tail
         self.can_enter = self._enters.any(axis=1)
@@ -82,7 +84,7 @@ class FeederSupply:
         other._caps = caps
         return other
 
-    def anywhere(self, sets: list[np.ndarray], usable: np.ndarray, measure: int) -> np.ndarray:
+    def anywhere(self, sets: list[np.ndarray], usable: np.ndarray, measure: int, is_black: bool = False) -> np.ndarray:
         """Return for each set of entries, level and bus the most load that the set can restore below it.
 
         Ties within the feeder that are `usable` may pass the power on.
@@ -93,7 +95,7 @@ class FeederSupply:
         lines, chained_kw = self._knapsack_lines(measure), self._chained_kw(usable)
         for table, members in zip(found, sets, strict=True):
             by_loops_kw = (chained_kw[:, members, None] * self._enters[members]).max(axis=1, initial=0)
-            most = np.maximum(self.direct(Ask(members, usable, measure)), lines.most_in(by_loops_kw))
+            most = np.maximum(self.direct(Ask(members, usable, measure, False, is_black)), lines.most_in(by_loops_kw))
             table[:, self.spine] = most * self._enters[members].any(axis=0)
         return found
 
@@ -170,6 +172,14 @@ class FeederSupply:
         """Sum the last axis over the subtrees of the spine."""
         before = np.concatenate([np.zeros((*values.shape[:-1], 1)), values.cumsum(axis=-1)], axis=-1)
         return before[..., self._ends] - before[..., self.spine]
+
+    def beside(self, values: np.ndarray) -> np.ndarray:
+        """Sum values of the spine over the branches that leave the way from the head down to each bus of it."""
+        of_siblings = np.bincount(self._parents + 1, values)[self._parents + 1] - values
+        changes = np.zeros(len(self._kw) + 1)
+        np.subtract.at(changes, self._ends, of_siblings)
+        changes[self.spine] += of_siblings
+        return np.maximum(changes.cumsum()[self.spine], 0.0)
 
     def _knapsack_lines(self, measure: int) -> _KnapsackLines:
         if measure not in self._lines:

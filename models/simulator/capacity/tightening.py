@@ -8,9 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from switchopt.models.simulator.capacity.headroom import find_stranded
 from switchopt.models.simulator.capacity.tables import Ask, Cap, FeederSupply
 from switchopt.models.simulator.divisible.program import Divisible, bound_divisible
 from switchopt.models.simulator.divisible.situation import Situation
+from switchopt.models.simulator.flow.trees import flow_for
 from switchopt.models.simulator.grid.records import Grid, Sizes
 from switchopt.models.simulator.settings import SETTINGS
 
@@ -30,7 +32,7 @@ def tightened(
     tables: dict[tuple, _Table] = {}
     for feeder, ask, hours in stakes:
         key = feeder, ask.members.tobytes(), ask.usable.tobytes(), *ask[2:]
-        tables[key] = tables.get(key) or _Table(grid, feeder, supplies[feeder], ask)
+        tables[key] = tables.get(key) or _Table(grid, sizes, feeder, supplies[feeder], ask)
         tables[key].add_hours(hours)
     listed = list(tables.values())
     doubts = np.array([table.doubts().max(initial=0) for table in listed])
@@ -45,18 +47,35 @@ def tightened(
 class _Table:
     """This is one table while it is lowered. Arrays go by level and by bus of the spine."""
 
-    def __init__(self, grid: Grid, feeder: int, supply: FeederSupply, ask: Ask) -> None:
+    def __init__(self, grid: Grid, sizes: Sizes, feeder: int, supply: FeederSupply, ask: Ask) -> None:
         self._grid, self._feeder, self._span, self.supply, self._ask = grid, feeder, grid.feeders[feeder], supply, ask
         self._enters = supply.enters(np.arange(len(ask.usable)))[:, supply.spine] & ask.usable[:, None]
-        self._stretch_of = np.unique(self._enters, axis=1, return_inverse=True)[1].ravel()
+        kvar = np.maximum(-grid.buses["kvar"][self._span["start"] : self._span["end"]], 0.0)
+        self._capacitors, self._below_kvar = supply.below(kvar > 0), supply.below(kvar)
+        # The way down to a subtree is off, so a capacitor beside it can be fed only over a tie into its own branch.
+        self._beside_kvar = supply.beside(self._below_kvar * self._enters.any(axis=0))
+        self._stretch_of = np.unique([*self._enters, self._capacitors], axis=1, return_inverse=True)[1].ravel()
+        if ask.is_black:  # A program then says nothing of other subtrees.
+            self._stretch_of = np.arange(len(supply.spine))
         self._hours, self.cap = np.zeros(len(supply.spine)), Cap(ask, supply.direct(ask))
-        self._served = np.full(self.cap.most.shape, -1.0)  # by the last program for the stretch; -1 before the first
+        self._served = np.full(self.cap.most.shape, -1.0)  # the most by any program so far; -1 before the first
+        if ask.is_at_top:
+            self._clear_where_stranded(sizes)
+
+    def _clear_where_stranded(self, sizes: Sizes) -> None:
+        """Restore nothing where the live rest of the feeder breaks a limit, and no tie can give it a capacitor back."""
+        has_own_entry = self._enters[self.supply.entries["group"] == 0].any(axis=0)
+        spots = np.flatnonzero((self._capacitors > 0) & self._enters.any(axis=0) & ~has_own_entry)
+        is_stranded = np.zeros((len(self.cap.most), len(spots)), np.uint8)
+        flow = flow_for(self._grid, sizes.nodes)
+        find_stranded(flow, self._feeder, self._span["start"] + self.supply.spine[spots], is_stranded)
+        self.cap.most[:, spots] *= 1 - is_stranded
 
     def add_hours(self, hours: np.ndarray) -> None:
         """Put these fault hours at stake, where a program can lower the figure."""
         entries, members = self.supply.entries, self._ask.members
-        if self._ask.is_at_top:  # Only the feeder's own group can give more when the outage starts further up.
-            can_fall = self._enters[entries["group"] == 0].any(axis=0)
+        if self._ask.is_at_top:  # An outage from further up relieves the feeder's own group, and frees capacitors.
+            can_fall = self._enters[entries["group"] == 0].any(axis=0) | (self._beside_kvar > 0)
         else:  # Over a loop that the program leaves out, power could reach capacitors that it does not know.
             has_other_loop = self._enters[(entries["is_internal"] > 0) & ~members].any(axis=0)
             can_fall = ~has_other_loop | (self._span["credit_kvar"] == 0)
@@ -77,10 +96,11 @@ class _Table:
         tops = self.supply.path_down(situation.top - self._span["start"], stretch[-1])
         most = found.constant + self._below(found.gains, stretch)
         most += self._from_live_buses(found, tops)[np.isin(tops, stretch)]
-        most += 0.0 if self._ask.is_at_top else self._from_other_entries(found, tops, stretch)
-        self.cap.most[level, stretch] = np.clip(most, 0.0, self.cap.most[level, stretch])
-        self._served[level, stretch] = self._below(found.fed * loads, stretch)
-        self._served[level, stretch[0]] = self.cap.most[level, stretch[0]]
+        others = 0.0 if self._ask.is_at_top else self._from_other_entries(found, tops, stretch)
+        self.cap.most[level, stretch] = np.clip(most + others, 0.0, self.cap.most[level, stretch])
+        served = self._below(found.fed * loads, stretch) + others
+        served[0] = self.cap.most[level, stretch[0]]
+        self._served[level, stretch] = np.maximum(self._served[level, stretch], served)
         return found.work
 
     def _situation(self, level: int, spot: int) -> Situation:
@@ -89,7 +109,8 @@ class _Table:
         bus, live = start + self.supply.spine[spot], np.flatnonzero(self._enters[:, spot] & self._ask.members)
         # The higher an outage starts, the less load its own group has, but each of these loops needs a live tail.
         top = bus if self._ask.is_at_top else start + self.supply.highest_top(live)
-        gray, usable = np.arange(bus, self._grid.buses["end"][bus]), np.flatnonzero(self._ask.usable)
+        gray = np.arange(bus + self._ask.is_black, self._grid.buses["end"][bus])
+        usable = np.flatnonzero(self._ask.usable)
         return Situation.of_gray(self._grid, self._feeder, level, int(top), gray, first + live, first + usable)
 
     def _below(self, by_bus: np.ndarray, stretch: np.ndarray) -> np.ndarray:
@@ -105,7 +126,6 @@ class _Table:
         """Return what the entries that the program left out can add for their groups, by feeding capacitors."""
         enters, groups = self._enters[:, stretch[0]], self.supply.entries["group"]
         can_feed = np.where(groups == 0, self._enters[:, tops].any(axis=1), self._ask.usable)
-        is_left_out, kvar = can_feed & ~(enters & self._ask.members), np.maximum(-self._grid.buses["kvar"], 0.0)
-        known_kvar = self._below(kvar, stretch) * (not (is_left_out & enters).any())
-        all_kvar = kvar[self._span["start"] : self._span["end"]].sum()
-        return found.per_kvar[groups[is_left_out]].max(initial=0) * (all_kvar - known_kvar)
+        is_left_out = can_feed & ~(enters & self._ask.members)
+        kvar = self._beside_kvar[stretch] + self._below_kvar[stretch] * (is_left_out & enters).any()
+        return found.per_kvar[groups[is_left_out]].max(initial=0) * kvar

@@ -202,6 +202,7 @@ class _Builder:
         own["spine_size"] = len(spine)
         own["externals"] = len(externals)
         self._add_table(tables[:, spine])
+        self._add_table((self._level_shares @ self._tables_by_level(supply, sets, own, is_black=True))[:, spine])
         if self._tight_supplies and own["is_limited"]:
             one_tie_kw = supply.by_one_entry_kw(sets, usable)[:, self._levels]
             self._add_table(np.stack([by_level[..., spine], one_tie_kw[..., spine]]).transpose(2, 0, 1, 3))
@@ -223,12 +224,14 @@ class _Builder:
         self._tables.append(table.ravel())
         self._table_size += table.size
 
-    def _tables_by_level(self, supply: FeederSupply, sets: list[np.ndarray], own: Subproblem) -> np.ndarray:
+    def _tables_by_level(
+        self, supply: FeederSupply, sets: list[np.ndarray], own: Subproblem, is_black: bool = False
+    ) -> np.ndarray:
         """Return by set, level and bus the most load that comes back."""
         measure, usable = int(own["measure"]), sets[ALL_TIES]
         if not own["is_limited"]:
             return own["tied_share"] * supply.without_limits(sets, measure)[:, None].repeat(len(self._levels), axis=1)
-        by_level = supply.anywhere(sets, usable, measure)
+        by_level = supply.anywhere(sets, usable, measure, is_black)
         by_level[[INSIDE_FAULT, ISOLATED_FAULT]] = np.minimum(by_level[ALL_TIES], supply.at_top(usable, measure))
         return own["tied_share"] * by_level[:, self._levels]
 

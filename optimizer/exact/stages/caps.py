@@ -42,10 +42,13 @@ def _stakes(simulator: Simulator, built: Subproblems) -> Iterator[Stake]:
         top_h = np.where(vertices["standing"] > 0, vertices["widest_h"], above_h)
         yield Stake(feeder, Ask(ties.usable, ties.usable, measure, is_at_top=True), own["tied_share"] * top_h)
         yield Stake(feeder, Ask(ties.usable, ties.usable, measure), own["tied_share"] * np.maximum(top_h, above_h))
+        loop_h = own["tied_share"] * vertices["ends_loop"] * vertices["widest_h"]
+        yield Stake(feeder, Ask(ties.usable, ties.usable, measure, is_black=True), loop_h)
         is_external = ties.is_offered & (simulator.supplies[feeder].entries["is_internal"] == 0)
         sets = [ties.is_standing, *np.eye(len(is_external), dtype=bool)[is_external]]
         for members in sets if ties.is_offered.any() else ():
             yield Stake(feeder, Ask(members, ties.usable, measure), own["tied_share"] * above_h / len(sets))
+            yield Stake(feeder, Ask(members, ties.usable, measure, is_black=True), loop_h / len(sets))
 
 
 def _simulate_caps(simulator: Simulator, built: Subproblems, stop: np.ndarray) -> None:

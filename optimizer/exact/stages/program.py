@@ -31,6 +31,7 @@ from switchopt.exact.stages.subproblems import (
     Subproblem,
     Subproblems,
     Vertex,
+    first_black_table,
     most_restored,
     table_at,
 )
@@ -67,9 +68,13 @@ def _add_bus(sets: Sets, number: int, built: Subproblems, own: Subproblem, offse
         add_bus_to_shape(label.shape, vertex)
         if vertex.ends_loop or vertex.is_capped:
             label.loop = own.loops if label.loop >= ended else label.loop
-            most = most_restored(built, own, vertex, label.external if vertex.ends_loop else ALL_TIES, label.loop, 0)
+            external = label.external if vertex.ends_loop else ALL_TIES
+            most = most_restored(built, own, vertex, external, label.loop, first_black_table(own))
             if vertex.ends_loop:  # No power passes this sector, so a loop gets it only from a subtree that it ends in.
-                most = min(most, label.apart + most_restored(built, own, vertex, label.chain, label.loop, 0))
+                most = min(
+                    most,
+                    label.apart + most_restored(built, own, vertex, label.chain, label.loop, first_black_table(own)),
+                )
             excess = max(label.restorable - most, 0.0)
             back = refund(label, excess)
             label.restorable = label.restorable - excess

@@ -28,9 +28,9 @@ def lower_to_settled(simulator: Simulator, built: Subproblems, stop: np.ndarray)
 
 
 def _lower(simulator: Simulator, built: Subproblems, own: Subproblem, stop: np.ndarray) -> None:
-    shape = 1 + 2 * len(simulator.levels), FIRST_EXTERNAL + own["externals"], own["spine_size"]
+    shape = 2 + 2 * len(simulator.levels), FIRST_EXTERNAL + own["externals"], own["spine_size"]
     tables = built.tables[own["first_table"] :][: math.prod(shape)].reshape(shape)
-    by_level, row_of = tables[1::2].copy(), np.argsort(simulator.levels_from_highest)
+    by_level, row_of = tables[2::2].copy(), np.argsort(simulator.levels_from_highest)
     vertices, start = built.vertices[own["first_vertex"] :], simulator.grid.feeders["start"][own["feeder"]]
     for case, top, customers in _settled(simulator, int(own["feeder"]), int(own["stage"]), stop):
         if (spine := vertices["spine"][top - start]) >= 0:

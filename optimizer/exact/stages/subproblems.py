@@ -10,8 +10,9 @@ from switchopt.models.kernels import Bundle, Floats, Record, Records, inner_kern
 
 # A *table* has, by bus of the spine, the most load that can come back in the bus's subtree. A subproblem has one for
 # all ties, for the existing ones, for the loops, for a fault in the bus's own sector, for a fault that is isolated on
-# its line, and then one for each external tie. These are means over the load levels. Each level follows with
-# the same tables, and then with tables of the most kW that any one of the ties can carry.
+# its line, and then one for each external tie. These are means over the load levels, and so are the same
+# tables for when the bus itself is black, which come next. Each level follows with the first ones again, and then with
+# tables of the most kW that any one of the ties can carry.
 ALL_TIES, STANDING_TIES, LOOPS, INSIDE_FAULT, ISOLATED_FAULT, FIRST_EXTERNAL = range(6)
 NO_TIE = -1  # in place of the table of an external tie
 OFFER_BITS = 63  # A set of offers is the bits of one word. Sharing a bit at worst lets a tie be bought too easily.
@@ -115,7 +116,13 @@ def table_at(built: Subproblems, own: Subproblem, table: int, vertex: Vertex) ->
 @inner_kernel
 def first_table_of(own: Subproblem, level: int, is_for_one_tie: bool) -> int:
     """Return the number at which the tables of one level start."""
-    return (1 + 2 * level + is_for_one_tie) * (FIRST_EXTERNAL + own.externals)
+    return (2 + 2 * level + is_for_one_tie) * (FIRST_EXTERNAL + own.externals)
+
+
+@inner_kernel
+def first_black_table(own: Subproblem) -> int:
+    """Return the number at which the tables for a black bus start."""
+    return FIRST_EXTERNAL + own.externals
 
 
 @inner_kernel
@@ -133,7 +140,7 @@ def _gather_upwards(built: Subproblems, own: Subproblem, vertices: Records[Verte
     for offset in range(own.size - 1, -1, -1):
         vertex = vertices[offset]
         most, own_h = table_at(built, own, ALL_TIES, vertex), vertex.line_h + vertex.temporary_h
-        sure = table_at(built, own, STANDING_TIES, vertex) if vertex.ends_loop else most
+        sure = table_at(built, own, first_black_table(own) + STANDING_TIES, vertex) if vertex.ends_loop else most
         vertex.below, vertex.widest_h = vertex.below + vertex.load, vertex.widest_h + vertex.bus_h + own_h
         vertex.is_capped = vertex.branches_most > most * (1 + 1e-9)
         vertex.most_capped = vertex.branches_most - min(most, sure, table_at(built, own, INSIDE_FAULT, vertex))
