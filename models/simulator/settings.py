@@ -30,6 +30,9 @@ class Settings(NamedTuple):
     divisible_gap: float = 1e-3  # or once its shares are this close to its bound, and that has gained no more
     idle_rounds: int = 4  # in this many.
     least_excess: float = 2.5e-4  # A row is added if the shares break it by this share.
+    junctions: int = 3  # A round makes rows for this many buses at which loaded routes meet,
+    junction_routes: int = 3  # with load flows for this many of the routes of each.
+    least_shared: float = 2e-3  # A route counts as loaded with this share of the highest flow.
     round_steps: int = 40_000  # A round counts as this much work,
     steps_per_route_node: int = 10  # and this much more for each node. The set-up does so for each bus.
     least_doubt: float = 1e-3  # A table is left alone if it has less than this share of the highest stake.

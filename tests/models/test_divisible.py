@@ -12,9 +12,10 @@ from switchopt.models.simulator import settings
 from switchopt.models.simulator.capacity import tightening
 from switchopt.models.simulator.capacity.tables import Ask
 from switchopt.models.simulator.capacity.tightening import Stake, tightened
+from switchopt.models.simulator.divisible import program
 from switchopt.models.simulator.divisible.choices import Choices
-from switchopt.models.simulator.divisible.dark_area import DarkArea
 from switchopt.models.simulator.divisible.program import bound_divisible
+from switchopt.models.simulator.divisible.routes import lay_out
 from switchopt.models.simulator.divisible.situation import Situation
 from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.grid.records import CUSTOMERS, WORTH
@@ -27,8 +28,9 @@ NO_STOP = np.zeros(1, np.uint8)
 @pytest.fixture(params=["routes", "meshed"])
 def layout(request, monkeypatch):
     if request.param == "meshed":
-        lay_out = DarkArea._lay_out
-        monkeypatch.setattr(DarkArea, "_lay_out", lambda *given, goes_on: lay_out(*given, goes_on=False) > goes_on)
+        monkeypatch.setattr(
+            program, "lay_out", lambda *given, goes_on: {} if goes_on else lay_out(*given, goes_on=False)
+        )
     return request.param
 
 
@@ -63,18 +65,18 @@ def test_the_losses_on_the_way_to_a_load_count_against_the_supply(layout):
 
 
 def test_two_ties_from_one_source_share_its_capacity_less_their_losses(layout):
-    """Each draws 250 kVA and loses 12.5 kW in its 20 ohms, while one alone would lose 50 kW."""
+    """Each would draw 250 kVA and lose 12.5 kW in its 20 ohms. But only one can feed A, and then loses 50 kW."""
     buses = [Bus("R", 10, True, capacity_kva=500), Bus("B", 10)]
     ties = [Line(name, "R", bus, r_ohm=20, normally_open=True) for name, bus in ("tA", "uB")]
     most = most_in_the_first_feeder(buses, [Line("a", "S", "A"), Line("b", "A", "B"), *ties])
-    assert most == pytest.approx(475, rel=0.002)
+    assert most == pytest.approx({"routes": 450, "meshed": 475}[layout], rel=0.002)
 
 
-def test_a_loop_beside_a_line_halves_the_least_losses(layout):
+def test_a_loop_beside_a_line_halves_the_least_losses_only_in_a_meshed_area(layout):
     buses = [Bus("R", 10, True, capacity_kva=500), Bus("B", 10)]
     lines = [Line("a", "S", "A"), Line("b", "A", "B", r_ohm=10), Line("t", "R", "B", normally_open=True)]
     lines.append(Line("u", "A", "B", r_ohm=10, normally_open=True))
-    assert most_in_the_first_feeder(buses, lines) == pytest.approx(487.5, abs=1.5)
+    assert most_in_the_first_feeder(buses, lines) == pytest.approx({"routes": 475, "meshed": 487.5}[layout], abs=1.5)
 
 
 def test_the_voltage_behind_a_tie_limits_it():
@@ -110,7 +112,7 @@ def test_load_that_no_tie_can_reach_does_not_end_the_program_early():
     grid = simulator.grid
     situation = Situation(0, 0, 0, np.arange(len(grid.buses)) > 0, np.arange(2), np.arange(0))
     most = bound_divisible(grid, simulator.sizes, situation, grid.loads[WORTH], NO_STOP).most
-    assert most == pytest.approx(800, rel=2e-3)
+    assert most == pytest.approx(400, rel=2e-3)
 
 
 def test_a_sector_that_is_too_heavy_for_every_tie_adds_nothing_to_the_bound_of_a_case():
@@ -208,6 +210,13 @@ def test_no_figure_of_a_table_gets_a_second_program(tune, monkeypatch):
     for seed in range(1, 16, 2):
         check_tight_tables(restorations_of(seed), WORTH)
     assert heads
+
+
+def test_two_routes_over_one_line_share_its_voltage_drop():
+    """Two ties lead to B. The 10 ohms from there to A allow 475 kW, and not that much for each."""
+    buses = [Bus("Q", 10, True), Bus("R", 10, True), Bus("B", 10)]
+    lines = [Line("a", "S", "A"), Line("b", "A", "B", r_ohm=10), *(Line(n, n, "B", normally_open=True) for n in "QR")]
+    assert most_in_the_first_feeder(buses, lines, v_min_pu=0.95) == pytest.approx(475, rel=2e-3)
 
 
 def test_no_power_passes_a_black_bus():

@@ -60,16 +60,16 @@ def test_with_no_time_at_all_the_range_still_holds_the_plain_value():
 
 def test_the_guidance_bounds_a_restoration_and_opens_a_loop_at_its_thin_line():
     """A tie feeds X. Y and Z are then near by way of the loop `u`, and far by way of the lines x and y."""
-    buses = [Bus("S", 10, True), Bus("R", 10, True, capacity_kva=250), Bus("A", 10), Bus("B", 10)]
+    buses = [Bus("S", 10, True), Bus("R", 10, True, capacity_kva=301), Bus("A", 10), Bus("B", 10)]
     buses += [Bus(name, 10, p_kw=100) for name in "XYZ"]
     lines = [Line("a", "S", "A", 1, 1), Line("b", "A", "B"), Line("x", "B", "X", r_ohm=1), Line("z", "Y", "Z")]
-    lines += [Line("y", "B", "Y", r_ohm=9), Line("u", "X", "Z", r_ohm=1, normally_open=True)]
+    lines += [Line("y", "B", "Y", r_ohm=90), Line("u", "X", "Z", r_ohm=1, normally_open=True)]
     lines += [Line("t", "R", "X", normally_open=True)]
     simulator = Simulator(Problem(Network(buses, lines, [Device(name, "remote") for name in "bxyztu"])))
     restorations = Restorations(simulator, ()).solve()
     (case,) = restorations.hours
     guidance = guidance_for(simulator, restorations.partitions[case.stage], case, np.zeros(1, np.uint8))
-    assert (restorations.of(case).worth, guidance.most) == (200, pytest.approx(249.8, abs=0.25))
+    assert (restorations.of(case).worth, guidance.most) == (300, pytest.approx(300))
     assert [lines[simulator.grid.buses["line"][site]].id for site in np.flatnonzero(guidance.detours)] in (["x"], ["y"])
 
 

@@ -17,8 +17,8 @@ class MeshLosses:
 
     def __init__(self, grid: Grid, situation: Situation, part: str) -> None:
         top, is_gray = situation.top, situation.is_gray
-        buses, ties = grid.buses[top : grid.buses["end"][top]], grid.entries[situation.loops]
-        self.ties = ties = ties[ties["bus"] < ties["tail"]]
+        self.loops = situation.loops[(grid.entries["bus"] < grid.entries["tail"])[situation.loops]]  # one way each
+        buses, ties = grid.buses[top : grid.buses["end"][top]], grid.entries[self.loops]
         ohms = grid.branches[part][situation.level].reshape(-1, 2).min(axis=1)
         self._ends, self._of_ties = buses["end"] - top, ohms[ties["line"]]
         is_usable = is_gray[top : top + len(buses)] & is_gray[buses["parent"]]
@@ -34,7 +34,7 @@ class MeshLosses:
         self._spreading = -np.einsum("ac,cb->ab", np.linalg.pinv(around), drops)
 
     def flows(self, demands: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the flows that lose the least: down the line above each bus, and over each of the `ties`.
+        """Return the flows that lose the least: down the line above each bus, and over each of the `loops`.
 
         Demands add up to zero, since a tie from outside counts as a negative one.
         """

@@ -10,6 +10,9 @@ import numpy as np
 
 from switchopt.models.simulator.divisible.choices import Choices
 from switchopt.models.simulator.divisible.dark_area import DarkArea
+from switchopt.models.simulator.divisible.meshed_area import MeshedArea
+from switchopt.models.simulator.divisible.routed_area import RoutedArea
+from switchopt.models.simulator.divisible.routes import lay_out
 from switchopt.models.simulator.divisible.situation import Situation
 from switchopt.models.simulator.grid.records import Grid, Sizes
 from switchopt.models.simulator.settings import SETTINGS
@@ -25,7 +28,7 @@ class Divisible(NamedTuple):
     per_kvar: np.ndarray  # by group: what each kvar from a capacitor outside the area would add
     above_top: np.ndarray  # what each further kW and kvar at the live bus above the area would take off
     fed: np.ndarray  # the share of each bus in the last round, which nearly keeps the limits
-    entries_kw: np.ndarray  # what each entry of the grid feeds then
+    entries_kw: np.ndarray  # what each entry of the grid carries then; less than nothing in the other direction
     work: int
 
     @property
@@ -43,10 +46,17 @@ def bound_divisible(grid: Grid, sizes: Sizes, situation: Situation, loads: np.nd
     everything = Divisible(0.0, loads, np.zeros(len(groups)), np.zeros(2), fed, entries_kw, work)
     if not (loads.any() and len(situation.entries) and groups["has_inductive_lines"].all()):
         return everything
-    area, is_weightless = DarkArea(grid, sizes, situation), (grid.buses["kw"] == 0) & (grid.buses["kvar"] == 0)
+    area, is_weightless = _area_of(grid, sizes, situation), (grid.buses["kw"] == 0) & (grid.buses["kvar"] == 0)
     found = _Program(area, everything).solve(stop) if len(area.options) else everything._replace(gains=0 * loads)
     gains, fed = np.where(is_weightless, loads, found.gains), np.where(is_weightless, fed, found.fed)
     return found._replace(gains=gains, fed=fed)
+
+
+def _area_of(grid: Grid, sizes: Sizes, situation: Situation) -> DarkArea:
+    nodes = sizes.nodes + len(situation.entries) * int(grid.buses["end"][situation.top] - situation.top)
+    if by_group := lay_out(grid, situation, nodes + SETTINGS.spare_route_nodes, goes_on=True):
+        return RoutedArea(grid, situation, by_group)
+    return MeshedArea(grid, situation, lay_out(grid, situation, nodes, goes_on=False))
 
 
 class _Program:
@@ -59,7 +69,7 @@ class _Program:
         self._worths = np.append(loads[self._buses], np.zeros(len(items) - len(self._buses)))[item_of]
         starts = np.linspace(0, len(self._buses), SETTINGS.blocks, endpoint=False).astype(int)
         starts = np.union1d(starts, np.arange(len(self._buses), len(items)))
-        self._per_kvar = np.zeros((SETTINGS.divisible_rounds * (groups + 2), groups))  # by row
+        self._per_kvar = np.zeros((SETTINGS.divisible_rounds * (groups + 2 + SETTINGS.junctions), groups))  # by row
         self._above_top = np.zeros((len(self._per_kvar), 2))
         self._choices = Choices(item_of, self._worths / self._scale, starts, len(self._per_kvar))
 
@@ -74,7 +84,7 @@ class _Program:
             is_reached = bounds[-1].most <= (1 + SETTINGS.divisible_gap) * (self._worths * shares).sum()
             if stop[0] or (is_reached and (not is_broken or self._has_stalled(bounds))):
                 break
-        work = (len(bounds) - 1) * (SETTINGS.round_steps + SETTINGS.steps_per_route_node * self._area.nodes)
+        work = (len(bounds) - 1) * SETTINGS.round_steps + SETTINGS.steps_per_route_node * self._area.swept_nodes
         return self._with_shares(bounds[-1], shares)._replace(work=self._everything.work + work)
 
     def _has_stalled(self, bounds: list[Divisible]) -> bool:
@@ -85,8 +95,7 @@ class _Program:
     def _with_shares(self, best: Divisible, shares: np.ndarray) -> Divisible:
         options, is_load = self._area.options, self._area.options["bus"] < self._area.end
         fed = np.bincount(options["bus"][is_load], shares[is_load], self._size)
-        entries_kw = np.bincount(options["entry"], is_load * shares * options["kw"], len(best.entries_kw))
-        return best._replace(fed=fed, entries_kw=entries_kw)
+        return best._replace(fed=fed, entries_kw=self._area.entries_kw(shares))
 
     def _bound(self) -> Divisible:
         """Return the bound at the present prices of the rows."""
@@ -103,7 +112,7 @@ class _Program:
         for row in self._area.rows_against(shares):
             size = (np.abs(row.weights) * np.maximum(shares, _LEAST_SHARE)).sum() + abs(row.budget)
             if (row.weights * shares).sum() - row.budget > SETTINGS.least_excess * size:
-                self._per_kvar[len(self._choices.budgets), row.group] = row.per_kvar / size
+                self._per_kvar[len(self._choices.budgets)] = row.per_kvar / size
                 self._above_top[len(self._choices.budgets)] = np.divide(row.above_top, size)
                 self._choices.add_row(row.weights / size, row.budget / size)
         return len(self._choices.budgets) > before

@@ -8,6 +8,7 @@ tangent for all restorations.
 import numpy as np
 
 from switchopt.models.kernels import Bundle, Bytes, Ints, Record, Records, inner_kernel, kernel
+from switchopt.models.simulator.divisible.situation import Situation
 from switchopt.models.simulator.flow.tangents import derive_tangent, set_voltage_bounds
 from switchopt.models.simulator.flow.trees import EVERY_ENTRY, Flow, add_node, add_span, flow_for, passes, start_tree
 from switchopt.models.simulator.grid.records import IDLE, Grid
@@ -26,18 +27,40 @@ class Turn(Record):
     depth: int
 
 
+class Tally(Record):
+    too_heavy: int  # the turns that were left out, since the buses on their way exceed the tie's headroom
+
+
 class Routes(Bundle):
     flow: Flow
+    tally: Tally
+    branches: Ints  # by restored node: the last branch of its route
     is_free: Bytes  # by bus: whether it is gray, and not on the route in hand
     loops: Ints  # the usable entries that have both their ends in the gray area
     turns: Records[Turn]  # those that wait
     path: Ints  # the buses of the route in hand
 
 
-def routes_for(grid: Grid, nodes: int, is_gray: np.ndarray, loops: np.ndarray) -> Routes:
-    """Make room for a tree of so many nodes."""
-    most = int(is_gray.sum()) + len(loops) + 1
-    return Routes(flow_for(grid, nodes), is_gray.astype(np.uint8), loops, Turn.zeros(most), np.zeros(most, np.int64))
+def lay_out(grid: Grid, situation: Situation, nodes: int, *, goes_on: bool) -> dict[int, Routes]:
+    """Return the routes by group, or none if they need more nodes. Unless it `goes_on`, each ends behind its tie."""
+    groups, by_group = grid.entries["group"][situation.entries], dict[int, Routes]()
+    for group in np.unique(groups).tolist():
+        routes = by_group[group] = _routes_for(grid, situation, nodes)
+        start_routes(routes.flow, situation.feeder, situation.level, group, situation.top)
+        if not all(add_routes(routes, entry, goes_on) for entry in situation.entries[groups == group].tolist()):
+            return {}
+    return by_group
+
+
+def _routes_for(grid: Grid, situation: Situation, nodes: int) -> Routes:
+    is_free, most = situation.is_gray.astype(np.uint8), int(situation.is_gray.sum()) + len(situation.loops) + 1
+    branches, turns, path = np.zeros(nodes, np.int64), Turn.zeros(most), np.zeros(most, np.int64)
+    return Routes(flow_for(grid, nodes), Tally.single(), branches, is_free, situation.loops, turns, path)
+
+
+def restored_nodes(flow: Flow) -> np.ndarray:
+    """Return the nodes of the routes, which follow the live ones."""
+    return np.arange(flow.tree["live_count"], flow.tree["count"])
 
 
 @kernel
@@ -88,12 +111,14 @@ def add_routes(routes: Routes, index: int, goes_on: bool) -> bool:
     while waiting and flow.tree.count < len(flow.nodes):
         turn, waiting = routes.turns[waiting - 1], waiting - 1
         if turn.kw > headroom_kw and turn.depth:
+            routes.tally.too_heavy += 1
             continue
         _back_up(routes, depth, turn.depth)
         if turn.is_tie:
             add_node(flow, turn.bus, turn.tail, turn.branch)
         else:
             add_span(flow, turn.bus, turn.tail, turn.branch)
+        routes.branches[flow.tree.count - 1] = turn.branch
         routes.path[turn.depth], routes.is_free[turn.bus], depth = turn.bus, 0, turn.depth + 1
         waiting = _push_turns(routes, waiting, depth, turn.kw) if goes_on else 0
     _back_up(routes, depth, 0)

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from switchopt.models.simulator.divisible.mesh_losses import MeshLosses
 from switchopt.models.simulator.divisible.program import Divisible, bound_divisible
 from switchopt.models.simulator.divisible.situation import Situation
 from switchopt.models.simulator.engine import Simulator
@@ -51,28 +50,26 @@ def _situation_of(grid: Grid, partition: StageSectors, case: Case) -> Situation:
     dark, entries = np.arange(top, grid.buses["end"][top]), np.arange(span["entry_start"], span["entry_end"])
     usable = entries[np.isin(grid.entries["line"][entries], partition.usable_ties)]
     live = usable[np.isin(grid.entries["bus"][usable], dark) & ~np.isin(grid.entries["tail"][usable], dark)]
-    sectors, most_kw = (
-        partition.sector_of[dark - span["start"]],
-        grid.entry_headroom_kw[case.level, live].max(initial=0),
-    )
+    sectors = partition.sector_of[dark - span["start"]]
+    most_kw = grid.entry_headroom_kw[case.level, live].max(initial=0)
     gray = dark[~np.isin(sectors, case.isolation[1:]) & (partition.sectors["kw"][sectors] <= most_kw * (1 + 1e-9))]
     return Situation.of_gray(grid, partition.feeder, case.level, top, gray, live, usable)
 
 
 def _links(grid: Grid, partition: StageSectors, situation: Situation, found: Divisible) -> Iterator[_Link]:
     """Yield the live ties, and each line or tie between gray sectors of the spine."""
-    top, start, is_gray = situation.top, grid.feeders["start"][partition.feeder], situation.is_gray
+    start, is_gray, loops = grid.feeders["start"][partition.feeder], situation.is_gray, grid.entries[situation.loops]
     demands_kw = found.fed * grid.buses["kw"] - np.bincount(grid.entries["bus"], found.entries_kw, len(grid.buses))
-    mesh = MeshLosses(grid, situation, "r")
-    lines_kw, loops_kw = mesh.flows(demands_kw[top : grid.buses["end"][top]])
+    demands_kw += np.bincount(loops["tail"], found.entries_kw[situation.loops], len(grid.buses))
     for entry, kw in zip(grid.entries[situation.entries], found.entries_kw[situation.entries], strict=True):
         yield _Link(kw, entry["site"], partition.sector_of[entry["bus"] - start], -1)
-    for tie, kw in zip(mesh.ties, loops_kw, strict=True):
-        yield _Link(abs(kw), tie["site"], *partition.sector_of[[tie["bus"] - start, tie["tail"] - start]])
+    for tie in loops[loops["bus"] < loops["tail"]]:
+        kw = np.abs(found.entries_kw[situation.loops[loops["site"] == tie["site"]]]).sum()
+        yield _Link(kw, tie["site"], *partition.sector_of[[tie["bus"] - start, tie["tail"] - start]])
     for sector in np.flatnonzero(partition.sectors["on_spine"])[1:]:
         bus, above = partition.sectors[["top", "parent"]][sector].tolist()
         if is_gray[bus] and is_gray[grid.buses["parent"][bus]]:
-            yield _Link(abs(lines_kw[bus - top]), bus, sector, above)
+            yield _Link(abs(demands_kw[bus : grid.buses["end"][bus]].sum()), bus, sector, above)
 
 
 def _sites_to_open(links: Iterable[_Link], sectors: int) -> list[int]:

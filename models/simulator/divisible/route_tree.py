@@ -1,0 +1,47 @@
+"""This module joins the routes of all groups into one tree, and answers what lies behind its nodes."""
+
+import numpy as np
+
+from switchopt.models.simulator.divisible.routes import Routes
+from switchopt.models.simulator.grid.records import PASSING
+
+
+class RouteTree:
+    """Its nodes are the restored ones, group by group and in depth-first order. `node_of` goes by option."""
+
+    def __init__(self, by_group: dict[int, Routes], option_groups: np.ndarray, option_nodes: np.ndarray) -> None:
+        self.is_complete = not any(routes.tally["too_heavy"] for routes in by_group.values())
+        buses, branches, ends, self.node_of = [], [], list[int](), np.zeros(len(option_nodes), int)
+        for group, routes in by_group.items():
+            first, end = int(routes.flow.tree["live_count"]), int(routes.flow.tree["count"])
+            self.node_of[option_groups == group] = option_nodes[option_groups == group] - first + len(ends)
+            buses.append(routes.flow.nodes["bus"][first:end])
+            branches.append(routes.branches[first:end])
+            ends += [len(ends) + own for own in _ends_of(routes.flow.nodes["parent"][first:end] - first)]
+        self.buses, self.branches, self._ends = np.concatenate(buses), np.concatenate(branches), np.array(ends)
+        # A route may have no node for a bus that it only passes.
+        self.is_on_all_routes = routes.flow.grid.buses["role"][self.buses] != PASSING
+
+    def flows(self, loads: np.ndarray) -> np.ndarray:
+        """Return what flows into each node, without losses, under these loads of the options."""
+        before = np.append(0.0, np.bincount(self.node_of, loads, len(self.buses)).cumsum())
+        return before[self._ends] - before[:-1]
+
+    def lies_behind(self, nodes: np.ndarray) -> np.ndarray:
+        """Return which options are at or behind any of these nodes."""
+        starts, ends = (np.bincount(own, minlength=len(self.buses) + 1) for own in (nodes, self._ends[nodes]))
+        return (starts - ends).cumsum()[self.node_of] > 0
+
+    def fits_beside(self, node: int) -> np.ndarray:
+        """Return which options need no bus of the route to this node to be fed in another way."""
+        is_on_route = (np.arange(len(self.buses)) <= node) & (node < self._ends)
+        return ~self.lies_behind(np.flatnonzero(np.isin(self.buses, self.buses[is_on_route]) & ~is_on_route))
+
+
+def _ends_of(parents: np.ndarray) -> list[int]:
+    """Return one past the last node behind each node. Those that a tie feeds have negative parents."""
+    ends = list(range(1, len(parents) + 1))
+    for node, parent in reversed(list(enumerate(parents.tolist()))):
+        if parent >= 0:
+            ends[parent] = max(ends[parent], ends[node])
+    return ends
