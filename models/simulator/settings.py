@@ -43,12 +43,15 @@ class Settings(NamedTuple):
     try_steps: int = 3  # each of which counts as this much work.
     tangents: int = 4  # A group keeps this many tangents at a time.
     tangent_rounds: int = 8  # A tangent follows the losses through this many rounds.
+    restarts: int = 4  # A choice among more than a few laterals starts again after so many tangents.
     arc_steps: int = 10  # One decision on the spine counts as this much work.
     # A short search lives on cached load flows, and a longer one on tangents. That saves a third on meshed networks.
     cached_steps: int = 1500
     priced_cached_steps: int = 20_000
     redrawn_share: float = 0.15  # A new forest changes this share of the detours.
-    idle_forests: int = 50  # After this many without a gain, all are drawn anew. That escapes optima that are 2% short.
+    heavy_share: float = 0.2  # A sector is heavy with this share of the most that may come back.
+    turned_share: float = 0.2  # A new forest turns this share of the favours of those.
+    idle_forests: int = 30  # After this many without a gain, all are drawn anew. That escapes optima that are 2% short.
     flows_per_forest: int = 12  # A forest gets the work of this many load flows for each group.
 
     # The work that a restoration gets

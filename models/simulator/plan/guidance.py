@@ -10,18 +10,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from switchopt.models.kernels import Records
 from switchopt.models.simulator.divisible.program import Divisible, bound_divisible
 from switchopt.models.simulator.divisible.situation import Situation
 from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.grid.records import WORTH, Grid
 from switchopt.models.simulator.plan.cases import Case, StageSectors
+from switchopt.models.simulator.restoration.state import Bias
 
 _OPEN = 3.0  # No forest takes a site with this detour if it has a choice.
 
 
 class Guidance(NamedTuple):
     most: float  # No restoration serves more worth.
-    detours: np.ndarray  # by site, as `restoration/forests.py` takes them
+    biases: Records[Bias]  # by site, for the first forest
     work: int
 
 
@@ -39,9 +41,12 @@ def guidance_for(simulator: Simulator, partition: StageSectors, case: Case, stop
     grid = simulator.grid
     situation = _situation_of(grid, partition, case)
     found = bound_divisible(grid, simulator.sizes, situation, grid.loads[WORTH], stop)
-    detours = np.zeros(simulator.sizes.sites)
-    detours[_sites_to_open(_links(grid, partition, situation, found), len(partition.sectors))] = _OPEN
-    return Guidance(found.most, detours, found.work)
+    biases, sectors = Bias.zeros(simulator.sizes.sites), partition.sectors
+    biases["detour"][_sites_to_open(_links(grid, partition, situation, found), len(sectors))] = _OPEN
+    start, end = grid.feeders[["start", "end"]][partition.feeder].tolist()
+    served = np.bincount(partition.sector_of, (found.fed * grid.loads[WORTH])[start:end], len(sectors))
+    biases["favour"][sectors["top"]] = served > sectors["worth"] / 2
+    return Guidance(found.most, biases, found.work)
 
 
 def _situation_of(grid: Grid, partition: StageSectors, case: Case) -> Situation:

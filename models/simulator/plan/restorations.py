@@ -19,7 +19,7 @@ from switchopt.models.simulator.plan.guidance import guidance_for
 from switchopt.models.simulator.restoration.arcs import Arc
 from switchopt.models.simulator.restoration.greedy import restore_greedily
 from switchopt.models.simulator.restoration.search import restore_optimally
-from switchopt.models.simulator.restoration.state import Restorer
+from switchopt.models.simulator.restoration.state import Bias, Restorer
 from switchopt.models.simulator.sectors import (
     LINE_IS_CLEARED,
     Partition,
@@ -56,7 +56,7 @@ class Restored(NamedTuple):
 class _Try(NamedTuple):
     restored: Restored
     steps: int
-    detours: np.ndarray | None  # of its best forest, once it has had guidance
+    biases: Records[Bias] | None  # of its best forest, once it has had guidance
 
 
 class Restorations:
@@ -70,7 +70,7 @@ class Restorations:
         self.hours: dict[Case, float] = {}
         self.found: dict[Case, Restored] = {}
         self._efforts: dict[Case, Effort] = {}  # of each case's last try
-        self._detours: dict[Case, np.ndarray] = {}  # of the best forest so far, for the cases that have had guidance
+        self._biases: dict[Case, Records[Bias]] = {}  # of the best forest so far, for the cases that have had guidance
         self._tables: dict[int, np.ndarray] = {}  # by stage: its two tables, by level and sector
         self._local = threading.local()
         partition = partition_for(simulator.grid, simulator.sizes)
@@ -178,15 +178,15 @@ class Restorations:
         """Try each batch of cases from one stage, keep what is better than before, and return the steps spent."""
         spent = 0
         for tries in list(each(partial(self._try_batch, stop=stop), batches)):
-            for case, (new, steps, detours) in tries.items():
+            for case, (new, steps, biases) in tries.items():
                 old, spent = self.found.get(case), spent + steps
                 if old is not None and not new.is_exact:
                     new = (new if new.worth > old.worth else old)._replace(most=min(new.most, old.most))
                 if not new.is_exact and not stop[0]:
                     new = new._replace(most=max(min(new.most, self._most_by_tables(case)), new.worth))
                 self.found[case] = new
-                if detours is not None:
-                    self._detours[case] = detours
+                if biases is not None:
+                    self._biases[case] = biases
         return spent
 
     def _most_by_tables(self, case: Case) -> float:
@@ -217,16 +217,16 @@ class Restorations:
 
     def _try_case(self, restorer: Restorer, case: Case) -> _Try:
         """Search for one restoration. In a large feeder, a linear program guides its second try."""
-        partition, forests, detours = self.partitions[case.stage], restorer.forests, self._detours.get(case)
+        partition, forests, biases = self.partitions[case.stage], restorer.forests, self._biases.get(case)
         most, steps = np.inf, 0
         if self.simulator.grid.feeders["is_large"][partition.feeder]:
-            if detours is None and case in self.found:
-                most, detours, steps = guidance_for(self.simulator, partition, case, restorer.stop)
-            forests.given_detours[:] = forests.best_detours[:] = 0 if detours is None else detours
+            if biases is None and case in self.found:
+                most, biases, steps = guidance_for(self.simulator, partition, case, restorer.stop)
+            forests.given_biases[:] = forests.winning_biases[:] = 0 if biases is None else biases
         restored = self._search(restorer, case)
         restored = restored._replace(most=max(min(restored.most, most), restored.worth))
-        best_detours = None if detours is None else forests.best_detours.copy()
-        return _Try(restored, steps + int(restorer.meter["work"]), best_detours)
+        best_biases = None if biases is None else forests.winning_biases.copy()
+        return _Try(restored, steps + int(restorer.meter["work"]), best_biases)
 
     def _search(self, restorer: Restorer, case: Case) -> Restored:
         request, outage, effort = restorer.request, restorer.area.outage, self._efforts[case]

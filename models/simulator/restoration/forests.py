@@ -2,12 +2,13 @@
 
 It chooses the routes first, and then what to feed. The shortest paths from the live ties form a forest, on which the
 choice of sectors is a knapsack problem like that of the laterals. Random detours vary the forest, and those that help
-are kept. On a town's feeders with 20 ties, that restores a quarter more than the search alone.
+are kept. On a town's feeders with 20 ties, that restores a quarter more than the search alone. A short search for
+a knapsack seldom revises its choice of a *heavy* sector, so random favours put such sectors in or out.
 """
 
 import numpy as np
 
-from switchopt.models.kernels import inner_kernel, kernel
+from switchopt.models.kernels import Records, inner_kernel, kernel
 from switchopt.models.simulator.flow.trees import EVERY_ENTRY
 from switchopt.models.simulator.grid.records import mix
 from switchopt.models.simulator.restoration.admissibility import add_sector, rest_is_admissible, start_with_live_buses
@@ -29,9 +30,11 @@ from switchopt.models.simulator.restoration.area import (
     feeder_of,
 )
 from switchopt.models.simulator.restoration.shedding import shed_laterals
-from switchopt.models.simulator.restoration.state import Forests, Restorer, tolerance_of
+from switchopt.models.simulator.restoration.state import Bias, Forests, Restorer, tolerance_of
 from switchopt.models.simulator.sectors import usable_entries
 from switchopt.models.simulator.settings import SETTINGS
+
+_FAVOURED, _SPURNED = 9.0, -1.0  # as a `Bias.favour`
 
 
 @inner_kernel
@@ -50,7 +53,7 @@ def _measure_arcs(forests: Forests, partial: Partial, first: int, bus: int, so_f
     """Give the arcs from the `first` on their distance from the source, by way of this bus."""
     for index in range(first, partial.steps[0].arc_count):
         arc = partial.arcs[index]
-        detour = scale * forests.detours[site_of(partial.area, arc)]
+        detour = scale * forests.biases[site_of(partial.area, arc)].detour
         forests.distances[index] = so_far + _resistance_between(partial.area, bus, arc.tail) + detour
 
 
@@ -91,7 +94,8 @@ def _list_sector(forests: Forests, partial: Partial, index: int) -> None:
     """List the sector of this arc as one that may be shed."""
     arc, position = partial.arcs[index], partial.listed.count
     own, sector = partial.laterals[position], partial.area.partition.sectors[arc.sector]
-    own.sector, own.end, own.worth, own.rank, own.price = arc.sector, position + 1, sector.worth, sector.rank, 0.0
+    own.sector, own.end, own.rank, own.price = arc.sector, position + 1, sector.rank, 0.0
+    own.worth = sector.worth * (1 + forests.biases[sector.top].favour)
     partial.area.routes[arc.sector], forests.arc_of[position], partial.listed.count = arc.route, index, position + 1
 
 
@@ -149,64 +153,94 @@ def _choose_sectors(restorer: Restorer, group: int, need: float) -> None:
 
 
 @inner_kernel
+def _listed_worth(partial: Partial) -> tuple[float, float]:
+    """Return the true worth of the listed sectors, and what favours add to it."""
+    worth = added = 0.0
+    for listed in partial.laterals[: partial.listed.count]:
+        own = partial.area.partition.sectors[listed.sector].worth
+        worth, added = worth + own, added + max(listed.worth - own, 0.0)
+    return worth, added
+
+
+@inner_kernel
 def _try_forest(restorer: Restorer, to_beat: float) -> tuple[float, float, int]:
     """Return the worth and the rank that a new forest restores, and the number of its `fed_arcs`."""
-    forests, partial, task, span = restorer.forests, restorer.partial, restorer.shedding.task, feeder_of(restorer.area)
-    forest_size, worth, rank, count, worth_left = _grow_forest(forests, partial), 0.0, 0.0, 0, 0.0
+    forests, partial, span = restorer.forests, restorer.partial, feeder_of(restorer.area)
+    sectors, forest_size = restorer.area.partition.sectors, _grow_forest(forests, partial)
+    worth, rank, count, worth_left = 0.0, 0.0, 0, 0.0
     for index in forests.grown[:forest_size]:
-        worth_left += restorer.area.partition.sectors[partial.arcs[index].sector].whole_worth
+        worth_left += sectors[partial.arcs[index].sector].whole_worth
     for group in range(span.group_end - span.group_start):
         _list_group(forests, partial, group, forest_size)
         if partial.listed.count == 0:
             if group == 0 and not rest_is_admissible(restorer.flow, restorer.area):
                 return -np.inf, 0.0, 0
             continue
-        for position in range(partial.listed.count):
-            worth_left -= partial.laterals[position].worth
-        _choose_sectors(restorer, group, to_beat - worth - worth_left)
-        if task.worth == -np.inf:
+        listed_worth, added = _listed_worth(partial)
+        worth_left -= listed_worth
+        _choose_sectors(restorer, group, to_beat - worth - worth_left + added)
+        if restorer.shedding.task.worth == -np.inf:
             return -np.inf, 0.0, 0
-        worth, rank = worth + task.worth, rank + task.rank
         for position in range(partial.listed.count):
             if restorer.shedding.decisions[position].is_in_best:
-                forests.fed_arcs[count], count = partial.arcs[forests.arc_of[position]], count + 1
+                arc = partial.arcs[forests.arc_of[position]]
+                forests.fed_arcs[count], count = arc, count + 1
+                worth, rank = worth + sectors[arc.sector].worth, rank + sectors[arc.sector].rank
     return worth, rank, count
 
 
 @inner_kernel
-def _draw_detour(forests: Forests, site: int, seed: int, redrawn_share: float) -> None:
-    """Draw a new detour for the site with this chance, and else keep that of the best forest."""
-    bits = mix(mix(np.uint64(seed)) + np.uint64(site))
-    chance, length = (bits & np.uint64(0xFFFF)) / 65536.0, (bits >> np.uint64(48)) / 65536.0
-    forests.detours[site] = length**4 if chance < redrawn_share else forests.best_detours[site]
+def _random_share(seed: int, site: int, number: int) -> float:
+    """Return one of four random numbers between 0 and 1 for this seed and site."""
+    return (mix(mix(np.uint64(seed)) + np.uint64(site)) >> np.uint64(16 * number) & np.uint64(0xFFFF)) / 65536.0
 
 
 @inner_kernel
-def _draw_detours(forests: Forests, area: Area, seed: int, redrawn_share: float) -> None:
+def _draw_bias(forests: Forests, site: int, seed: int, redrawn_share: float, is_heavy: bool) -> None:
+    """Draw a new detour for the site with this chance, and else keep that of the best forest. Favours turn likewise."""
+    bias, forests.biases[site] = forests.biases[site], forests.best_biases[site]
+    if _random_share(seed, site, 0) < redrawn_share:
+        bias.detour = _random_share(seed, site, 3) ** 4
+    is_turned = redrawn_share > 0 and _random_share(seed, site, 1) < SETTINGS.turned_share
+    bias.favour = is_heavy * (_FAVOURED if (bias.favour > 0) != is_turned else _SPURNED)
+
+
+@inner_kernel
+def _draw_biases(restorer: Restorer, redrawn_share: float) -> None:
+    area, seed, heavy_worth = restorer.area, restorer.meter.steps, SETTINGS.heavy_share * restorer.found.most
     for sector in area.partition.sectors[area.outage.top : end_of(area)]:
-        _draw_detour(forests, sector.top, seed, redrawn_share)
+        _draw_bias(restorer.forests, sector.top, seed, redrawn_share, sector.worth > heavy_worth)
     for index in usable_entries(area.partition):
-        _draw_detour(forests, area.grid.entries[index].site, seed, redrawn_share)
+        _draw_bias(restorer.forests, area.grid.entries[index].site, seed, redrawn_share, False)
+
+
+@inner_kernel
+def _copy_biases(source: Records[Bias], target: Records[Bias]) -> None:
+    for site in range(len(source)):
+        target[site] = source[site]
 
 
 @kernel
 def improve_by_forests(restorer: Restorer, _: int) -> float:
     """Try forests for as many steps as the search had, keep any better restoration, and return the best worth.
 
-    The first forest has the given detours, and each later one varies the best. When that stalls, they start afresh.
+    The first forest has the given biases, and each later one varies the best. When that stalls, they start afresh.
     """
     area, forests, found, meter = restorer.area, restorer.forests, restorer.found, restorer.meter
-    last_step, best, idle, redrawn_share = meter.steps + restorer.request.max_steps, -np.inf, 0, 0.0
-    for site in range(len(forests.detours)):
-        forests.best_detours[site] = forests.detours[site] = forests.given_detours[site]
+    last_step, idle, redrawn_share = meter.steps + restorer.request.max_steps, 0, 0.0
+    best = best_of_all = -np.inf
+    _copy_biases(forests.given_biases, forests.best_biases)
+    _copy_biases(forests.given_biases, forests.biases)
     while meter.steps < last_step and found.most > found.worth + tolerance_of(restorer) and not restorer.stop[0]:
-        _draw_detours(forests, area, meter.steps, redrawn_share)
+        _draw_biases(restorer, redrawn_share)
         worth, rank, count = _try_forest(restorer, best)
         idle = 0 if worth > best + tolerance_of(restorer) else idle + 1
         if worth >= best:
             best = worth
-            for site in range(len(forests.detours)):
-                forests.best_detours[site] = forests.detours[site]
+            _copy_biases(forests.biases, forests.best_biases)
+        if worth > best_of_all:
+            best_of_all = worth
+            _copy_biases(forests.biases, forests.winning_biases)
         meter.steps, redrawn_share = meter.steps + feeder_of(area).flow_steps, SETTINGS.redrawn_share
         if idle == SETTINGS.idle_forests:
             best, idle, redrawn_share = -np.inf, 0, 1.0

@@ -218,15 +218,15 @@ def _passes_as_chosen(shedding: Shedding, step: int, depth: int) -> bool:
 
 
 @inner_kernel
-def _check_leaf(shedding: Shedding, step: int, depth: int) -> None:
-    """Keep a complete choice as the best if a load flow admits it, and else learn a tangent from it."""
+def _check_leaf(shedding: Shedding, step: int, depth: int) -> bool:
+    """Keep a complete choice as the best if a load flow admits it. Else return whether that gives a new tangent."""
     task, choice = shedding.task, shedding.choices[depth]
     task.steps += feeder_of(shedding.partial.area).flow_steps
     if _passes_as_chosen(shedding, step, depth):
         task.worth, task.rank = choice.worth - choice.paid, choice.rank
         for position in range(shedding.partial.listed.count):
             shedding.decisions[position].is_in_best = shedding.decisions[position].is_fed
-        return
+        return False
     task.serial += 1  # The weights of the visits so far have missed why this choice fails, and so show no dominance.
     slot = learn(shedding.rows, shedding.flow, shedding.partial, step)
     if slot >= 0:
@@ -234,6 +234,7 @@ def _check_leaf(shedding: Shedding, step: int, depth: int) -> None:
         _set_multiplier(shedding.knapsacks[slot], shedding.weighings[slot], shedding.partial)
         for level in range(depth):
             _add_weight(shedding, level, slot)
+    return slot >= 0
 
 
 @inner_kernel
@@ -293,6 +294,7 @@ def shed_laterals(shedding: Shedding, step: int) -> None:
     """
     task, count, group = shedding.task, shedding.partial.listed.count, shedding.partial.steps[step].group
     least_steps, depth = 8 * (feeder_of(shedding.partial.area).flow_steps + count), 0
+    restarts = SETTINGS.restarts if count > SETTINGS.few_sectors else 0
     _begin(shedding, group)
     while depth >= 0:
         choice = shedding.choices[depth]
@@ -302,8 +304,10 @@ def shed_laterals(shedding: Shedding, step: int) -> None:
             if not _is_worth_entering(shedding, depth, slots, is_late):
                 choice.tried = _DONE
             elif choice.position == count:
-                _check_leaf(shedding, step, depth)
-                choice.tried = _DONE
+                has_learnt, choice.tried = _check_leaf(shedding, step, depth), _DONE
+                if has_learnt and restarts:  # The choices so far were made without that tangent.
+                    shedding.choices[0].tried, depth, restarts = 0, 0, restarts - 1
+                    continue
             elif _is_dominated(shedding, depth, slots):
                 choice.tried = _DONE
         if choice.tried == _DONE:

@@ -61,12 +61,20 @@ class GroupBound(Record):
     live_ties: int
 
 
-class Forests(Bundle):
-    """This is the room for `forests.py`. A *detour* makes a site seem longer than it is."""
+class Bias(Record):
+    """This is how a forest treats one site."""
 
-    given_detours: Floats  # by site: of the first forest to try
-    best_detours: Floats
-    detours: Floats  # of the forest in hand
+    detour: float  # It makes the site seem longer than it is.
+    favour: float  # A heavy sector below the site seems to have this share more worth. A given one counts by its sign.
+
+
+class Forests(Bundle):
+    """This is the room for `forests.py`."""
+
+    given_biases: Records[Bias]  # by site: of the first forest to try
+    best_biases: Records[Bias]  # of the best since the last fresh start
+    winning_biases: Records[Bias]  # of the best of all
+    biases: Records[Bias]  # of the forest in hand
     distances: Floats  # by arc, from its source
     parents: Ints  # by arc: the position among the listed sectors of the one that feeds it, or -1
     grown: Ints  # the arcs of the forest on the spine, each after the one that feeds it
@@ -100,7 +108,8 @@ def restorer_for(partition: Partition, sizes: Sizes, outcomes: int, verdicts: in
     rows = tangent_rows_for(sizes)
     partial, most = partial_for(area, sizes), sizes.sectors
     by_arc = np.zeros(len(partial.arcs)), np.zeros(len(partial.arcs), np.int64)
-    forests = Forests(*np.zeros((3, sizes.sites)), *by_arc, *np.zeros((3, most), np.int64), Arc.zeros(most))  # type: ignore[arg-type, call-arg]
+    biases = (Bias.zeros(sizes.sites) for _ in range(4))
+    forests = Forests(*biases, *by_arc, *np.zeros((3, most), np.int64), Arc.zeros(most))  # type: ignore[arg-type, call-arg]
     return Restorer(
         area, partial, flow, rows, shedding_for(partial, flow, rows, sizes, stop), reach_for(sizes), forests,
         Request.single(), Found.single(), Meter.single(), Arc.zeros(most), np.zeros(most, np.int64),
