@@ -279,3 +279,20 @@ def test_a_loop_brings_no_power_from_a_branch_that_it_does_not_end_in():
     lines = [Line("a", "S", "A", 1, 1, candidate=False), Line("x", "A", "X"), Line("y", "A", "Y")]
     lines += [Line("t", "X", "R", normally_open=True), Line("u", "A", "Y", normally_open=True)]
     assert value_in_the_tree_program(Network(buses, lines), list("xytu"), False) == pytest.approx((200, 200))
+
+
+@pytest.mark.parametrize(("bought", "restored_kw"), [("P", 100), ("PQ", 300), ("PR", 800), ("PQR", 800)])
+def test_two_weak_ties_do_not_bring_the_power_of_a_strong_one(tune, bought, restored_kw):
+    """P, Q and R can give 100, 200 and 500 kVA to the 1000 kW of B. The strong one may stand for all three."""
+    tune(stage_settings, cap_steps=0)
+    buses = [Bus("S", 10, True), Bus("A", 10), Bus("B", 10), *(Bus(f"B{n}", 10, p_kw=10) for n in range(100))]
+    lines = [Line("a", "S", "A", 1, 1, candidate=False), Line("b", "A", "B")]
+    lines += [Line(f"b{n}", "B", f"B{n}", candidate=False) for n in range(100)]
+    for name, kva in zip("PQR", (100, 200, 500), strict=True):
+        buses.append(Bus(name, 10, True, capacity_kva=kva))
+        lines.append(Line(name, name, "B", normally_open=True))
+    simulator = simulator_for(4, Network(buses, lines))
+    relaxation, plan = Relaxation(simulator), simulator.problem.plan_of(["b", *bought])
+    prices = np.where(np.isin(relaxation.sharing.candidate_of, plan), 0.0, np.inf)
+    value = relaxation.solve(range(1), prices, Clock().flag, Accuracy()).value
+    assert value == pytest.approx(1000 - restored_kw, abs=1)

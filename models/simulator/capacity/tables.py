@@ -5,6 +5,7 @@ outage starts. An *entry* is a tie in one direction. docs/mathematics.md has the
 """
 
 import copy
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ from switchopt.models.simulator.capacity.pieces import bound_pieces
 from switchopt.models.simulator.flow.trees import flow_for
 from switchopt.models.simulator.grid.records import WORTH, Grid, Sizes
 from switchopt.models.simulator.settings import SETTINGS
+
+Sets = Sequence[np.ndarray] | np.ndarray  # of entries
 
 
 class Ask(NamedTuple):
@@ -78,13 +81,18 @@ class FeederSupply:
         # By entry, the lowest bus that has both its ends below it; -1 for a tie from elsewhere.
         self.meets_at = np.where(self._loops, self.spine, -1).max(axis=1, initial=-1)
 
+    @property
+    def has_caps(self) -> bool:
+        """Say whether programs have had the chance to lower its tables."""
+        return bool(self._caps)
+
     def with_caps(self, caps: list[Cap]) -> "FeederSupply":
         """Return a supply whose tables keep these caps as well."""
         other = copy.copy(self)
-        other._caps = caps
+        other._caps = self._caps + caps
         return other
 
-    def anywhere(self, sets: list[np.ndarray], usable: np.ndarray, measure: int, is_black: bool = False) -> np.ndarray:
+    def anywhere(self, sets: Sets, usable: np.ndarray, measure: int, is_black: bool = False) -> np.ndarray:
         """Return for each set of entries, level and bus the most load that the set can restore below it.
 
         Ties within the feeder that are `usable` may pass the power on.
@@ -128,7 +136,7 @@ class FeederSupply:
             most[:, holds] = np.minimum(most, cap.most)[:, holds]
         return most
 
-    def by_one_entry_kw(self, sets: list[np.ndarray], usable: np.ndarray) -> np.ndarray:
+    def by_one_entry_kw(self, sets: Sets, usable: np.ndarray) -> np.ndarray:
         """Return for each set, level and bus the most kW that any one of the entries can feed below it.
 
         It is infinite where that is the whole subtree.
@@ -148,7 +156,7 @@ class FeederSupply:
         least_density = (self._loads[WORTH, self._kw > 0] / self._kw[self._kw > 0]).min(initial=np.inf)
         return worth / least_density if 0 < least_density < np.inf else np.full(worth.shape, np.inf)
 
-    def without_limits(self, sets: list[np.ndarray], measure: int) -> np.ndarray:
+    def without_limits(self, sets: Sets, measure: int) -> np.ndarray:
         """Return for each set and bus the load of its subtree if one of the set's entries leads into it, or else 0."""
         found, below = np.zeros((len(sets), len(self._kw))), self.below(self._loads[measure])
         found[:, self.spine] = [below * self._enters[members].any(axis=0) for members in sets]

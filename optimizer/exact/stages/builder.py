@@ -2,23 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from switchopt.exact.stages.subproblems import (
-    ALL_TIES,
-    FIRST_EXTERNAL,
-    INSIDE_FAULT,
-    ISOLATED_FAULT,
-    OFFER_BITS,
-    STANDING_TIES,
-    Copy,
-    Offer,
-    Subproblem,
-    Subproblems,
-    Vertex,
-)
+from switchopt.exact.stages.subproblems import ALL_TIES, OFFER_BITS, Copy, Offer, Subproblem, Subproblems, Vertex
+from switchopt.exact.stages.tie_tables import StageTies, TieTables
 from switchopt.instances.question.places import ANYWHERE, MIDDLE
 from switchopt.models.kernels import Records
 from switchopt.models.simulator.capacity.tables import FeederSupply
@@ -36,19 +25,6 @@ class _Term:
     hours: np.ndarray
     is_limited: bool = True
     tied_share: float = 1.0
-
-
-class StageTies(NamedTuple):
-    """These are a feeder's entries in one stage."""
-
-    is_standing: np.ndarray
-    is_offered: np.ndarray
-    candidates: np.ndarray  # by entry: those that can be bought for it, and -1 in the other columns
-
-    @property
-    def usable(self) -> np.ndarray:
-        """Say which entries some plan can close."""
-        return self.is_standing | self.is_offered
 
 
 def build_subproblems(simulator: Simulator, tight_supplies: list[FeederSupply] | None = None) -> Subproblems:
@@ -69,7 +45,7 @@ def _terms(simulator: Simulator, feeder: int) -> Iterator[_Term]:
         grid.stages[["start_h", "end_h", "offset"]][first:last].tolist(), first
     ):
         rows = grid.stage_rows[offset + start : offset + end]
-        has_ties = bool(ties_of(simulator, feeder, stage).usable.any())
+        has_ties = bool(StageTies.of(simulator, feeder, stage).usable.any())
         hours = weight * simulator.problem.demand.scale * np.stack([rows["line_h"], rows["temporary_h"], rows["bus_h"]])
         # A stage without ties joins the next if that has the same devices on its lines, which spares their multipliers.
         if not has_ties and stage + 1 < last and _has_same_lines(simulator, feeder, stage):
@@ -99,17 +75,6 @@ def _has_same_lines(simulator: Simulator, feeder: int, stage: int) -> bool:
     return not has_new and np.array_equal(standing[now["offset"] + buses], standing[later["offset"] + buses])
 
 
-def ties_of(simulator: Simulator, feeder: int, stage: int) -> StageTies:
-    """Return which of the feeder's entries stand ready in this stage, and which can be bought."""
-    grid, timing = simulator.grid, simulator.grid.stages[stage]
-    entries = grid.entries[grid.feeders["entry_start"][feeder] : grid.feeders["entry_end"][feeder]]
-    is_standing, offered = entries["standing_h"] <= timing["start_h"], simulator.at_site[entries["site"]]
-    is_ready = offered >= 0
-    is_ready[is_ready] = grid.candidates["speed"][offered[is_ready]] <= timing["speed"]
-    offered = np.where(is_ready & ~is_standing[:, None], offered, -1)
-    return StageTies(is_standing, offered.max(axis=1) >= 0, offered)
-
-
 def _joined(parts: list) -> Any:
     return np.concatenate(parts)
 
@@ -119,8 +84,7 @@ class _Builder:
         self._simulator, self._grid, self._tight_supplies = simulator, simulator.grid, tight_supplies
         self._subproblems, self._vertices = [Subproblem.zeros(0)], [Vertex.zeros(0)]
         self._copies, self._offers, self._tables = [Copy.zeros(0)], [Offer.zeros(0)], [np.zeros(0)]
-        self._levels = simulator.levels_from_highest
-        self._level_shares = simulator.level_shares[self._levels]
+        self._level_shares = simulator.level_shares[simulator.levels_from_highest]
         self._vertex_count = self._copy_count = self._offer_count = self._table_size = 0
 
     def add(self, feeder: int, term: _Term) -> None:
@@ -185,55 +149,37 @@ class _Builder:
 
     def _add_ties(self, own: Subproblem, vertices: Records[Vertex]) -> None:
         feeder, start = int(own["feeder"]), self._grid.feeders["start"][own["feeder"]]
-        is_standing, is_offered, offered = ties_of(self._simulator, feeder, int(own["stage"]))
-        usable = is_standing | is_offered
-        if not usable.any():
+        ties = StageTies.of(self._simulator, feeder, int(own["stage"]))
+        if not ties.usable.any():
             return
         supply = (self._tight_supplies or self._simulator.supplies)[feeder]
-        is_offered &= supply.can_enter
-        is_loop = supply.entries["is_internal"] > 0
-        externals, entries = np.flatnonzero(is_offered & ~is_loop), np.flatnonzero(is_offered)
-        sets = [usable, is_standing, is_offered & is_loop, usable, usable, *np.eye(len(usable), dtype=bool)[externals]]
-        by_level = self._tables_by_level(supply, sets, own)
-        tables = self._level_shares @ by_level
+        tables, is_loop = TieTables(self._simulator, supply, own), supply.entries["is_internal"] > 0
         # A tie into a branch without load must be on offer there too, since a loop can carry its power on.
-        spine = np.flatnonzero((tables[ALL_TIES] > 0) | supply.enters(entries).any(axis=0))
-        vertices["spine"][spine] = np.arange(len(spine))
-        own["spine_size"] = len(spine)
-        own["externals"] = len(externals)
-        self._add_table(tables[:, spine])
-        self._add_table((self._level_shares @ self._tables_by_level(supply, sets, own, is_black=True))[:, spine])
-        if self._tight_supplies and own["is_limited"]:
-            one_tie_kw = supply.by_one_entry_kw(sets, usable)[:, self._levels]
-            self._add_table(np.stack([by_level[..., spine], one_tie_kw[..., spine]]).transpose(2, 0, 1, 3))
-            own["can_block"] = _set_path_limits(vertices, np.where(by_level > 0, one_tie_kw, np.inf))
-        vertices["is_entered"] = supply.enters(np.flatnonzero(usable)).any(axis=0)
-        vertices["has_loop_end"] = supply.enters(np.flatnonzero(usable & is_loop)).any(axis=0)
-        vertices["has_entry"][supply.entries["bus"][is_standing | (usable & is_loop)] - start] = 1
+        spine = np.flatnonzero((tables.means[ALL_TIES] > 0) | supply.enters(tables.entries).any(axis=0))
+        self._add_tables(own, vertices, tables, spine)
+        vertices["is_entered"] = supply.enters(np.flatnonzero(ties.usable)).any(axis=0)
+        vertices["has_loop_end"] = supply.enters(np.flatnonzero(ties.usable & is_loop)).any(axis=0)
+        vertices["has_entry"][supply.entries["bus"][ties.is_standing | (ties.usable & is_loop)] - start] = 1
 
-        offers, meetings = _offers(supply, entries, tables, start)
+        (offers, meetings), offered = _offers(supply, tables, start), ties.candidates[tables.entries]
         np.bitwise_or.at(
             vertices["offers"], offers["bus"], (offers["table"] >= 0) << np.arange(len(offers)) % OFFER_BITS
         )
-        vertices["ends_loop"][meetings], own["loops"], is_copy = 1, len(meetings), offered[entries] >= 0
-        self._add_copies(offered[entries][is_copy], np.nonzero(is_copy)[0], self._offer_count, offers)
+        vertices["ends_loop"][meetings], own["loops"] = 1, len(meetings)
+        self._add_copies(offered[offered >= 0], np.nonzero(offered >= 0)[0], self._offer_count, offers)
         self._offers.append(offers)
         self._offer_count += len(offers)
 
-    def _add_table(self, table: np.ndarray) -> None:
-        self._tables.append(table.ravel())
-        self._table_size += table.size
-
-    def _tables_by_level(
-        self, supply: FeederSupply, sets: list[np.ndarray], own: Subproblem, is_black: bool = False
-    ) -> np.ndarray:
-        """Return by set, level and bus the most load that comes back."""
-        measure, usable = int(own["measure"]), sets[ALL_TIES]
-        if not own["is_limited"]:
-            return own["tied_share"] * supply.without_limits(sets, measure)[:, None].repeat(len(self._levels), axis=1)
-        by_level = supply.anywhere(sets, usable, measure, is_black)
-        by_level[[INSIDE_FAULT, ISOLATED_FAULT]] = np.minimum(by_level[ALL_TIES], supply.at_top(usable, measure))
-        return own["tied_share"] * by_level[:, self._levels]
+    def _add_tables(self, own: Subproblem, vertices: Records[Vertex], tables: TieTables, spine: np.ndarray) -> None:
+        vertices["spine"][spine] = np.arange(len(spine))
+        own["spine_size"], own["tables"], own["first_several"] = len(spine), len(tables.sets), tables.first_several
+        blocks = [tables.means[:, spine], tables.black_means[:, spine]]
+        if self._tight_supplies and own["is_limited"]:
+            one_tie_kw = tables.one_tie_kw
+            blocks.append(np.stack([tables.by_level[..., spine], one_tie_kw[..., spine]]).transpose(2, 0, 1, 3))
+            own["can_block"] = _set_path_limits(vertices, np.where(tables.by_level > 0, one_tie_kw, np.inf))
+        self._tables += [block.ravel() for block in blocks]
+        self._table_size += sum(block.size for block in blocks)
 
 
 def _set_path_limits(vertices: Records[Vertex], one_tie_kw: np.ndarray) -> bool:
@@ -244,17 +190,12 @@ def _set_path_limits(vertices: Records[Vertex], one_tie_kw: np.ndarray) -> bool:
     return bool(is_finite.any())
 
 
-def _offers(
-    supply: FeederSupply, entries: np.ndarray, tables: np.ndarray, start: int
-) -> tuple[Records[Offer], np.ndarray]:
-    """Return an offer for each of these entries, and the buses at which loops end."""
+def _offers(supply: FeederSupply, tables: TieTables, start: int) -> tuple[Records[Offer], np.ndarray]:
+    """Return an offer for each entry that is worth one, and the buses at which loops end."""
+    entries = tables.entries
     offers, is_loop = Offer.zeros(len(entries)), supply.entries["is_internal"][entries] > 0
-    offers["bus"] = supply.entries["bus"][entries] - start
+    offers["bus"], offers["meets_at"] = supply.entries["bus"][entries] - start, supply.meets_at[entries]
     offers["table"] = -1
-    offers["meets_at"] = supply.meets_at[entries]
-    # The table of a tie is zero off its path, and may stand for all ties only if it equals theirs on that path.
-    equals_all = tables[FIRST_EXTERNAL:] + tables[STANDING_TIES] >= tables[ALL_TIES] * (1 - 1e-12)
-    is_full = (equals_all | ~supply.enters(entries[~is_loop])).all(axis=1)
-    offers["table"][~is_loop] = np.where(is_full, ALL_TIES, FIRST_EXTERNAL + np.arange(len(is_full)))
+    offers["table"][~is_loop] = [tables.of_entry(entry) for entry in entries[~is_loop].tolist()]
     meetings, offers["loop"][is_loop] = np.unique(offers["meets_at"][is_loop], return_inverse=True)
     return offers, meetings

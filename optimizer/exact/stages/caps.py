@@ -5,16 +5,18 @@ then fall to what the simulator restores with a device everywhere. With the same
 restoration of any plan is also one of that finest plan. Last, `settled.py` lowers the tables of customers.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from switchopt.exact.stages.builder import build_subproblems, ties_of
+from switchopt.exact.stages.builder import build_subproblems
 from switchopt.exact.stages.settings import SETTINGS
 from switchopt.exact.stages.settled import lower_to_settled
-from switchopt.exact.stages.subproblems import INSIDE_FAULT, ISOLATED_FAULT, Subproblem, Subproblems
-from switchopt.models.kernels import inner_kernel, kernel
-from switchopt.models.simulator.capacity.tables import Ask
+from switchopt.exact.stages.subproblems import INSIDE_FAULT, ISOLATED_FAULT, Subproblem, Subproblems, Vertex
+from switchopt.exact.stages.tie_tables import ALONE, SEVERAL, TieTables
+from switchopt.models.kernels import Records, inner_kernel, kernel
+from switchopt.models.simulator.capacity.tables import Ask, FeederSupply
 from switchopt.models.simulator.capacity.tightening import Stake, tightened
 from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.restoration.area import SAME_WORTH
@@ -25,30 +27,62 @@ from switchopt.models.simulator.settings import SETTINGS as SIMULATOR
 
 def build_tight(simulator: Simulator, first: Subproblems, stop: np.ndarray) -> Subproblems:
     """Return the same subproblems with tight tables and whole sectors."""
-    stakes = list(_stakes(simulator, first))
-    supplies = tightened(simulator.grid, simulator.sizes, simulator.supplies, stakes, SETTINGS.tightening_steps, stop)
+    supplies = simulator.supplies
+    # Which ties are the weaker ones is known only once each has its tight table.
+    for stakes_of, steps in ((_first_stakes, SETTINGS.tightening_steps), (_stakes_of_several, SETTINGS.several_steps)):
+        stakes = list(_stakes(simulator, first, supplies, stakes_of))
+        supplies = tightened(simulator.grid, simulator.sizes, supplies, stakes, steps, stop)
     built = build_subproblems(simulator, supplies)
     _simulate_caps(simulator, built, stop)
     lower_to_settled(simulator, built, stop)
     return built
 
 
-def _stakes(simulator: Simulator, built: Subproblems) -> Iterator[Stake]:
-    """Yield each table that has a set of ties to itself, with the fault hours that its figures may count for."""
+class _Hours(NamedTuple):
+    """These are, by bus, the fault hours that the figures of a subproblem may count for."""
+
+    top: np.ndarray  # of a sector that starts at the bus
+    above: np.ndarray  # of the sector above it
+    loop: np.ndarray  # of its own sector, where a loop ends at the bus
+
+    @classmethod
+    def of(cls, own: Subproblem, vertices: Records[Vertex]) -> "_Hours":
+        widest_h = own["tied_share"] * vertices["widest_h"]
+        above_h = np.where(vertices["parent"] < 0, 0.0, widest_h[vertices["parent"]])
+        return cls(np.where(vertices["standing"] > 0, widest_h, above_h), above_h, vertices["ends_loop"] * widest_h)
+
+
+_Asks = Iterator[tuple[Ask, np.ndarray]]
+
+
+def _stakes(
+    simulator: Simulator, built: Subproblems, supplies: list[FeederSupply], asks_of: Callable[..., _Asks]
+) -> Iterator[Stake]:
     for own in built.subproblems[(built.subproblems["is_limited"] > 0) & (built.subproblems["spine_size"] > 0)]:
-        feeder, measure = int(own["feeder"]), int(own["measure"])
-        ties, vertices = ties_of(simulator, feeder, own["stage"]), built.vertices[own["first_vertex"] :][: own["size"]]
-        above_h = np.where(vertices["parent"] < 0, 0.0, vertices["widest_h"][vertices["parent"]])
-        top_h = np.where(vertices["standing"] > 0, vertices["widest_h"], above_h)
-        yield Stake(feeder, Ask(ties.usable, ties.usable, measure, is_at_top=True), own["tied_share"] * top_h)
-        yield Stake(feeder, Ask(ties.usable, ties.usable, measure), own["tied_share"] * np.maximum(top_h, above_h))
-        loop_h = own["tied_share"] * vertices["ends_loop"] * vertices["widest_h"]
-        yield Stake(feeder, Ask(ties.usable, ties.usable, measure, is_black=True), loop_h)
-        is_external = ties.is_offered & (simulator.supplies[feeder].entries["is_internal"] == 0)
-        sets = [ties.is_standing, *np.eye(len(is_external), dtype=bool)[is_external]]
-        for members in sets if ties.is_offered.any() else ():
-            yield Stake(feeder, Ask(members, ties.usable, measure), own["tied_share"] * above_h / len(sets))
-            yield Stake(feeder, Ask(members, ties.usable, measure, is_black=True), loop_h / len(sets))
+        tables = TieTables(simulator, supplies[own["feeder"]], own)
+        every = Ask(tables.ties.usable, tables.ties.usable, int(own["measure"]))
+        hours = _Hours.of(own, built.vertices[own["first_vertex"] :][: own["size"]])
+        yield from (Stake(int(own["feeder"]), *asked) for asked in asks_of(tables, every, hours))
+
+
+def _first_stakes(tables: TieTables, every: Ask, hours: _Hours) -> _Asks:
+    """Ask for all ties, and if any can be bought also for the existing ones and for each external one."""
+    yield every._replace(is_at_top=True), hours.top
+    yield every, np.maximum(hours.top, hours.above)
+    yield every._replace(is_black=True), hours.loop
+    if tables.ties.is_offered.any():
+        yield from _for_each([tables.ties.is_standing, *tables.sets[ALONE]], every, hours)
+
+
+def _stakes_of_several(tables: TieTables, every: Ask, hours: _Hours) -> _Asks:
+    """Ask for each external tie with the weaker ones. The strongest has all ties, and the weakest none besides."""
+    return _for_each(list(tables.sets[SEVERAL][1:-1]), every, hours)
+
+
+def _for_each(sets: list[np.ndarray], every: Ask, hours: _Hours) -> _Asks:
+    for members in sets:
+        yield every._replace(members=members), hours.above / len(sets)
+        yield every._replace(members=members, is_black=True), hours.loop / len(sets)
 
 
 def _simulate_caps(simulator: Simulator, built: Subproblems, stop: np.ndarray) -> None:

@@ -7,7 +7,7 @@ matters above. With whole sectors, a dearer one matters too if it is lighter, as
 import numpy as np
 
 from switchopt.exact.stages.shapes import Shape, is_heavier, make_weightless, shortfall_of
-from switchopt.exact.stages.subproblems import FIRST_EXTERNAL, Subproblem, Subproblems
+from switchopt.exact.stages.subproblems import Subproblem, Subproblems
 from switchopt.models.kernels import Bundle, Record, Records, inner_kernel, slice_kernel
 
 _MOST_CLOSED = 1024  # besides the first with each supply
@@ -43,7 +43,7 @@ class ClosedSet(Bundle):
 def closed_set_for(built: Subproblems) -> ClosedSet:
     """Make room for the closed subtrees of these subproblems."""
     own = built.subproblems
-    supplies = int(((own["externals"] + FIRST_EXTERNAL + 1) * (own["loops"] + 1)).max(initial=1))
+    supplies = int(((own["tables"] + 1) * (own["loops"] + 1)).max(initial=1))
     return ClosedSet(Filled.single(), Closed.zeros(supplies + _MOST_CLOSED + 1), Supply.zeros(supplies))
 
 

@@ -12,7 +12,7 @@ from switchopt.exact.stages.closed import (
     subtrees_of,
     supply_of,
 )
-from switchopt.exact.stages.labels import ABOVE, Sets, labels_of, link, offer, refund, spare_label, with_external
+from switchopt.exact.stages.labels import ABOVE, Sets, labels_of, link, offer, refund, spare_label
 from switchopt.exact.stages.shapes import close_shape, lift_shape, start_path, start_shape
 from switchopt.exact.stages.subproblems import (
     INSIDE_FAULT,
@@ -24,6 +24,7 @@ from switchopt.exact.stages.subproblems import (
     Vertex,
     most_restored,
     table_at,
+    with_external,
 )
 from switchopt.exact.stages.whole_sectors import restore_whole_sectors
 from switchopt.instances.question.places import DOWNSTREAM, UPSTREAM
@@ -87,7 +88,7 @@ def _add_tie(draft: Closed, cutter: Cutter, own: Subproblem, offset: int, above:
     if tie.table < 0:
         draft.loop = min(loop, tie.loop)
     elif tie.table != external:
-        draft.external = with_external(external, tie.table)
+        draft.external = with_external(own, external, tie.table)
     is_new = draft.external != external or draft.loop != loop
     if cutter.cut.blocking_kw and tie.table >= 0:  # It comes with the sector that it ends in, and starts a path there.
         is_new, can_buy = is_new or draft.shape.path_kw > 0, draft.shape.offers >> index % OFFER_BITS & 1 != 0
@@ -158,7 +159,7 @@ def try_cut(cutter: Cutter, own: Subproblem, offset: int, first_set: int, is_cle
     cut.blocking_kw = vertex.blocking_kw if cutter.sets.effort.slack else 0.0
     _close_sector(cutter, own, vertex, first_set + (1 if clears_below and own.has_temporary_faults else 0))
     if vertex.spine >= 0 and own.end_offer > own.first_offer:
-        for buys_loops in (False, False, True):  # A second external tie brings all that ties can.
+        for buys_loops in (False, False, True):  # A second external tie brings all weaker ones too.
             _buy_ties(cutter, own, offset, above, buys_loops)
     for subtree in subtrees_of(cutter.closed):
         if subtree.cost < np.inf:

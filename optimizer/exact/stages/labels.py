@@ -9,7 +9,7 @@ The *tables* that limit what is restored, and the two kinds of tie, are explaine
 import numpy as np
 
 from switchopt.exact.stages.shapes import Shape, is_heavier, shortfall_of
-from switchopt.exact.stages.subproblems import ALL_TIES, NO_TIE
+from switchopt.exact.stages.subproblems import holds_external
 from switchopt.models.kernels import (
     Bundle,
     IntGrid,
@@ -38,7 +38,7 @@ class Label(Record):
     ties_price: float  # the part of that for ties
     least_lost: float  # It can be the cheapest only if its lost load ends up at least this,
     most_lost: float  # and at most this.
-    external: int  # the table of the external tie that it has bought; ALL_TIES for several
+    external: int  # the table for the external ties that it has bought
     chain: int  # the same, for those in the other subtrees, from which a loop could carry power on
     loop: int  # the rank of the highest meeting of the loops that it has bought; past the last for none
     choice: int  # its copies: 0 for none, minus one more than a copy for one, and else a row of `Sets.links`
@@ -94,12 +94,6 @@ def labels_of(sets: Sets, number: int) -> Records[Label]:
 
 
 @inner_kernel
-def with_external(one: int, other: int) -> int:
-    """Return the table for two choices of external ties together."""
-    return other if one == NO_TIE else one if other == NO_TIE else ALL_TIES
-
-
-@inner_kernel
 def link(sets: Sets, one: int, other: int) -> int:
     """Return the choice that holds both. When the links run out, the plan loses devices but the bound is unharmed."""
     effort = sets.effort
@@ -111,16 +105,9 @@ def link(sets: Sets, one: int, other: int) -> int:
 
 
 @inline_kernel
-def _holds(external: int, other: int) -> bool:
-    """Return whether one choice of external ties has all of the other's."""
-    has_all, needs_none = external == ALL_TIES, other == NO_TIE
-    return has_all or needs_none or external == other
-
-
-@inline_kernel
 def _has_ties_of(head: LabelSet, rival: Label, label: Label) -> bool:
-    has_chain = not head.may_end_loop or _holds(rival.chain, label.chain)
-    return _holds(rival.external, label.external) and rival.loop <= label.loop and has_chain
+    has_chain = not head.may_end_loop or holds_external(rival.chain, label.chain)
+    return holds_external(rival.external, label.external) and rival.loop <= label.loop and has_chain
 
 
 @inline_kernel

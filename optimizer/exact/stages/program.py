@@ -22,7 +22,6 @@ from switchopt.exact.stages.labels import (
     spare_label,
     thin,
     thin_if_grown,
-    with_external,
 )
 from switchopt.exact.stages.shapes import add_bus_to_shape, join_shapes, start_shape
 from switchopt.exact.stages.subproblems import (
@@ -34,6 +33,7 @@ from switchopt.exact.stages.subproblems import (
     first_black_table,
     most_restored,
     table_at,
+    with_external,
 )
 from switchopt.instances.question.places import DOWNSTREAM, UPSTREAM
 from switchopt.models.kernels import Bundle, Bytes, Floats, inline_kernel, inner_kernel
@@ -166,14 +166,14 @@ def _cross_line(program: Program, own: Subproblem, offset: int, first_set: int) 
 
 
 @inline_kernel
-def _add_labels(label: Label, one: Label, other: Label) -> None:
+def _add_labels(label: Label, own: Subproblem, one: Label, other: Label) -> None:
     """Make a label for two branches together. It has the choice of the first until it is kept."""
     label.hours, label.spanning_h = one.hours + other.hours, one.spanning_h + other.spanning_h
     label.cost, label.spanning_cost = one.cost + other.cost, one.spanning_cost + other.spanning_cost
     label.restorable = one.restorable + other.restorable
-    label.apart, label.chain = one.apart + other.apart, with_external(one.chain, other.chain)
+    label.apart, label.chain = one.apart + other.apart, with_external(own, one.chain, other.chain)
     label.ties_price = one.ties_price + other.ties_price
-    label.external, label.loop = with_external(one.external, other.external), min(one.loop, other.loop)
+    label.external, label.loop = with_external(own, one.external, other.external), min(one.loop, other.loop)
     label.choice = one.choice
 
 
@@ -199,7 +199,7 @@ def _join(program: Program, own: Subproblem, number: int, branch: int) -> None:
             label.least_lost = max(one.least_lost, other.least_lost)
             label.most_lost = min(one.most_lost, other.most_lost)
             if label.least_lost <= label.most_lost:
-                _add_labels(label, one, other)
+                _add_labels(label, own, one, other)
                 if product.blocking_kw:
                     join_shapes(label.shape, one.shape, other.shape, own, product.load, product.blocking_kw)
                 offer(sets, PRODUCT, other.choice, is_tested)

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from switchopt.exact.stages.settings import SETTINGS
-from switchopt.exact.stages.subproblems import FIRST_EXTERNAL, INSIDE_FAULT, ISOLATED_FAULT, Subproblem, Subproblems
+from switchopt.exact.stages.subproblems import INSIDE_FAULT, ISOLATED_FAULT, Subproblem, Subproblems
 from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.grid.records import CUSTOMERS
 from switchopt.models.simulator.plan.cases import Case, Isolation
@@ -28,7 +28,7 @@ def lower_to_settled(simulator: Simulator, built: Subproblems, stop: np.ndarray)
 
 
 def _lower(simulator: Simulator, built: Subproblems, own: Subproblem, stop: np.ndarray) -> None:
-    shape = 2 + 2 * len(simulator.levels), FIRST_EXTERNAL + own["externals"], own["spine_size"]
+    shape = 2 + 2 * len(simulator.levels), own["tables"], own["spine_size"]
     tables = built.tables[own["first_table"] :][: math.prod(shape)].reshape(shape)
     by_level, row_of = tables[2::2].copy(), np.argsort(simulator.levels_from_highest)
     vertices, start = built.vertices[own["first_vertex"] :], simulator.grid.feeders["start"][own["feeder"]]

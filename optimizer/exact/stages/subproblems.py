@@ -6,13 +6,13 @@ that candidate's price if it uses the copy. Its *spine* is the buses that have a
 bought is a *loop* if both its ends are in the feeder, and else *external*.
 """
 
-from switchopt.models.kernels import Bundle, Floats, Record, Records, inner_kernel, kernel
+from switchopt.models.kernels import Bundle, Floats, Record, Records, inline_kernel, inner_kernel, kernel
 
-# A *table* has, by bus of the spine, the most load that can come back in the bus's subtree. A subproblem has one for
-# all ties, for the existing ones, for the loops, for a fault in the bus's own sector, for a fault that is isolated on
-# its line, and then one for each external tie. These are means over the load levels, and so are the same
-# tables for when the bus itself is black, which come next. Each level follows with the first ones again, and then with
-# tables of the most kW that any one of the ties can carry.
+# A *table* has, by bus of the spine, the most load that can come back in the bus's subtree. A *block* has one for all
+# ties, for the existing ones, for the loops, for a fault in the bus's own sector, and for a fault that is isolated on
+# its line. Two follow for each external tie, the strongest first: for it with all weaker ones, and for it alone.
+# The first block has means over the load levels, and the second such means for when the bus itself is black. Each level
+# follows with a block of its own, and with one of the most kW that any one of the ties can carry.
 ALL_TIES, STANDING_TIES, LOOPS, INSIDE_FAULT, ISOLATED_FAULT, FIRST_EXTERNAL = range(6)
 NO_TIE = -1  # in place of the table of an external tie
 OFFER_BITS = 63  # A set of offers is the bits of one word. Sharing a bit at worst lets a tie be bought too easily.
@@ -40,7 +40,8 @@ class Subproblem(Record):
     end_offer: int
     first_table: int
     spine_size: int
-    externals: int
+    tables: int  # in a block
+    first_several: int  # The tables for several ties before this one are no lower than the one for all.
     loops: int
 
 
@@ -116,13 +117,30 @@ def table_at(built: Subproblems, own: Subproblem, table: int, vertex: Vertex) ->
 @inner_kernel
 def first_table_of(own: Subproblem, level: int, is_for_one_tie: bool) -> int:
     """Return the number at which the tables of one level start."""
-    return (2 + 2 * level + is_for_one_tie) * (FIRST_EXTERNAL + own.externals)
+    return (2 + 2 * level + is_for_one_tie) * own.tables
 
 
 @inner_kernel
 def first_black_table(own: Subproblem) -> int:
     """Return the number at which the tables for a black bus start."""
-    return FIRST_EXTERNAL + own.externals
+    return own.tables
+
+
+@inline_kernel
+def with_external(own: Subproblem, one: int, other: int) -> int:
+    """Return the table for two choices of external ties together."""
+    if one == NO_TIE or other == NO_TIE:
+        return max(one, other)
+    several = min(one, other) - (min(one, other) - FIRST_EXTERNAL) % 2
+    return several if several >= own.first_several else ALL_TIES
+
+
+@inline_kernel
+def holds_external(external: int, other: int) -> bool:
+    """Return whether one choice of external ties has all of the other's."""
+    has_all, is_several = external == ALL_TIES, (external - FIRST_EXTERNAL) & 1 == 0 and external != NO_TIE
+    needs_none = other == NO_TIE
+    return has_all or (is_several and external < other) or needs_none or external == other
 
 
 @inner_kernel
