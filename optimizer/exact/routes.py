@@ -57,7 +57,7 @@ def _run_splits(run: Run, route: str, decomposition: Decomposition | None, *, by
             _take_turns(run, contenders)
             return
         search = _start_by_stage(run, workers)
-        review_s = run.calibrate()
+        review_s = run.leave_time_to_compare(trial) if (trial := run.calibrate()) else 0.0
         _take_turns(run, [Contender(_BY_STAGE, lambda: search, SETTINGS.steps_per_stage_work), *contenders])
     _polish(run, 1.0)
     if not run.is_over and not _is_small(run.simulator):

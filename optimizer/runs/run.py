@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,6 +41,13 @@ _LEAST_COMPARED, _COMPARED = 3, 20  # if that is enough to score this many. It g
 _BEFORE_SHARE = 0.06  # Scoring the network as it is, when that is asked for, may add this share to a time limit.
 
 WarmStart = PathLike | Heuristic | Sequence[str] | None
+
+
+class Trial(NamedTuple):
+    """This is what simulating one plan has shown."""
+
+    seconds: float
+    doubt_share: float  # of its gap, that lies in restorations which were cut short
 
 
 def _scoring_s(simulator: Simulator) -> float:
@@ -156,25 +163,26 @@ class Run:
         """Score a plan with a fixed amount of work, which is enough to compare it with others."""
         return Scoring(Restorations(self.simulator, plan).solve(clock.flag, _COMPARING_STEPS, self.options.threads))
 
-    def calibrate(self) -> float:
-        """Where searches estimate, simulate the best plan once, so that the gap on show is about the true one.
-
-        Return the seconds that this takes off the limit, in which the simulator can later compare the best plans.
-        """
+    def calibrate(self) -> Trial | None:
+        """Where searches estimate, simulate the best plan once, so that the gap on show is about the true one."""
         if not self.simulator.has_dense_stages or self.clock.remaining_s <= _CALIBRATING * self._scoring_s:
-            return 0.0
+            return None
         started_s = self.clock.elapsed_s
         scoring = self.simulated(self.tracker.incumbent.plan, self.clock)
         if self.clock.expired:
-            return 0.0
+            return None
         self.tracker.calibrate(scoring.value)
+        gap, doubt = scoring.value - (self.tracker.lower_bound or 0.0), scoring.value - scoring.least
+        return Trial(self.clock.elapsed_s - started_s, min(doubt / gap, 1) if gap > 0 else 0.0)
+
+    def leave_time_to_compare(self, trial: Trial) -> float:
+        """Bring the limit forward for the simulator, and return the seconds in which it may compare the best plans."""
         if self.options.time_limit_s is None:
             return math.inf
         # Where much of the gap lies in restorations that are in doubt, time does more for the final score.
-        gap, took_s = scoring.value - (self.tracker.lower_bound or 0.0), self.clock.elapsed_s - started_s
-        doubt_share = _MOST_DOUBT_SHARE * min((scoring.value - scoring.least) / gap, 1) if gap > 0 else 0.0
-        comparing_s = min(max(_COMPARING_SHARE, doubt_share / 2) * self.clock.remaining_s, _COMPARED * took_s)
-        comparing_s *= comparing_s > _LEAST_COMPARED * took_s
+        doubt_share = _MOST_DOUBT_SHARE * trial.doubt_share
+        comparing_s = min(max(_COMPARING_SHARE, doubt_share / 2) * self.clock.remaining_s, _COMPARED * trial.seconds)
+        comparing_s *= comparing_s > _LEAST_COMPARED * trial.seconds
         self.clock.limit_s -= max(doubt_share * self.clock.remaining_s, comparing_s)
         return comparing_s
 
