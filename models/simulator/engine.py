@@ -55,7 +55,7 @@ class Simulator:
         self.problem, self.stop = problem, np.zeros(1, np.uint8) if stop is None else stop
         electrics = Electrics.of(problem.network)
         self.levels = [LevelState.of(problem, electrics, level.load_scale) for level in problem.demand.levels]
-        self.peak = max(range(len(self.levels)), key=lambda level: self.levels[level].scale)
+        self.peak = int(self.levels_from_highest[0])
         self.notes = [note for level in self.levels for note in level.notes]
         self.measure = CUSTOMERS if problem.demand.by_customers else WORTH  # of the hours of outage
         numbering = Numbering(problem)

@@ -41,7 +41,7 @@ class Mixes:
     def learn_from(self, node: Node) -> None:
         """Raise the bounds by the best step of the root or of a mix. Only what is taken off for the budget differs."""
         if node.peak_prices is not None:
-            with_budget = node.peaks[-1] + (node.multipliers.budget.allowances * node.peak_prices).sum()
+            with_budget = node.peaks[-1] + node.multipliers.budget.worth_at(node.peak_prices)
             self._bounds = np.maximum(self._bounds, with_budget - (self._allowances * node.peak_prices).sum(axis=1))
 
     def take_below(self, level: float, most: int) -> list[Node]:

@@ -27,6 +27,10 @@ class Budget(NamedTuple):
         """Return the budget with one purse."""
         return cls(weights, np.zeros(len(weights), int), np.array([allowance], float))
 
+    def worth_at(self, purse_prices: np.ndarray) -> float:
+        """Return what the bound takes off for the budget at these prices."""
+        return float((purse_prices * self.allowances).sum())
+
     def overspent(self, use: np.ndarray) -> np.ndarray:
         """Return by purse the share by which this use exceeds it. An empty purse is measured by the smallest."""
         spent = np.bincount(self.purse_of, use * self.weights, len(self.allowances))
@@ -78,11 +82,7 @@ class Multipliers:
     @property
     def budget_price(self) -> float:
         """Give the mean price of the purses."""
-        return self._budget_worth / float(self.budget.allowances.sum())
-
-    @property
-    def _budget_worth(self) -> float:
-        return float((self.purse_prices * self.budget.allowances).sum())
+        return self.budget.worth_at(self.purse_prices) / float(self.budget.allowances.sum())
 
     def for_child(self, sharing: Sharing, members: np.ndarray, sign: int, count: int) -> "Multipliers":
         """Return those for the plans with at most `count` of these candidates if the sign is 1, and else at least."""
@@ -128,7 +128,7 @@ class Multipliers:
     def constant(self, sharing: Sharing) -> float:
         """Return what the bound holds besides the values of the subproblems."""
         paid = self.prices(sharing)[self.is_paid_outside(sharing)].sum()
-        return float(paid - self._budget_worth - self.limit_prices @ self.limits.most)
+        return float(paid - self.budget.worth_at(self.purse_prices) - self.limit_prices @ self.limits.most)
 
     def use(self, sharing: Sharing, is_used: np.ndarray) -> np.ndarray:
         """Return, by candidate, the part of its price that is paid when these copies are used."""

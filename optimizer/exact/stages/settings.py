@@ -24,9 +24,7 @@ class Settings(NamedTuple):
     cap_steps: int = 30_000_000  # Simulated caps get this much work. They add 2% on a ring with manual switches.
     cap_growth: int = 8  # A further pass gives a restoration this many times the work. That adds 1% on such a ring.
     least_cap_steps: int = 2000  # A restoration that would get less finds no better bound than the table has.
-    settling_steps: int = (
-        1_000_000  # A stage's hard restorations get this much more work to show that they are settled.
-    )
+    settling_steps: int = 1_000_000  # A stage's hard restorations get this much more to show that they are settled.
 
     # Subgradient steps. Shares move by these parts of a price, and prices by these parts of themselves.
     first_budget_share: float = 0.2  # At first, the budget is priced at this share of the value without devices.
