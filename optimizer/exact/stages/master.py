@@ -1,5 +1,6 @@
 """This module keeps the columns that the split by stage has found, and picks the best plan among them."""
 
+import copy
 from collections import defaultdict
 from collections.abc import Iterable
 
@@ -35,6 +36,12 @@ class ColumnPool:
         for key in self.keys_of(plan):
             if key not in self.values and not search.out_of_time:
                 self.values[key] = search._feeder_value(*key)
+
+    def with_values(self, values: dict[tuple[int, Plan], float]) -> "ColumnPool":
+        """Return a pool with these columns in place of its own."""
+        other = copy.copy(self)
+        other.values = values
+        return other
 
     def keys_of(self, plan: Plan) -> list[tuple[int, Plan]]:
         """Return each feeder with the devices of this plan that touch it."""

@@ -16,9 +16,9 @@ from switchopt.results.scoring import Scoring
 def best_finalist(pool: ColumnPool, plan: Plan, simulate: Callable[[Plan], Scoring], clock: Clock) -> Scored | None:
     """Simulate this plan, and then each that is the pool's best once the pool knows the earlier ones.
 
-    Return the best of those that were done in time. The pool is left with simulated values and corrected estimates.
+    Return the best of those that were done in time.
     """
-    estimates, finalists = dict(pool.values), dict[Plan, float]()
+    finalists: dict[Plan, float] = {}
     simulated: dict[tuple[int, Plan], float] = {}
     while plan not in finalists and len(finalists) < SETTINGS.most_finalists:
         scoring = simulate(plan)
@@ -26,8 +26,8 @@ def best_finalist(pool: ColumnPool, plan: Plan, simulate: Callable[[Plan], Scori
             break
         finalists[plan] = scoring.value
         simulated |= {key: scoring.feeder_values[key[0]] for key in pool.keys_of(plan)}
-        pool.values = _corrected(estimates, simulated) | simulated
-        problem, plan = scoring.simulator.problem, pool.best_plan(clock)
+        corrected = pool.with_values(_corrected(pool.values, simulated) | simulated)
+        problem, plan = scoring.simulator.problem, corrected.best_plan(clock)
         plan = problem.filled(plan) if problem.exact_count else plan
     return min((Scored(value, plan) for plan, value in finalists.items()), key=lambda own: own.value, default=None)
 
