@@ -99,7 +99,7 @@ class Restorations:
 
     def keep_only(self, cases: Iterable[Case]) -> None:
         """Solve just these cases, also if they have no faults. The plan can then no longer be scored."""
-        self.hours = dict.fromkeys(cases, 1.0)
+        self.hours, self.found = dict.fromkeys(cases, 1.0), {}
 
     def of(self, case: Case) -> Restored:
         """Return what is known of this case, which is nothing if the time was up before its turn."""

@@ -6,6 +6,10 @@ that candidate's price if it uses the copy. Its *spine* is the buses that have a
 bought is a *loop* if both its ends are in the feeder, and else *external*.
 """
 
+import math
+
+import numpy as np
+
 from switchopt.models.kernels import Bundle, Floats, Record, Records, inline_kernel, inner_kernel, kernel
 
 # A *table* has, by bus of the spine, the most load that can come back in the bus's subtree. A *block* has one for all
@@ -106,6 +110,13 @@ class Subproblems(Bundle):
     offers: Records[Offer]
     tables: Floats
     level_shares: Floats  # the highest load first
+
+
+def blocks_of(built: Subproblems, own: Subproblem) -> tuple[np.ndarray, np.ndarray]:
+    """Return views of the first block of a tight subproblem with limits, and of the blocks of load by level."""
+    shape = 2 + 2 * len(built.level_shares), own["tables"], own["spine_size"]
+    blocks = built.tables[own["first_table"] :][: math.prod(shape)].reshape(shape)
+    return blocks[0], blocks[2::2]
 
 
 @inner_kernel
