@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 from switchopt.api.solve import solve
 from switchopt.benchmarks.calibration import measure_calibration
@@ -84,6 +85,13 @@ def _utility_cases() -> list[_Case]:
     ]
 
 
+def _figures_of(preset: str, case: _Case, time_limit_s: float, jobs: int) -> dict[str, Any] | None:
+    """Solve a case, unless that is interrupted. Its result holds a simulator, and so is not kept for the next."""
+    result = solve(case.load(), case.k, budget=case.budget, study=case.study, time_limit_s=time_limit_s, jobs=jobs)
+    names = ("eens_kwh", "lower_bound_kwh", "gap", "status", "seconds", *_FIELD_FIGURES * (preset != "bounds"))
+    return None if result.interrupted else {name: getattr(result, name) for name in names}
+
+
 def _solve_all(
     preset: str, cases: list[_Case], store: Store, time_limit_s: float, jobs: int, report: Report
 ) -> Summary:
@@ -92,13 +100,8 @@ def _solve_all(
         limit = case.k if case.k is not None else "none" if case.budget is None else f"{case.budget:,.0f}"
         report(f"{case.name}, {limit}", done, len(cases))
         if (key := f"{case.name}/{limit}") not in store.records:
-            result = solve(
-                case.load(), case.k, budget=case.budget, study=case.study, time_limit_s=time_limit_s, jobs=jobs
-            )
-            if result.interrupted:
+            if (figures := _figures_of(preset, case, time_limit_s, jobs)) is None:
                 break
-            names = ("eens_kwh", "lower_bound_kwh", "gap", "status", "seconds")
-            figures = {name: getattr(result, name) for name in (*names, *_FIELD_FIGURES * (preset != "bounds"))}
             store.add(key, {"network": case.name, "k": case.k} | figures)
         row = {column: value for column, value in store.records[key].items() if column != "key"}
         value, bound = row.get("value", row["eens_kwh"]), row.get("lower_bound", row["lower_bound_kwh"])
