@@ -58,6 +58,8 @@ def _run_splits(run: Run, route: str, decomposition: Decomposition | None, *, by
             return
         search = _start_by_stage(run, workers)
         review_s = run.leave_time_to_compare(trial) if (trial := run.calibrate()) else 0.0
+        if not _is_small(run.simulator):  # A small network has had its heuristic, and the exact splits need the time.
+            _tighten_root(run, search)
         _take_turns(run, [Contender(_BY_STAGE, lambda: search, SETTINGS.steps_per_stage_work), *contenders])
     _polish(run, 1.0)
     if not run.is_over and not _is_small(run.simulator):
@@ -87,20 +89,33 @@ def _take_turns(run: Run, contenders: list[Contender]) -> None:
 
 
 def _start_by_stage(run: Run, workers: Workers) -> StageSearch:
-    """Bound the root of the split by stage, and polish the plan that its columns give."""
+    """Bound the root of the split by stage with its first tables, and polish the plan that its columns give."""
     run.tracker.enter(_BY_STAGE)
     compile_kernels("stages")
     search = StageSearch(workers, run.tracker)
     search.advance()
     run.leave_time_to_score()  # A first plan and bound matter more than a narrow range for their value.
-    end_s = run.clock.elapsed_s + SETTINGS.root_share * run.clock.remaining_s
-    while search.is_at_root and not run.is_over and run.clock.elapsed_s < end_s:
-        search.advance()
+    _advance_while(run, search, lambda: search.is_in_first_round, SETTINGS.root_share)
     search.draw_columns(run.clock.elapsed_s + SETTINGS.column_share * run.clock.remaining_s)
     search.combine()
-    if not _is_small(run.simulator):  # A small network has had its heuristic, and the exact splits need the time.
-        _polish(run, SETTINGS.polish_share, search)
+    if not _is_small(run.simulator):
+        _polish(run, SETTINGS.first_polish_share, search)
     return search
+
+
+def _tighten_root(run: Run, search: StageSearch) -> None:
+    """Bound the root with its tight tables, and polish the plan that those columns give. Branching gains less."""
+    run.tracker.enter(_BY_STAGE)
+    _advance_while(run, search, lambda: search.is_at_root, SETTINGS.root_share)
+    search.combine()
+    _polish(run, SETTINGS.polish_share, search)
+
+
+def _advance_while(run: Run, search: StageSearch, goes_on: Callable[[], bool], share: float) -> None:
+    """Advance the search for as long as it `goes_on`, and in about this share of the time that is left."""
+    end_s = run.clock.elapsed_s + share * run.clock.remaining_s
+    while goes_on() and not run.is_over and run.clock.elapsed_s < end_s:
+        search.advance()
 
 
 def _polish(run: Run, share: float, search: StageSearch | None = None) -> None:

@@ -10,9 +10,10 @@ class Settings(NamedTuple):
     wide_candidates: int = 500  # With more candidates than this,
     wide_feeders: int = 5  # and more feeders than this, a rough plan is enough for the split by feeder.
     most_sampled: int = 2000  # A sample for that plan holds at most this many candidates.
-    root_share: float = 0.55  # The root of the split by stage gets this share of the time that is left,
+    root_share: float = 0.55  # Each round at the root of the split by stage gets this share of the time that is left,
     column_share: float = 0.15  # further columns this share,
-    polish_share: float = 0.25  # and improving their plan this share,
+    first_polish_share: float = 0.12  # and improving their plan this share after the first round,
+    polish_share: float = 0.3  # and this share after the second,
     polishers: int = 2  # in this many starts at a time.
     last_starts: int = 32  # If the splits end early, the heuristic gets these. They guard against poor columns.
     reviewed_gap: float = 1e-3  # With a narrower gap, the simulator does not compare the best plans.

@@ -68,9 +68,19 @@ class StageSearch:
         return self._idle_branches > SETTINGS.stalled_branches or len(self._open) * node_bytes > SETTINGS.most_bytes
 
     @property
+    def is_in_first_round(self) -> bool:
+        """Say whether steps at the root still gain enough with its first tables."""
+        return self.is_at_root and self._needs_steps and not self._open[0][2].accuracy.is_tight
+
+    @property
     def is_at_root(self) -> bool:
-        """Say whether steps at the root still gain enough."""
-        return self._needs_steps and self._open[0][2].is_root and not self.finished
+        """Say whether the root can still gain by steps or by tight tables."""
+        if self.finished or not self._open or not self._open[0][2].is_root:
+            return False
+        return self._needs_steps or self._can_tighten(self._open[0][2])
+
+    def _can_tighten(self, node: Node) -> bool:
+        return self._relaxation.has_ties and not node.accuracy.is_tight
 
     @property
     def bound(self) -> float:
@@ -126,7 +136,7 @@ class StageSearch:
 
     def _in_place_of(self, node: Node) -> list[Node]:
         """Return what follows a node that is worked out. The root gets tight subproblems, and then mixes."""
-        if not node.accuracy.is_tight and self._relaxation.has_ties:
+        if self._can_tighten(node):
             return [self._for_second_round(node)]
         if node.is_root and self.problem.budget is not None:
             self._mixes = Mixes(node, self._relaxation.sharing)
