@@ -229,3 +229,42 @@ def test_no_power_passes_a_black_bus():
     tight = tight_supply(simulator, 0, [Ask(every, every, WORTH, is_black=True)])
     at_a = [tight.anywhere([every], every, WORTH, is_black)[0, 0, 0] for is_black in (False, True)]
     assert at_a == pytest.approx([1000, 475], rel=2e-3)
+
+
+@pytest.mark.parametrize("seed", [10138, 10443, 11079, 11127])
+def test_a_program_for_live_tails_does_not_cap_an_outage_from_further_up(tune, seed):
+    """In these, one tie within the feeder loses its tail to such an outage, and another can then carry more."""
+    tune(settings, least_doubt=0.0)
+    rng = np.random.default_rng(seed)
+    sizes = {"size": int(rng.integers(7, 15)), "ties": int(rng.integers(2, 7))}
+    chances = {"devices": 0.3, "reserves": 0.4, "capacitors": 0.7, "ratios": 0.3}
+    network = random_network(seed, **sizes, **{name: rng.random() < chance for name, chance in chances.items()})
+    problem = Problem(network, random_study(seed, devices=True))
+    plan = np.flatnonzero(rng.random(len(problem.candidates)) < rng.choice([0.7, 1]))
+    restorations = Restorations(Simulator(problem), plan).solve(steps=math.inf)
+    assert check_tight_tables(restorations, CUSTOMERS if seed % 3 == 0 else WORTH)
+
+
+@pytest.mark.parametrize(("tie_bus", "most_kw"), [("C", 475), ("B", 1000)])
+def test_a_loop_carries_on_only_what_another_tie_can_bring_to_its_tail(tie_bus, most_kw):
+    """B and C lie under A, and C has 1000 kW. The loop from B has 10 ohms, and is weak if the outage starts at C."""
+    buses = [Bus("S", 10, True), Bus("R", 10, True), Bus("A", 10), Bus("B", 10), Bus("C", 10, p_kw=1000)]
+    lines = [Line("a", "S", "A"), Line("b", "A", "B"), Line("c", "A", "C")]
+    lines += [Line("t", "R", tie_bus, normally_open=True), Line("u", "B", "C", r_ohm=10, normally_open=True)]
+    network = Network(buses, lines, [Device(line.id, "remote") for line in lines])
+    simulator = Simulator(Problem(network, Study(v_min_pu=0.95)))
+    supply, bus = simulator.supplies[0], simulator.grid.buses["kw"].argmax()
+    loops = supply.entries["is_internal"] > 0
+    assert supply.anywhere([loops], np.ones(3, bool), WORTH)[0, 0, bus] == pytest.approx(most_kw, rel=5e-3)
+
+
+def test_a_capacitor_counts_once_although_two_ties_could_feed_it():
+    """With the 300 kvar of C, the tie t keeps B at 0.95 pu up to 731 kW. The tie u draws on the same weak line."""
+    buses = [Bus("S", 10, True), Bus("R", 10, True), Bus("T", 10), Bus("C", 10, q_kvar=-300), Bus("B", 10, p_kw=2000)]
+    lines = [Line("c", "S", "C"), Line("b", "C", "B"), Line("r", "R", "T", r_ohm=10, x_ohm=10)]
+    lines += [Line("t", "T", "B", normally_open=True), Line("u", "T", "C", normally_open=True)]
+    network = Network(buses, lines, [Device(line.id, "remote") for line in lines])
+    simulator = Simulator(Problem(network, Study(v_min_pu=0.95)))
+    alone, every = simulator.supplies[0].entries["bus"] == 1, np.ones(2, bool)
+    tight = tight_supply(simulator, 0, [Ask(alone, every, WORTH)])
+    assert tight.anywhere([alone], every, WORTH)[0, 0, 0] == pytest.approx(731, rel=0.01)

@@ -1,7 +1,7 @@
 """This module bounds the load that ties can restore in each subtree, whatever the plan, by letting load be divided.
 
-A bound for the subtree of a bus holds when the bus above it is black, and also when the bus itself is, wherever the
-outage starts. An *entry* is a tie in one direction. docs/mathematics.md has the argument.
+A bound for the subtree of a bus holds wherever the outage starts, as long as no bus from there down to the one above it
+is fed. An *entry* is a tie in one direction. docs/mathematics.md has the argument.
 """
 
 import copy
@@ -80,6 +80,17 @@ class FeederSupply:
         self.can_enter = self._enters.any(axis=1)
         # By entry, the lowest bus that has both its ends below it; -1 for a tie from elsewhere.
         self.meets_at = np.where(self._loops, self.spine, -1).max(axis=1, initial=-1)
+        self._matters_if_dark = self._find_what_matters_if_dark(holds_tail & ~holds_bus)
+
+    def _find_what_matters_if_dark(self, holds_only_tail: np.ndarray) -> np.ndarray:
+        """Say by two entries whether the second can bring more than a cap knows, once the tail of the first is dark.
+
+        The way down to the first one's bus is off, so its tail can be fed only by another tie into the tail's branch.
+        And a cap is for live tails, while an outage from further up leaves more to the ties of the feeder's own group.
+        """
+        is_branch = holds_only_tail & (holds_only_tail.cumsum(axis=1) == 1)
+        feeds_tail = (is_branch @ self._enters.T) & (self.entries["line"][:, None] != self.entries["line"])
+        return feeds_tail | ((self._loops @ self._enters.T) & (self.entries["group"] == 0))
 
     @property
     def has_caps(self) -> bool:
@@ -225,9 +236,9 @@ class FeederSupply:
         return found
 
     def _chained_kw(self, usable: np.ndarray) -> np.ndarray:
-        """Return by level and entry the most that can come over it when its tail is itself restored."""
+        """Return by level and entry the most that can come into its subtrees when its tail is dark."""
         through_kw = self._through_kw(usable)
-        return (through_kw[:, None, :] * self._loops).max(axis=2)
+        return (through_kw[:, None, :] * self._loops).max(axis=2) * self._matters_if_dark[:, usable].any(axis=1)
 
 
 def find_supplies(grid: Grid, sizes: Sizes, stop: np.ndarray) -> list[FeederSupply]:

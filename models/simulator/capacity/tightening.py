@@ -51,9 +51,9 @@ class _Table:
         self._grid, self._feeder, self._span, self.supply, self._ask = grid, feeder, grid.feeders[feeder], supply, ask
         self._enters = supply.enters(np.arange(len(ask.usable)))[:, supply.spine] & ask.usable[:, None]
         kvar = np.maximum(-grid.buses["kvar"][self._span["start"] : self._span["end"]], 0.0)
-        self._capacitors, self._below_kvar = supply.below(kvar > 0), supply.below(kvar)
+        self._capacitors = supply.below(kvar > 0)
         # The way down to a subtree is off, so a capacitor beside it can be fed only over a tie into its own branch.
-        self._beside_kvar = supply.beside(self._below_kvar * self._enters.any(axis=0))
+        self._beside_kvar = supply.beside(supply.below(kvar) * self._enters.any(axis=0))
         self._stretch_of = np.unique([*self._enters, self._capacitors], axis=1, return_inverse=True)[1].ravel()
         if ask.is_black:  # A program then says nothing of other subtrees.
             self._stretch_of = np.arange(len(supply.spine))
@@ -73,12 +73,9 @@ class _Table:
 
     def add_hours(self, hours: np.ndarray) -> None:
         """Put these fault hours at stake, where a program can lower the figure."""
-        entries, members = self.supply.entries, self._ask.members
+        can_fall = np.ones(len(self._hours), bool)
         if self._ask.is_at_top:  # An outage from further up relieves the feeder's own group, and frees capacitors.
-            can_fall = self._enters[entries["group"] == 0].any(axis=0) | (self._beside_kvar > 0)
-        else:  # Over a loop that the program leaves out, power could reach capacitors that it does not know.
-            has_other_loop = self._enters[(entries["is_internal"] > 0) & ~members].any(axis=0)
-            can_fall = ~has_other_loop | (self._span["credit_kvar"] == 0)
+            can_fall = self._enters[self.supply.entries["group"] == 0].any(axis=0) | (self._beside_kvar > 0)
         self._hours += hours[self.supply.spine] * can_fall
 
     def doubts(self) -> np.ndarray:
@@ -127,5 +124,8 @@ class _Table:
         enters, groups = self._enters[:, stretch[0]], self.supply.entries["group"]
         can_feed = np.where(groups == 0, self._enters[:, tops].any(axis=1), self._ask.usable)
         is_left_out = can_feed & ~(enters & self._ask.members)
-        kvar = self._beside_kvar[stretch] + self._below_kvar[stretch] * (is_left_out & enters).any()
-        return found.per_kvar[groups[is_left_out]].max(initial=0) * kvar
+        has_loop = (enters & (self.supply.entries["is_internal"] > 0)).any()  # Any group's power may pass over it.
+        per_kvar = (found.per_kvar if has_loop else found.per_kvar[groups[is_left_out]]).max(initial=0)
+        # A capacitor that another entry feeds no longer brings what the program gains from it.
+        extra = np.maximum(-per_kvar * self._grid.buses["kvar"] - found.gains, 0.0) * (is_left_out & enters).any()
+        return per_kvar * self._beside_kvar[stretch] + self._below(extra, stretch)
