@@ -153,13 +153,11 @@ class _Builder:
         if not ties.usable.any():
             return
         supply = (self._tight_supplies or self._simulator.supplies)[feeder]
-        tables, is_loop = TieTables(self._simulator, supply, own), supply.entries["is_internal"] > 0
+        tables = TieTables(self._simulator, supply, own)
         # A tie into a branch without load must be on offer there too, since a loop can carry its power on.
         spine = np.flatnonzero((tables.means[ALL_TIES] > 0) | supply.enters(tables.entries).any(axis=0))
         self._add_tables(own, vertices, tables, spine)
-        vertices["is_entered"] = supply.enters(np.flatnonzero(ties.usable)).any(axis=0)
-        vertices["has_loop_end"] = supply.enters(np.flatnonzero(ties.usable & is_loop)).any(axis=0)
-        vertices["has_entry"][supply.entries["bus"][ties.is_standing | (ties.usable & is_loop)] - start] = 1
+        self._mark_entries(vertices, feeder, supply, ties)
 
         (offers, meetings), offered = _offers(supply, tables, start), ties.candidates[tables.entries]
         np.bitwise_or.at(
@@ -169,6 +167,14 @@ class _Builder:
         self._add_copies(offered[offered >= 0], np.nonzero(offered >= 0)[0], self._offer_count, offers)
         self._offers.append(offers)
         self._offer_count += len(offers)
+
+    def _mark_entries(self, vertices: Records[Vertex], feeder: int, supply: FeederSupply, ties: StageTies) -> None:
+        span, is_loop = self._grid.feeders[feeder], ties.usable & (supply.entries["is_internal"] > 0)
+        vertices["is_entered"] = supply.enters(np.flatnonzero(ties.usable)).any(axis=0)
+        vertices["has_loop_end"] = supply.enters(np.flatnonzero(is_loop)).any(axis=0)
+        vertices["has_standing_tie"] = supply.enters(np.flatnonzero(ties.is_standing)).any(axis=0)
+        vertices["gains_from_above"] = vertices["has_loop_end"] | (span["credit_kvar"] > 0)
+        vertices["has_entry"][supply.entries["bus"][ties.is_standing | is_loop] - span["start"]] = 1
 
     def _add_tables(self, own: Subproblem, vertices: Records[Vertex], tables: TieTables, spine: np.ndarray) -> None:
         vertices["spine"][spine] = np.arange(len(spine))

@@ -132,7 +132,8 @@ def _offer_above(cutter: Cutter, own: Subproblem, vertex: Vertex, subtree: Close
     if cut.blocking_kw:
         mean = restore_whole_sectors(label.shape, cutter.built, own, vertex, subtree)
         label.restorable = min(label.restorable, mean)
-        lift_shape(label.shape, own, vertex, label.restorable)
+        has_tie = vertex.has_standing_tie != 0 or subtree.external != NO_TIE or subtree.loop < own.loops
+        lift_shape(label.shape, own, vertex, label.restorable > 0 or (has_tie and vertex.gains_from_above != 0))
     label.apart, label.chain = (0.0, subtree.external) if vertex.has_loop_end else (label.restorable, NO_TIE)
     label.cost, label.ties_price, label.choice = subtree.cost + cut.price, subtree.ties_price, subtree.choice
     label.external, label.loop, label.least_lost, label.most_lost = subtree.external, subtree.loop, 0.0, np.inf

@@ -60,6 +60,7 @@ def _add_bus(sets: Sets, number: int, built: Subproblems, own: Subproblem, offse
     """Add the bus to the open sector of each label. Its branches together get no more than the ties can bring."""
     vertex, head = built.vertices[own.first_vertex + offset], sets.heads[number]
     head.load, head.hours, ended = vertex.below, head.hours + vertex.bus_h, own.loops
+    black = first_black_table(own)
     if vertex.ends_loop:  # Loops from the rank `ended` on lie wholly below this bus.
         for tie in built.offers[own.first_offer : own.end_offer]:
             ended = tie.loop if tie.table < 0 and tie.meets_at == offset else ended
@@ -69,12 +70,9 @@ def _add_bus(sets: Sets, number: int, built: Subproblems, own: Subproblem, offse
         if vertex.ends_loop or vertex.is_capped:
             label.loop = own.loops if label.loop >= ended else label.loop
             external = label.external if vertex.ends_loop else ALL_TIES
-            most = most_restored(built, own, vertex, external, label.loop, first_black_table(own))
+            most = most_restored(built, own, vertex, external, label.loop, black)
             if vertex.ends_loop:  # No power passes this sector, so a loop gets it only from a subtree that it ends in.
-                most = min(
-                    most,
-                    label.apart + most_restored(built, own, vertex, label.chain, label.loop, first_black_table(own)),
-                )
+                most = min(most, label.apart + most_restored(built, own, vertex, label.chain, label.loop, black))
             excess = max(label.restorable - most, 0.0)
             back = refund(label, excess)
             label.restorable = label.restorable - excess

@@ -119,12 +119,12 @@ def _drop_long_path(shape: Shape, vertex: Vertex) -> None:
 
 
 @inner_kernel
-def lift_shape(shape: Shape, own: Subproblem, vertex: Vertex, restorable: float) -> None:
-    """Turn the shape of a closed subtree, in which so much load can come back, into what the sector above it sees."""
+def lift_shape(shape: Shape, own: Subproblem, vertex: Vertex, has_supply: bool) -> None:
+    """Turn the shape of a closed subtree, whose own ties may supply some of it, into what the sector above it sees."""
     _drop_long_path(shape, vertex)
     if shape.path_kw < NO_PATH:
         shape.path_kw += shape.sector_kw
-    elif restorable:
+    elif has_supply:
         _drop_hurdle(shape)
     else:  # Only the sector above can feed it, and its own top sector comes first.
         shape.hurdle_kw += shape.sector_kw

@@ -72,6 +72,8 @@ class Vertex(Record):
     has_entry: int  # whether an existing tie or any loop ends here
     is_entered: int  # whether any tie leads into its subtree from outside
     has_loop_end: int  # whether a tie within the feeder does
+    has_standing_tie: int  # whether an existing one does
+    gains_from_above: int  # whether its ties may bring more than the tables say, once the buses above it are fed
     offers: int  # the set of the external offers that end here
     standing: int  # the place bits of the existing devices that are ready
     upper_guard: int
