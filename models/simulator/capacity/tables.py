@@ -28,6 +28,7 @@ class Ask(NamedTuple):
     measure: int
     is_at_top: bool = False  # whether the outage starts at the very bus, and not anywhere above it
     is_black: bool = False  # whether the bus itself is off, so that no power passes it
+    is_joint: bool = True  # whether the members are worth the load flows for a joint headroom of their own
 
     def is_within(self, other: "Ask") -> bool:
         """Return whether the other ask has all the entries and outages of this one."""
@@ -94,7 +95,7 @@ class FeederSupply:
 
     @property
     def has_caps(self) -> bool:
-        """Say whether programs have had the chance to lower its tables."""
+        """Say whether programs have lowered any of its tables."""
         return bool(self._caps)
 
     def with_caps(self, caps: list[Cap]) -> "FeederSupply":
@@ -132,7 +133,9 @@ class FeederSupply:
         """Answer an ask, by level and bus of the spine."""
         has_loop = self._loops[ask.usable].any(axis=0)
         pieces_kw = np.where(has_loop, np.inf, self._summed(self._piece_kw, ask.members))
-        most = self._knapsack_lines(ask.measure).most_in(np.minimum(self._through_kw(ask.members), pieces_kw))
+        most = self._knapsack_lines(ask.measure).most_in(
+            np.minimum(self._through_kw(ask.members, ask.is_joint), pieces_kw)
+        )
         return np.minimum(most, self._capped(ask)) * self._enters[ask.members].any(axis=0)
 
     def _capped(self, ask: Ask) -> np.ndarray:
@@ -213,13 +216,14 @@ class FeederSupply:
         """Sum, by level and bus, over those of these entries that lead into its subtree from outside."""
         return np.minimum(by_entry_kw[:, members], self._kw.sum()) @ self._enters[members]
 
-    def _through_kw(self, members: np.ndarray) -> np.ndarray:
+    def _through_kw(self, members: np.ndarray, is_joint: bool = True) -> np.ndarray:
         """Return by level and bus the most that these entries can carry into its subtree from live tails."""
         total = np.zeros((len(self._room_kw), len(self.spine)))
         is_internal = self.entries["is_internal"] > 0
         for group in np.unique(self.entries["group"][members]):
             own = members & (self.entries["group"] == group)
-            own_kw = self._summed(self._headroom_kw, own & is_internal) + self._from_outside_kw(own & ~is_internal)
+            is_summed = own & (is_internal | (not is_joint))
+            own_kw = self._summed(self._headroom_kw, is_summed) + self._from_outside_kw(own & ~is_summed)
             total += np.minimum(own_kw, self._room_kw[:, group, None])
         return total
 

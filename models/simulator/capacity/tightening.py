@@ -1,9 +1,10 @@
 """This module lowers the tables by the linear program of divisible restoration, first where the most is at stake.
 
-The buses into whose subtrees the same entries lead lie on one path, and are a *stretch*. The prices of one program
-bound every subtree further down its stretch too, so that a few programs serve a whole table.
+The buses whose subtrees have the same entries and capacitors lie on one path, and are a *stretch*. The prices of one
+program bound every subtree further down its stretch too, so that a few programs serve a whole table.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +27,7 @@ class Stake(NamedTuple):
 
 
 def tightened(
-    grid: Grid, sizes: Sizes, supplies: list[FeederSupply], stakes: list[Stake], steps: int, stop: np.ndarray
+    grid: Grid, sizes: Sizes, supplies: list[FeederSupply], stakes: Iterable[Stake], steps: int, stop: np.ndarray
 ) -> list[FeederSupply]:
     """Return the supplies with the caps that this much work finds."""
     tables: dict[tuple, _Table] = {}
@@ -41,7 +42,8 @@ def tightened(
         number = int(doubts.argmax())
         steps -= listed[number].lower(sizes, stop)
         doubts[number] = listed[number].doubts().max()
-    return [supply.with_caps([own.cap for own in listed if own.supply is supply]) for supply in supplies]
+    lowered = [table for table in listed if table.has_fallen]
+    return [supply.with_caps([own.cap for own in lowered if own.supply is supply]) for supply in supplies]
 
 
 class _Table:
@@ -58,6 +60,7 @@ class _Table:
         if ask.is_black:  # A program then says nothing of other subtrees.
             self._stretch_of = np.arange(len(supply.spine))
         self._hours, self.cap = np.zeros(len(supply.spine)), Cap(ask, supply.direct(ask))
+        self._first_most = self.cap.most.copy()
         self._served = np.full(self.cap.most.shape, -1.0)  # the most by any program so far; -1 before the first
         if ask.is_at_top:
             self._clear_where_stranded(sizes)
@@ -70,6 +73,11 @@ class _Table:
         flow = flow_for(self._grid, sizes.nodes)
         find_stranded(flow, self._feeder, self._span["start"] + self.supply.spine[spots], is_stranded)
         self.cap.most[:, spots] *= 1 - is_stranded
+
+    @property
+    def has_fallen(self) -> bool:
+        """Say whether any of its figures is lower than at first."""
+        return bool((self.cap.most < self._first_most).any())
 
     def add_hours(self, hours: np.ndarray) -> None:
         """Put these fault hours at stake, where a program can lower the figure."""

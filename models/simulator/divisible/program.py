@@ -28,7 +28,7 @@ class Divisible(NamedTuple):
     per_kvar: np.ndarray  # by group: what each kvar from a capacitor outside the area would add
     above_top: np.ndarray  # what each further kW and kvar at the live bus above the area would take off
     fed: np.ndarray  # the share of each bus in the last round, which nearly keeps the limits
-    entries_kw: np.ndarray  # what each entry of the grid carries then; less than nothing in the other direction
+    entries_kw: np.ndarray  # what each entry of the grid carries then; negative for the other way
     work: int
 
     @property

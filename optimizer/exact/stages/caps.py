@@ -6,6 +6,7 @@ restoration of any plan is also one of that finest plan. Last, `settled.py` lowe
 """
 
 from collections.abc import Callable, Iterator
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from switchopt.exact.stages.builder import build_subproblems
 from switchopt.exact.stages.settings import SETTINGS
 from switchopt.exact.stages.settled import lower_to_settled
 from switchopt.exact.stages.subproblems import INSIDE_FAULT, ISOLATED_FAULT, Subproblem, Subproblems, Vertex
-from switchopt.exact.stages.tie_tables import ALONE, SEVERAL, TieTables
+from switchopt.exact.stages.tie_tables import TieTables
 from switchopt.models.kernels import Records, inner_kernel, kernel
 from switchopt.models.simulator.capacity.tables import Ask, FeederSupply
 from switchopt.models.simulator.capacity.tightening import Stake, tightened
@@ -30,7 +31,7 @@ def build_tight(simulator: Simulator, first: Subproblems, stop: np.ndarray) -> S
     supplies = simulator.supplies
     # Which ties are the weaker ones is known only once each has its tight table.
     for stakes_of, steps in ((_first_stakes, SETTINGS.tightening_steps), (_stakes_of_several, SETTINGS.several_steps)):
-        stakes = list(_stakes(simulator, first, supplies, stakes_of))
+        stakes = takewhile(lambda _: not stop[0], _stakes(simulator, first, supplies, stakes_of))
         supplies = tightened(simulator.grid, simulator.sizes, supplies, stakes, steps, stop)
     built = build_subproblems(simulator, supplies)
     _simulate_caps(simulator, built, stop)
@@ -62,7 +63,8 @@ def _stakes(
         tables = TieTables(simulator, supplies[own["feeder"]], own)
         every = Ask(tables.ties.usable, tables.ties.usable, int(own["measure"]))
         hours = _Hours.of(own, built.vertices[own["first_vertex"] :][: own["size"]])
-        yield from (Stake(int(own["feeder"]), *asked) for asked in asks_of(tables, every, hours))
+        asked = asks_of(tables, every, hours)
+        yield from (Stake(int(own["feeder"]), ask, own_h) for ask, own_h in asked if own_h.any())
 
 
 def _first_stakes(tables: TieTables, every: Ask, hours: _Hours) -> _Asks:
@@ -70,19 +72,15 @@ def _first_stakes(tables: TieTables, every: Ask, hours: _Hours) -> _Asks:
     yield every._replace(is_at_top=True), hours.top
     yield every, np.maximum(hours.top, hours.above)
     yield every._replace(is_black=True), hours.loop
-    if tables.ties.is_offered.any():
-        yield from _for_each([tables.ties.is_standing, *tables.sets[ALONE]], every, hours)
-
-
-def _stakes_of_several(tables: TieTables, every: Ask, hours: _Hours) -> _Asks:
-    """Ask for each external tie with the weaker ones. The strongest has all ties, and the weakest none besides."""
-    return _for_each(list(tables.sets[SEVERAL][1:-1]), every, hours)
-
-
-def _for_each(sets: list[np.ndarray], every: Ask, hours: _Hours) -> _Asks:
+    sets = [tables.ties.is_standing, *tables.externals] if tables.ties.is_offered.any() else []
     for members in sets:
         yield every._replace(members=members), hours.above / len(sets)
         yield every._replace(members=members, is_black=True), hours.loop / len(sets)
+
+
+def _stakes_of_several(tables: TieTables, _: Ask, hours: _Hours) -> _Asks:
+    for is_black, own_h in ((False, hours.above), (True, hours.loop)):
+        yield from ((ask, own_h) for ask in tables.asks_of_several(is_black))
 
 
 def _simulate_caps(simulator: Simulator, built: Subproblems, stop: np.ndarray) -> None:

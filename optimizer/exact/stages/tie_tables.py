@@ -1,5 +1,6 @@
 """This module makes the tables of one subproblem, in the order that `subproblems.py` gives."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +13,10 @@ from switchopt.exact.stages.subproblems import (
     STANDING_TIES,
     Subproblem,
 )
-from switchopt.models.simulator.capacity.tables import FeederSupply
+from switchopt.models.simulator.capacity.tables import Ask, FeederSupply
 from switchopt.models.simulator.engine import Simulator
 
-SEVERAL, ALONE = slice(FIRST_EXTERNAL, None, 2), slice(FIRST_EXTERNAL + 1, None, 2)
+_SEVERAL, _ALONE = slice(FIRST_EXTERNAL, None, 2), slice(FIRST_EXTERNAL + 1, None, 2)
 
 
 class StageTies(NamedTuple):
@@ -43,7 +44,7 @@ class StageTies(NamedTuple):
 
 
 class TieTables:
-    """Its `sets` of entries go by table. Arrays go by table, by level from the highest, and by bus of the feeder."""
+    """Arrays go by table, by level from the highest, and by bus of the feeder."""
 
     def __init__(self, simulator: Simulator, supply: FeederSupply, own: Subproblem) -> None:
         self._supply, self._own, self._levels = supply, own, simulator.levels_from_highest
@@ -51,18 +52,41 @@ class TieTables:
         self.ties = ties = StageTies.of(simulator, int(own["feeder"]), int(own["stage"]))
         is_loop, is_offered = supply.entries["is_internal"] > 0, ties.is_offered & supply.can_enter
         self.entries = np.flatnonzero(is_offered)  # those that are worth an offer
-        alone = np.eye(len(is_loop), dtype=bool)[is_offered & ~is_loop]
-        alone = alone[np.argsort(-(self._shares @ self._of_sets(alone)).max(axis=1), kind="stable")]
+        self.externals = np.eye(len(is_loop), dtype=bool)[is_offered & ~is_loop]  # a set for each
+        self._general = np.array([ties.usable, ties.is_standing, is_offered & is_loop, ties.usable, ties.usable])
+        self._has_loops = bool((ties.usable & is_loop).any())
+
+    @cached_property
+    def _of_externals(self) -> np.ndarray:
+        return self._of_sets(self.externals)
+
+    @cached_property
+    def _strongest_first(self) -> np.ndarray:
+        return np.argsort(-(self._shares @ self._of_externals).max(axis=1), kind="stable")
+
+    @cached_property
+    def sets(self) -> np.ndarray:
+        """Give the entries of each table."""
+        alone = self.externals[self._strongest_first]
         several = np.logical_or.accumulate(alone[::-1])[::-1]
-        general = [ties.usable, ties.is_standing, is_offered & is_loop, ties.usable, ties.usable]
-        self.sets = np.concatenate([general, np.stack([several, alone], axis=1).reshape(-1, len(is_loop))])
-        self.by_level = self._all_tables(is_black=False)
-        self.means = self._shares @ self.by_level
+        return np.concatenate([self._general, np.stack([several, alone], axis=1).reshape(-1, alone.shape[1])])
+
+    @cached_property
+    def by_level(self) -> np.ndarray:
+        """Give the most load that comes back."""
+        return self._all_tables(self._of_externals, is_black=False)
+
+    @cached_property
+    def means(self) -> np.ndarray:
+        """Give the means of that over the levels."""
+        return self._shares @ self.by_level
 
     @property
     def black_means(self) -> np.ndarray:
-        """Give the means for a bus that is black."""
-        return self._shares @ self._all_tables(is_black=True) if self._supply.has_caps else self.means
+        """Give the means for a bus that is black. They are lower only where a program has had a loop to look at."""
+        if not (self._supply.has_caps and self._has_loops):
+            return self.means
+        return self._shares @ self._all_tables(self._of_sets(self.externals, is_black=True), is_black=True)
 
     @property
     def one_tie_kw(self) -> np.ndarray:
@@ -72,26 +96,32 @@ class TieTables:
     @property
     def first_several(self) -> int:
         """Give the first table for several ties that is below the one for all, somewhere that two of them lead in."""
-        counts = self.sets[SEVERAL].astype(int) @ self._supply.enters(np.arange(self.sets.shape[1]))
-        is_lower = (self._is_below_all(SEVERAL) & (counts > 1)).any(axis=1)
+        counts = self.sets[_SEVERAL].astype(int) @ self._supply.enters(np.arange(self.sets.shape[1]))
+        is_lower = (self._is_below_all(_SEVERAL) & (counts > 1)).any(axis=1)
         return FIRST_EXTERNAL + 2 * int(np.append(is_lower, True).argmax())
 
     def of_entry(self, entry: int) -> int:
         """Return the table of an external entry, which is the one for all ties if it equals that on its path."""
-        table = FIRST_EXTERNAL + 1 + 2 * int(self.sets[ALONE, entry].argmax())
+        table = FIRST_EXTERNAL + 1 + 2 * int(self.sets[_ALONE, entry].argmax())
         return table if (self._is_below_all(table) & self._supply.enters(np.array([entry]))).any() else ALL_TIES
+
+    def asks_of_several(self, is_black: bool) -> list[Ask]:
+        """Ask for each external tie with the weaker ones. The strongest has all ties, and the weakest none besides."""
+        ask = Ask(self.ties.usable, self.ties.usable, int(self._own["measure"]), is_black=is_black, is_joint=False)
+        return [ask._replace(members=members) for members in self.sets[_SEVERAL][1:-1]]
 
     def _is_below_all(self, tables: int | slice) -> np.ndarray:
         return self.means[tables] + self.means[STANDING_TIES] < self.means[ALL_TIES] * (1 - 1e-12)
 
-    def _all_tables(self, is_black: bool) -> np.ndarray:
-        # Until programs have lowered the tables, several ties are only added up, which spares their load flows.
-        is_asked = np.ones(len(self.sets), bool)
-        is_asked[[INSIDE_FAULT, ISOLATED_FAULT]], is_asked[SEVERAL] = False, self._supply.has_caps
-        asked = self._of_sets(self.sets[is_asked], is_black)
-        tables = asked[[ALL_TIES] * len(self.sets)]
-        tables[is_asked] = asked
-        tables[SEVERAL] = np.minimum(tables[SEVERAL], tables[ALONE][::-1].cumsum(axis=0)[::-1])
+    def _all_tables(self, of_externals: np.ndarray, is_black: bool) -> np.ndarray:
+        general = self._of_sets(self._general[:INSIDE_FAULT], is_black)
+        tables = general[[ALL_TIES] * len(self.sets)]
+        tables[:INSIDE_FAULT], tables[_ALONE] = general, of_externals[self._strongest_first]
+        tables[_SEVERAL] = np.minimum(tables[_SEVERAL], tables[_ALONE][::-1].cumsum(axis=0)[::-1])
+        if self._supply.has_caps and self._own["is_limited"]:
+            for table, ask in zip(tables[_SEVERAL][1:], self.asks_of_several(is_black), strict=False):
+                capped = self._own["tied_share"] * self._supply.direct(ask)[self._levels]
+                table[:, self._supply.spine] = np.minimum(table[:, self._supply.spine], capped)
         if self._own["is_limited"]:
             at_top = self._supply.at_top(self.ties.usable, int(self._own["measure"]))[self._levels]
             tables[[INSIDE_FAULT, ISOLATED_FAULT]] = np.minimum(tables[ALL_TIES], self._own["tied_share"] * at_top)
