@@ -296,3 +296,12 @@ def test_two_weak_ties_do_not_bring_the_power_of_a_strong_one(tune, bought, rest
     prices = np.where(np.isin(relaxation.sharing.candidate_of, plan), 0.0, np.inf)
     value = relaxation.solve(range(1), prices, Clock().flag, Accuracy()).value
     assert value == pytest.approx(1000 - restored_kw, abs=1)
+
+
+def test_subproblems_that_are_made_after_the_deadline_leave_the_limits_out():
+    simulator = simulator_for(3)
+    prices = np.zeros(len(Relaxation(simulator).sharing.candidate_of))
+    in_time = Relaxation(simulator).solve(range(1), prices, Clock().flag, Accuracy()).value
+    simulator.stop[0] = 1
+    late = Relaxation(simulator).solve(range(1), prices, Clock().flag, Accuracy()).value
+    assert (in_time, late) == (pytest.approx(1000), pytest.approx(900))

@@ -49,6 +49,8 @@ class TieTables:
     def __init__(self, simulator: Simulator, supply: FeederSupply, own: Subproblem) -> None:
         self._supply, self._own, self._levels = supply, own, simulator.levels_from_highest
         self._shares = simulator.level_shares[self._levels]
+        # Tables without limits hold too, and take far less time once that is up.
+        self._is_limited = bool(own["is_limited"]) and not simulator.stop[0]
         self.ties = ties = StageTies.of(simulator, int(own["feeder"]), int(own["stage"]))
         is_loop, is_offered = supply.entries["is_internal"] > 0, ties.is_offered & supply.can_enter
         self.entries = np.flatnonzero(is_offered)  # those that are worth an offer
@@ -118,17 +120,17 @@ class TieTables:
         tables = general[[ALL_TIES] * len(self.sets)]
         tables[:INSIDE_FAULT], tables[_ALONE] = general, of_externals[self._strongest_first]
         tables[_SEVERAL] = np.minimum(tables[_SEVERAL], tables[_ALONE][::-1].cumsum(axis=0)[::-1])
-        if self._supply.has_caps and self._own["is_limited"]:
+        if self._supply.has_caps and self._is_limited:
             for table, ask in zip(tables[_SEVERAL][1:], self.asks_of_several(is_black), strict=False):
                 capped = self._own["tied_share"] * self._supply.direct(ask)[self._levels]
                 table[:, self._supply.spine] = np.minimum(table[:, self._supply.spine], capped)
-        if self._own["is_limited"]:
+        if self._is_limited:
             at_top = self._supply.at_top(self.ties.usable, int(self._own["measure"]))[self._levels]
             tables[[INSIDE_FAULT, ISOLATED_FAULT]] = np.minimum(tables[ALL_TIES], self._own["tied_share"] * at_top)
         return tables
 
     def _of_sets(self, sets: np.ndarray, is_black: bool = False) -> np.ndarray:
         supply, measure, share = self._supply, int(self._own["measure"]), self._own["tied_share"]
-        if not self._own["is_limited"]:
+        if not self._is_limited:
             return share * supply.without_limits(sets, measure)[:, None].repeat(len(self._levels), axis=1)
         return share * supply.anywhere(sets, self.ties.usable, measure, is_black)[:, self._levels]
