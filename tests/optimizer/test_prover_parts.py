@@ -305,3 +305,11 @@ def test_subproblems_that_are_made_after_the_deadline_leave_the_limits_out():
     simulator.stop[0] = 1
     late = Relaxation(simulator).solve(range(1), prices, Clock().flag, Accuracy()).value
     assert (in_time, late) == (pytest.approx(1000), pytest.approx(900))
+
+
+def test_tables_without_limits_need_no_tie_to_be_on_offer():
+    simulator = simulator_for(2, Network(NETWORK.buses, NETWORK.lines, [Device("t", "remote")]))
+    simulator.stop[0] = 1
+    relaxation = Relaxation(simulator)
+    prices = np.zeros(len(relaxation.sharing.candidate_of))
+    assert relaxation.solve(range(1), prices, Clock().flag, Accuracy()).value == pytest.approx(900)

@@ -173,7 +173,8 @@ class FeederSupply:
     def without_limits(self, sets: Sets, measure: int) -> np.ndarray:
         """Return for each set and bus the load of its subtree if one of the set's entries leads into it, or else 0."""
         found, below = np.zeros((len(sets), len(self._kw))), self.below(self._loads[measure])
-        found[:, self.spine] = [below * self._enters[members].any(axis=0) for members in sets]
+        for table, members in zip(found, sets, strict=True):
+            table[self.spine] = below * self._enters[members].any(axis=0)
         return found
 
     def enters(self, entries: np.ndarray) -> np.ndarray:
