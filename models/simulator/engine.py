@@ -25,8 +25,8 @@ from switchopt.models.simulator.grid.stages import rates_and_repairs_h
 from switchopt.models.simulator.objective.interruptions import count_interruptions
 from switchopt.models.simulator.objective.state import OFF_WORDS, CachedValue, Counting, Evaluator, Objective, Tally
 from switchopt.models.simulator.objective.values import feeder_value, plan_value, stage_value
-from switchopt.models.simulator.restoration.forests import improve_by_forests
 from switchopt.models.simulator.restoration.greedy import restore_greedily
+from switchopt.models.simulator.restoration.outline.annealing import anneal
 from switchopt.models.simulator.restoration.search import restore_optimally
 from switchopt.models.simulator.restoration.state import Restorer, restorer_for
 from switchopt.models.simulator.sectors import LINE_IS_CLEARED, find_cleared, partition_for, place_only
@@ -105,8 +105,9 @@ class Simulator:
         restorer = restorer_for(partition_for(self.grid, self.sizes), self.sizes, outcomes, verdicts, stop)
         request = restorer.request
         request["hurried_steps"], request["max_steps"] = self.steps_for(0), self.steps_for(max_steps)
+        request["annealing_factor"] = 1
         request["restore_address"] = address_of(restore_greedily if greedy else restore_optimally)
-        request["forests_address"] = address_of(improve_by_forests) if self.has_large_feeders and not greedy else 0
+        request["annealing_address"] = address_of(anneal) if self.has_large_feeders and not greedy else 0
         return restorer
 
     def evaluator(

@@ -48,11 +48,22 @@ class Settings(NamedTuple):
     # A short search lives on cached load flows, and a longer one on tangents. That saves a third on meshed networks.
     cached_steps: int = 1500
     priced_cached_steps: int = 20_000
-    redrawn_share: float = 0.15  # A new forest changes this share of the detours.
-    heavy_share: float = 0.2  # A sector is heavy with this share of the most that may come back.
-    turned_share: float = 0.2  # A new forest turns this share of the favours of those.
-    idle_forests: int = 30  # After this many without a gain, all are drawn anew. That escapes optima that are 2% short.
-    flows_per_forest: int = 12  # A forest gets the work of this many load flows for each group.
+
+    # Annealing on an outline. Its steps are quicker, and a heat is a share of the best worth.
+    outline_steps: int = 4  # This many count as one.
+    run_steps_per_point: int = 4000  # A run gets about this many, or some hundreds of moves.
+    first_heat: float = 0.02
+    last_heat: float = 2e-4
+    last_run_share: float = 0.3  # The run from the best restoration gets this share of the steps,
+    last_run_heat: float = 1e-3  # and starts with this heat.
+    by_worth_share: float = 0.3  # This share of the moves draws its sector by worth,
+    shed_share: float = 0.1  # this share sheds it,
+    direct_share: float = 0.3  # and this share of the others goes all the way to a live tie.
+    merit_noise: float = 0.5  # The choices of a move vary their merits by up to this share.
+    room_credit: float = 0.5  # Unused room scores this share of its worth, which halves the shortfall on mux,
+    most_room_share: float = 5e-3  # up to this share of what is served.
+    flows_between_checks: int = 16  # The best restoration is checked after the steps of this many true load flows,
+    checks: int = 4  # and up to this many times until it passes.
 
     # The work that a restoration gets
     least_steps_per_bus: int = 60  # It gets this much even when the time is up, so that it finds something.
@@ -62,6 +73,8 @@ class Settings(NamedTuple):
     first_steps: int = 30_000  # The score of a plan starts with this much and that tolerance.
     growth: int = 4  # Each further try has this many times the work, or a tolerance this many times as fine,
     exact_within: float = 2e-4  # and none once the doubt is below this share.
+    meshed_factor: int = 16  # In a meshed area, the search gets this many times fewer steps than annealing.
+    stalled_share: float = 0.8  # A try there has stalled if it leaves this share of the doubt.
     usual_steps: int = 30_000_000  # Without a time limit, all further tries get this much, which takes a second or two.
 
     # Caches, for each worker

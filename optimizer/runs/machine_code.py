@@ -16,7 +16,7 @@ _PACKAGES = {
 # These are no part of the usual solve, and are compiled when they are first called.
 _SELDOM = (
     "construct_semi_greedily construct_randomly improve_exhaustively improve_by_sample restore_greedily "
-    "improve_by_forests count_interruptions bound_pieces lower_joint_kw find_tops "
+    "anneal count_interruptions bound_pieces lower_joint_kw find_tops "
     "start_routes add_routes find_tangent"
 ).split()
 

@@ -19,7 +19,7 @@ from switchopt.models.simulator.divisible.routes import lay_out
 from switchopt.models.simulator.divisible.situation import Situation
 from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.grid.records import CUSTOMERS, WORTH
-from switchopt.models.simulator.plan.guidance import guidance_for
+from switchopt.models.simulator.plan.ceiling import ceiling_of
 from switchopt.models.simulator.plan.restorations import Restorations
 
 NO_STOP = np.zeros(1, np.uint8)
@@ -124,7 +124,7 @@ def test_a_sector_that_is_too_heavy_for_every_tie_adds_nothing_to_the_bound_of_a
     simulator = Simulator(Problem(Network(buses, lines, [Device(name, "remote") for name in "bct"])))
     restorations = Restorations(simulator, ())
     (case,) = restorations.hours
-    assert guidance_for(simulator, restorations.partitions[case.stage], case, NO_STOP).most == pytest.approx(100)
+    assert ceiling_of(simulator, restorations.partitions[case.stage], case, NO_STOP).most == pytest.approx(100)
 
 
 def tight_supply(simulator, feeder, asks):

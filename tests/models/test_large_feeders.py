@@ -12,7 +12,7 @@ from switchopt.models.plain import PlainSimulator
 from switchopt.models.simulator import settings
 from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.plan import restorations
-from switchopt.models.simulator.plan.guidance import guidance_for
+from switchopt.models.simulator.plan.ceiling import ceiling_of
 from switchopt.models.simulator.plan.restorations import Restorations
 from switchopt.results.scoring import Scoring
 
@@ -58,22 +58,17 @@ def test_with_no_time_at_all_the_range_still_holds_the_plain_value():
     assert max(widths) > 0
 
 
-def test_the_guidance_bounds_a_restoration_and_opens_a_loop_at_its_thin_line():
-    """A tie feeds X. Y and Z are then near by way of the loop `u`, and far by way of the lines x and y."""
-    buses = [Bus("S", 10, True), Bus("R", 10, True, capacity_kva=301), Bus("A", 10), Bus("B", 10)]
+def test_the_ceiling_of_a_restoration_lets_load_be_divided():
+    """A tie with 250 kVA feeds X, and a loop leads on to Y and Z. Only two of the three fit."""
+    buses = [Bus("S", 10, True), Bus("R", 10, True, capacity_kva=250), Bus("A", 10), Bus("B", 10)]
     buses += [Bus(name, 10, p_kw=100) for name in "XYZ"]
-    lines = [Line("a", "S", "A", 1, 1), Line("b", "A", "B"), Line("x", "B", "X", r_ohm=1), Line("z", "Y", "Z")]
-    lines += [Line("y", "B", "Y", r_ohm=90), Line("u", "X", "Z", r_ohm=1, normally_open=True)]
-    lines += [Line("t", "R", "X", normally_open=True)]
+    lines = [Line("a", "S", "A", 1, 1), Line("b", "A", "B"), Line("x", "B", "X"), Line("z", "Y", "Z")]
+    lines += [Line("y", "B", "Y"), Line("u", "X", "Z", normally_open=True), Line("t", "R", "X", normally_open=True)]
     simulator = Simulator(Problem(Network(buses, lines, [Device(name, "remote") for name in "bxyztu"])))
     restorations = Restorations(simulator, ()).solve()
     (case,) = restorations.hours
-    guidance = guidance_for(simulator, restorations.partitions[case.stage], case, np.zeros(1, np.uint8))
-    assert (restorations.of(case).worth, guidance.most) == (300, pytest.approx(300))
-    assert [lines[simulator.grid.buses["line"][site]].id for site in np.flatnonzero(guidance.biases["detour"])] in (
-        ["x"],
-        ["y"],
-    )
+    ceiling = ceiling_of(simulator, restorations.partitions[case.stage], case, np.zeros(1, np.uint8))
+    assert (restorations.of(case).worth, ceiling.most) == (200, pytest.approx(250, rel=2e-3))
 
 
 def test_the_number_of_jobs_changes_no_restoration(monkeypatch, tune):
@@ -112,15 +107,3 @@ def test_evaluate_takes_a_time_limit(cli):
     assert cli("evaluate rbts4 --time-limit 60 --json").json["eens_range_kwh"] is None
     refused = cli("evaluate rbts4 --time-limit -1")
     assert (refused.status, "time" in refused.err) == (2, True)
-
-
-def test_forests_leave_out_a_heavy_sector_that_would_keep_much_else_from_fitting(tune):
-    """Two ties share 1000 kVA. H takes 700 kW of that first, and then only two of the nine laterals of 110 kW fit."""
-    tune(settings, first_steps=1, least_steps_per_bus=0)
-    buses = [Bus("S", 10, True), Bus("R", 10, True, capacity_kva=1000), Bus("A", 10), Bus("B", 10), Bus("C", 10)]
-    buses += [Bus("H", 10, p_kw=700), *(Bus(f"L{n}", 10, p_kw=110) for n in range(9))]
-    lines = [Line("a", "S", "A", 1, 1), Line("b", "A", "B"), Line("c", "B", "C"), Line("h", "B", "H")]
-    lines += [*(Line(f"l{n}", "C", f"L{n}") for n in range(9)), *(Line(n, "R", n, normally_open=True) for n in "BC")]
-    simulator = Simulator(Problem(Network(buses, lines, [Device(line.id, "remote") for line in lines[1:]])))
-    restorations = Restorations(simulator, ()).solve(steps=0)
-    assert [restorations.of(case).worth for case in restorations.hours] == [990]

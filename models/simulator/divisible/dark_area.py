@@ -51,11 +51,6 @@ class DarkArea:
         self._tree = RouteTree(by_group, self.options["group"], self.options["node"])
         self.swept_nodes = 0  # in all its load flows so far
 
-    def entries_kw(self, shares: np.ndarray) -> np.ndarray:
-        """Return what each entry of the grid carries under these shares of the options, without losses."""
-        flows_kw = self._tree.flows(shares * self.options["kw"] * (self.options["bus"] < self.end))
-        return np.bincount(self._tree.branches, flows_kw, self._grid.branches.shape[1])[self._grid.entries["branch"]]
-
     def rows_against(self, shares: np.ndarray) -> Iterator[Row]:
         """Yield a row for each group that breaks a limit with these shares of the options."""
         for group, flow in self._flows.items():

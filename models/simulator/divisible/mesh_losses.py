@@ -17,8 +17,8 @@ class MeshLosses:
 
     def __init__(self, grid: Grid, situation: Situation, part: str) -> None:
         top, is_gray = situation.top, situation.is_gray
-        self.loops = situation.loops[(grid.entries["bus"] < grid.entries["tail"])[situation.loops]]  # one way each
-        buses, ties = grid.buses[top : grid.buses["end"][top]], grid.entries[self.loops]
+        loops = situation.loops[(grid.entries["bus"] < grid.entries["tail"])[situation.loops]]  # one way each
+        buses, ties = grid.buses[top : grid.buses["end"][top]], grid.entries[loops]
         ohms = grid.branches[part][situation.level].reshape(-1, 2).min(axis=1)
         self._ends, self._of_ties = buses["end"] - top, ohms[ties["line"]]
         is_usable = is_gray[top : top + len(buses)] & is_gray[buses["parent"]]
@@ -33,8 +33,8 @@ class MeshLosses:
         around = np.einsum("ab,cb->ac", drops, self._cycles) + np.diag(self._of_ties)
         self._spreading = -np.einsum("ac,cb->ab", np.linalg.pinv(around), drops)
 
-    def flows(self, demands: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the flows that lose the least: down the line above each bus, and over each of the `loops`.
+    def _flows(self, demands: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the flows that lose the least: down the line above each bus, and over each loop.
 
         Demands add up to zero, since a tie from outside counts as a negative one.
         """
@@ -48,7 +48,7 @@ class MeshLosses:
 
         The plane is the sum of the demands at the slopes, less the constant.
         """
-        flows, over_ties = self.flows(demands)
+        flows, over_ties = self._flows(demands)
         drops = self._of_lines * flows
         slopes = 2 * (drops - np.bincount(self._ends, drops, len(drops) + 1)[:-1]).cumsum()
         return slopes, float((drops * flows).sum() + (self._of_ties * over_ties**2).sum())

@@ -26,12 +26,6 @@ class MeshedArea(DarkArea):
         self._buses = self.options["bus"][self._is_load] - situation.top
         self._ties = self._tree.buses[self._tree.node_of[self._is_load]] - situation.top
 
-    def entries_kw(self, shares: np.ndarray) -> np.ndarray:
-        """Return what each entry of the grid carries, if the power spreads over the loops with the least losses."""
-        entries_kw, mesh = super().entries_kw(shares), self._losses[0]
-        entries_kw[mesh.loops] = mesh.flows(self._demands(shares, "kw"))[1]
-        return entries_kw
-
     def rows_against(self, shares: np.ndarray) -> Iterator[Row]:
         """Yield the rows of the groups, and those for the losses."""
         yield from super().rows_against(shares)

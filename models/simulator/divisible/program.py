@@ -28,8 +28,8 @@ class Divisible(NamedTuple):
     per_kvar: np.ndarray  # by group: what each kvar from a capacitor outside the area would add
     above_top: np.ndarray  # what each further kW and kvar at the live bus above the area would take off
     fed: np.ndarray  # the share of each bus in the last round, which nearly keeps the limits
-    entries_kw: np.ndarray  # what each entry of the grid carries then; negative for the other way
     work: int
+    is_meshed: bool = False
 
     @property
     def most(self) -> float:
@@ -41,15 +41,15 @@ def bound_divisible(grid: Grid, sizes: Sizes, situation: Situation, loads: np.nd
     """Bound what comes back of these loads, which go by bus of the grid."""
     span, loads = grid.feeders[situation.feeder], loads * situation.is_gray
     groups = grid.groups[span["group_start"] : span["group_end"]]
-    fed, entries_kw = situation.is_gray * 1.0, np.zeros(len(grid.entries))
+    fed = situation.is_gray * 1.0
     work = SETTINGS.round_steps + SETTINGS.steps_per_route_node * len(grid.buses)
-    everything = Divisible(0.0, loads, np.zeros(len(groups)), np.zeros(2), fed, entries_kw, work)
+    everything = Divisible(0.0, loads, np.zeros(len(groups)), np.zeros(2), fed, work)
     if not (loads.any() and len(situation.entries) and groups["has_inductive_lines"].all()):
         return everything
     area, is_weightless = _area_of(grid, sizes, situation), (grid.buses["kw"] == 0) & (grid.buses["kvar"] == 0)
     found = _Program(area, everything).solve(stop) if len(area.options) else everything._replace(gains=0 * loads)
     gains, fed = np.where(is_weightless, loads, found.gains), np.where(is_weightless, fed, found.fed)
-    return found._replace(gains=gains, fed=fed)
+    return found._replace(gains=gains, fed=fed, is_meshed=isinstance(area, MeshedArea))
 
 
 def _area_of(grid: Grid, sizes: Sizes, situation: Situation) -> DarkArea:
@@ -95,7 +95,7 @@ class _Program:
     def _with_shares(self, best: Divisible, shares: np.ndarray) -> Divisible:
         options, is_load = self._area.options, self._area.options["bus"] < self._area.end
         fed = np.bincount(options["bus"][is_load], shares[is_load], self._size)
-        return best._replace(fed=fed, entries_kw=self._area.entries_kw(shares))
+        return best._replace(fed=fed)
 
     def _bound(self) -> Divisible:
         """Return the bound at the present prices of the rows."""

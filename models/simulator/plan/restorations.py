@@ -15,11 +15,11 @@ from switchopt.models.kernels.ahead import available_cores
 from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.grid.records import WORTH
 from switchopt.models.simulator.plan.cases import Case, StageSectors, isolations_with_ties
-from switchopt.models.simulator.plan.guidance import guidance_for
+from switchopt.models.simulator.plan.ceiling import ceiling_of
 from switchopt.models.simulator.restoration.arcs import Arc
 from switchopt.models.simulator.restoration.greedy import restore_greedily
 from switchopt.models.simulator.restoration.search import restore_optimally
-from switchopt.models.simulator.restoration.state import Bias, Restorer
+from switchopt.models.simulator.restoration.state import Restorer
 from switchopt.models.simulator.sectors import (
     LINE_IS_CLEARED,
     Partition,
@@ -56,7 +56,6 @@ class Restored(NamedTuple):
 class _Try(NamedTuple):
     restored: Restored
     steps: int
-    biases: Records[Bias] | None  # of its best forest, once it has had guidance
 
 
 class Restorations:
@@ -70,7 +69,7 @@ class Restorations:
         self.hours: dict[Case, float] = {}
         self.found: dict[Case, Restored] = {}
         self._efforts: dict[Case, Effort] = {}  # of each case's last try
-        self._biases: dict[Case, Records[Bias]] = {}  # of the best forest so far, for the cases that have had guidance
+        self._is_meshed: dict[Case, bool] = {}  # of the cases whose program has been solved
         self._tables: dict[int, np.ndarray] = {}  # by stage: its two tables, by level and sector
         self._local = threading.local()
         partition = partition_for(simulator.grid, simulator.sizes)
@@ -146,11 +145,17 @@ class Restorations:
         while not stop[0]:
             for case, earlier_doubt in tried.items():
                 if not self.found[case].is_exact and self._raise_effort(case, earlier_doubt):
-                    heapq.heappush(waiting, (-self._weight(case) * self._doubt(case) / self._efforts[case].steps, case))
+                    heapq.heappush(waiting, (-self._merit(case, earlier_doubt), case))
             tried = {case: self._doubt(case) for case in self._next_round(waiting, steps)}
             if not tried:
                 return
             steps -= self._try([[case] for case in tried], stop, each)
+
+    def _merit(self, case: Case, earlier_doubt: float) -> float:
+        """Return the weighted doubt for each step of the next try. What annealing has left is mostly in the bound."""
+        has_stalled = self._is_meshed.get(case) and self._doubt(case) > SETTINGS.stalled_share * earlier_doubt
+        merit = self._weight(case) * self._doubt(case) / self._efforts[case].steps
+        return merit / SETTINGS.growth if has_stalled else merit
 
     def _raise_effort(self, case: Case, earlier_doubt: float) -> bool:
         """Set the effort of the case's next try, and return whether it gets one. Work grows unless the doubt halved."""
@@ -178,15 +183,13 @@ class Restorations:
         """Try each batch of cases from one stage, keep what is better than before, and return the steps spent."""
         spent = 0
         for tries in list(each(partial(self._try_batch, stop=stop), batches)):
-            for case, (new, steps, biases) in tries.items():
+            for case, (new, steps) in tries.items():
                 old, spent = self.found.get(case), spent + steps
                 if old is not None and not new.is_exact:
                     new = (new if new.worth > old.worth else old)._replace(most=min(new.most, old.most))
                 if not new.is_exact and not stop[0]:
                     new = new._replace(most=max(min(new.most, self._most_by_tables(case)), new.worth))
                 self.found[case] = new
-                if biases is not None:
-                    self._biases[case] = biases
         return spent
 
     def _most_by_tables(self, case: Case) -> float:
@@ -216,22 +219,25 @@ class Restorations:
         return {case: self._try_case(restorer, case) for case in cases if not stop[0]}
 
     def _try_case(self, restorer: Restorer, case: Case) -> _Try:
-        """Search for one restoration. In a large feeder, a linear program guides its second try."""
-        partition, forests, biases = self.partitions[case.stage], restorer.forests, self._biases.get(case)
-        most, steps = np.inf, 0
-        if self.simulator.grid.feeders["is_large"][partition.feeder]:
-            if biases is None and case in self.found:
-                most, biases, steps = guidance_for(self.simulator, partition, case, restorer.stop)
-            forests.given_biases[:] = forests.winning_biases[:] = 0 if biases is None else biases
+        """Search for one restoration. In a large feeder, a linear program bounds it before its second try."""
+        partition, most, steps = self.partitions[case.stage], self.of(case).most, 0
+        is_large = self.simulator.grid.feeders["is_large"][partition.feeder]
+        if is_large and case in self.found and case not in self._is_meshed:
+            ceiling = ceiling_of(self.simulator, partition, case, restorer.stop)
+            most, steps, self._is_meshed[case] = min(most, ceiling.most), ceiling.work, ceiling.is_meshed
         restored = self._search(restorer, case)
         restored = restored._replace(most=max(min(restored.most, most), restored.worth))
-        best_biases = None if biases is None else forests.winning_biases.copy()
-        return _Try(restored, steps + int(restorer.meter["work"]), best_biases)
+        return _Try(restored, steps + int(restorer.meter["work"]))
 
     def _search(self, restorer: Restorer, case: Case) -> Restored:
         request, outage, effort = restorer.request, restorer.area.outage, self._efforts[case]
         request["tolerance_share"] = effort.tolerance_share
-        request["max_steps"] = self.simulator.steps_for(effort.steps)
+        # Among so many routes the search will hardly end, so until its last try it leaves the work to annealing.
+        factor = SETTINGS.meshed_factor if self._is_meshed.get(case) and effort.steps < SETTINGS.most_steps else 1
+        request["max_steps"] = self.simulator.steps_for(effort.steps // factor)
+        request["annealing_factor"] = self.simulator.steps_for(effort.steps) / request["max_steps"]
+        given = self.of(case).arcs
+        restorer.given_arcs[: len(given)], request["given_count"] = given, len(given)
         outage["level"], outage["black"], restorer.meter["work"] = case.level, max(case.isolation[1:]), 0
         best = (restore_greedily if self.greedy else restore_optimally)(restorer, case.isolation.top)
         arcs = restorer.best_arcs[: restorer.found["arc_count"]].copy()

@@ -200,8 +200,8 @@ def _restore_by_search(restorer: Restorer) -> None:
     found.most = max(found.most, found.worth)
     if request.lists_arcs:
         list_with_laterals(restorer)
-    if found.is_cut_short and saves_flows(restorer) and restorer.area.partition.header.usable_count > 1:
-        call_at(request.forests_address, restorer, 0)
+    if found.is_cut_short and saves_flows(restorer):
+        call_at(request.annealing_address, restorer, 0)
     if not request.is_priced:
         found.is_cut_short |= tolerated >= found.worth - SAME_WORTH or found.most > found.worth + 2 * SAME_WORTH
 

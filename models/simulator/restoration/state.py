@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from switchopt.models.kernels import Bundle, Bytes, Floats, Ints, Key, Record, Records, call_at, inner_kernel
+from switchopt.models.kernels import Bundle, Bytes, Ints, Key, Record, Records, call_at, inner_kernel
 from switchopt.models.simulator.flow.trees import Flow, flow_for
 from switchopt.models.simulator.grid.records import Sizes
 from switchopt.models.simulator.restoration.arcs import Arc, Partial, partial_for
 from switchopt.models.simulator.restoration.area import Area, area_for, feeder_of
+from switchopt.models.simulator.restoration.outline.records import Outline, outline_for
 from switchopt.models.simulator.restoration.reach import Reach, reach_for
 from switchopt.models.simulator.restoration.shedding import Shedding, shedding_for
 from switchopt.models.simulator.restoration.tangent_rows import TangentRows, tangent_rows_for
@@ -21,10 +22,12 @@ class Request(Record):
     tolerance_share: float  # plus this share of the feeder's.
     is_priced: int  # whether it pays `Area.prices` for the devices that it uses
     lists_arcs: int  # whether `Restorer.best_arcs` is wanted
+    given_count: int  # of `Restorer.given_arcs`
     max_steps: int
     hurried_steps: int  # the same, once the time is up
+    annealing_factor: float  # A search that is cut short in a large feeder is followed by this many times its work.
     restore_address: int  # of `restore_optimally` or `restore_greedily`
-    forests_address: int  # of `improve_by_forests`, if any feeder is large
+    annealing_address: int  # of `anneal`, if any feeder is large
 
 
 class Found(Record):
@@ -61,28 +64,6 @@ class GroupBound(Record):
     live_ties: int
 
 
-class Bias(Record):
-    """This is how a forest treats one site."""
-
-    detour: float  # It makes the site seem longer than it is.
-    favour: float  # A heavy sector below the site seems to have this share more worth. A given one counts by its sign.
-
-
-class Forests(Bundle):
-    """This is the room for `forests.py`."""
-
-    given_biases: Records[Bias]  # by site: of the first forest to try
-    best_biases: Records[Bias]  # of the best since the last fresh start
-    winning_biases: Records[Bias]  # of the best of all
-    biases: Records[Bias]  # of the forest in hand
-    distances: Floats  # by arc, from its source
-    parents: Ints  # by arc: the position among the listed sectors of the one that feeds it, or -1
-    grown: Ints  # the arcs of the forest on the spine, each after the one that feeds it
-    arc_of: Ints  # by listed sector
-    waiting: Ints
-    fed_arcs: Records[Arc]
-
-
 class Restorer(Bundle):
     area: Area
     partial: Partial
@@ -90,11 +71,12 @@ class Restorer(Bundle):
     rows: TangentRows
     shedding: Shedding
     reach: Reach
-    forests: Forests
+    outline: Outline
     request: Request
     found: Found
     meter: Meter
     best_arcs: Records[Arc]
+    given_arcs: Records[Arc]  # of a restoration from an earlier try, which annealing goes on from
     spine: Ints  # the gray sectors of the spine
     groups: Records[GroupBound]
     outcomes: Records[Outcome]
@@ -107,12 +89,10 @@ def restorer_for(partition: Partition, sizes: Sizes, outcomes: int, verdicts: in
     flow = flow_for(partition.grid, sizes.nodes, verdicts)
     rows = tangent_rows_for(sizes)
     partial, most = partial_for(area, sizes), sizes.sectors
-    by_arc = np.zeros(len(partial.arcs)), np.zeros(len(partial.arcs), np.int64)
-    biases = (Bias.zeros(sizes.sites) for _ in range(4))
-    forests = Forests(*biases, *by_arc, *np.zeros((3, most), np.int64), Arc.zeros(most))  # type: ignore[arg-type, call-arg]
+    outline = outline_for(area, sizes, is_used=bool(partition.grid.feeders["is_large"].any()))
     return Restorer(
-        area, partial, flow, rows, shedding_for(partial, flow, rows, sizes, stop), reach_for(sizes), forests,
-        Request.single(), Found.single(), Meter.single(), Arc.zeros(most), np.zeros(most, np.int64),
+        area, partial, flow, rows, shedding_for(partial, flow, rows, sizes, stop), reach_for(sizes), outline,
+        Request.single(), Found.single(), Meter.single(), Arc.zeros(most), Arc.zeros(most), np.zeros(most, np.int64),
         GroupBound.zeros(sizes.groups), Outcome.zeros(outcomes), stop,
     )  # fmt: skip
 
