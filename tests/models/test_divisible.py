@@ -79,6 +79,16 @@ def test_a_loop_beside_a_line_halves_the_least_losses_only_in_a_meshed_area(layo
     assert most_in_the_first_feeder(buses, lines) == pytest.approx({"routes": 475, "meshed": 487.5}[layout], abs=1.5)
 
 
+def test_two_ties_cannot_each_feed_a_part_of_what_lies_behind_one_junction(tune):
+    """Q and R give 1000 kVA each, and have 200 kW of their own before the junction A. Only one can go on."""
+    buses = [*(Bus(name, 10, True, capacity_kva=1000) for name in "QR"), *(Bus(name, 10, p_kw=200) for name in "BC")]
+    lines = [Line("a", "S", "A"), Line("b", "A", "B"), Line("c", "A", "C")]
+    lines += [Line("q", "Q", "B", normally_open=True), Line("r", "R", "C", normally_open=True)]
+    assert most_in_the_first_feeder(buses, lines) == pytest.approx(1200, rel=2e-3)
+    tune(settings, branching_steps=0)
+    assert most_in_the_first_feeder(buses, lines) > 1300
+
+
 def test_the_voltage_behind_a_tie_limits_it():
     """Over 10 ohms at 10 kV, a load that keeps 0.95 pu draws 0.95 * 0.05 * 10,000 kW."""
     buses = [Bus("R", 10, True), Bus("B", 10)]

@@ -11,7 +11,8 @@ import numpy as np
 
 from switchopt.models.simulator.capacity.headroom import find_stranded
 from switchopt.models.simulator.capacity.tables import Ask, Cap, FeederSupply
-from switchopt.models.simulator.divisible.program import Divisible, bound_divisible
+from switchopt.models.simulator.divisible.cutting_planes import Bound
+from switchopt.models.simulator.divisible.program import bound_divisible
 from switchopt.models.simulator.divisible.situation import Situation
 from switchopt.models.simulator.flow.trees import flow_for
 from switchopt.models.simulator.grid.records import Grid, Sizes
@@ -99,10 +100,9 @@ class _Table:
         loads, situation = self._grid.loads[self._ask.measure], self._situation(int(level), stretch[0])
         found = bound_divisible(self._grid, sizes, situation, loads, stop)
         tops = self.supply.path_down(situation.top - self._span["start"], stretch[-1])
-        most = found.constant + self._below(found.gains, stretch)
-        most += self._from_live_buses(found, tops)[np.isin(tops, stretch)]
-        others = 0.0 if self._ask.is_at_top else self._from_other_entries(found, tops, stretch)
-        self.cap.most[level, stretch] = np.clip(most + others, 0.0, self.cap.most[level, stretch])
+        most = found.most_by(lambda bound: self._figures(bound, tops, stretch))
+        self.cap.most[level, stretch] = np.clip(most, 0.0, self.cap.most[level, stretch])
+        others = found.most_by(lambda bound: self._from_other_entries(bound, tops, stretch))
         served = self._below(found.fed * loads, stretch) + others
         served[0] = self.cap.most[level, stretch[0]]
         self._served[level, stretch] = np.maximum(self._served[level, stretch], served)
@@ -121,19 +121,26 @@ class _Table:
     def _below(self, by_bus: np.ndarray, stretch: np.ndarray) -> np.ndarray:
         return self.supply.below(by_bus[self._span["start"] : self._span["end"]])[stretch]
 
-    def _from_live_buses(self, found: Divisible, tops: np.ndarray) -> np.ndarray:
+    def _figures(self, bound: Bound, tops: np.ndarray, stretch: np.ndarray) -> np.ndarray:
+        """Return the most that comes back in each subtree of the stretch under one bound."""
+        most = bound.constant + self._below(bound.gains, stretch) + self._from_other_entries(bound, tops, stretch)
+        return most + self._from_live_buses(bound, tops)[np.isin(tops, stretch)]
+
+    def _from_live_buses(self, bound: Bound, tops: np.ndarray) -> np.ndarray:
         """Return what is added if the outage starts at these later tops, since the buses above them then stay live."""
         below = np.stack([self._below(self._grid.buses[power], tops) for power in ("kw", "kvar")], axis=1)
-        added = ((below - below[0]) * found.above_top).sum(axis=1)
+        added = ((below - below[0]) * bound.above_top).sum(axis=1)
         return added if self._ask.is_at_top else np.maximum.accumulate(added)
 
-    def _from_other_entries(self, found: Divisible, tops: np.ndarray, stretch: np.ndarray) -> np.ndarray:
+    def _from_other_entries(self, bound: Bound, tops: np.ndarray, stretch: np.ndarray) -> np.ndarray:
         """Return what the entries that the program left out can add for their groups, by feeding capacitors."""
+        if self._ask.is_at_top:
+            return np.zeros(len(stretch))
         enters, groups = self._enters[:, stretch[0]], self.supply.entries["group"]
         can_feed = np.where(groups == 0, self._enters[:, tops].any(axis=1), self._ask.usable)
         is_left_out = can_feed & ~(enters & self._ask.members)
         has_loop = (enters & (self.supply.entries["is_internal"] > 0)).any()  # Any group's power may pass over it.
-        per_kvar = (found.per_kvar if has_loop else found.per_kvar[groups[is_left_out]]).max(initial=0)
+        per_kvar = (bound.per_kvar if has_loop else bound.per_kvar[groups[is_left_out]]).max(initial=0)
         # A capacitor that another entry feeds no longer brings what the program gains from it.
-        extra = np.maximum(-per_kvar * self._grid.buses["kvar"] - found.gains, 0.0) * (is_left_out & enters).any()
+        extra = np.maximum(-per_kvar * self._grid.buses["kvar"] - bound.gains, 0.0) * (is_left_out & enters).any()
         return per_kvar * self._beside_kvar[stretch] + self._below(extra, stretch)

@@ -2,13 +2,14 @@
 
 docs/restoration.md has the argument. From the top down:
 
-==================  =======================================================================
-``program.py``      adds rows and choices in turns, and reads the bound from their prices.
-``choices.py``      solves the linear program.
-``dark_area.py``    holds the ways to feed each load, and turns a broken limit into a row.
-``routed_area.py``  lists all those ways, and keeps two of them from sharing a line.
-``meshed_area.py``  does without them where they are too many, by ``mesh_losses.py``.
-``routes.py``       lays the ways out for the load flow, and ``route_tree.py`` joins them.
-``situation.py``    says which area is meant.
-==================  =======================================================================
+=====================  =======================================================================
+``program.py``         branches where a bus is fed over two lines at once.
+``cutting_planes.py``  adds rows and choices in turns, and reads the bound from their prices.
+``choices.py``         solves the linear program.
+``dark_area.py``       holds the ways to feed each load, and turns a broken limit into a row.
+``routed_area.py``     lists all those ways, and keeps two of them from sharing a line.
+``meshed_area.py``     does without them where they are too many, by ``mesh_losses.py``.
+``routes.py``          lays the ways out for the load flow, and ``route_tree.py`` joins them.
+``situation.py``       says which area is meant.
+=====================  =======================================================================
 """

@@ -21,6 +21,7 @@ class Choices:
         self._options[item_of, places + 1] = np.arange(len(item_of))
         self._worths, self._weights = np.append(worths, 0.0), np.zeros((most_rows, len(item_of) + 1))
         self._block_starts, self._block_sizes = block_starts, np.diff(block_starts, append=len(self._options))
+        self._allowed_worths = self._worths
         self._choices = np.zeros((0, len(self._options)), int)
         self._first_columns, self.budgets, self.prices = list[int](), np.zeros(0), np.zeros(0)
         self._solver, blocks = highspy.Highs(), len(block_starts)
@@ -32,17 +33,30 @@ class Choices:
         """Keep the weights of the options that are taken within the budget. The row should be scaled to about one."""
         row, blocks = self._weights[len(self.budgets)], len(self._block_starts)
         row[:-1], self.budgets, self.prices = weights, np.append(self.budgets, budget), np.append(self.prices, 0.0)
-        columns = np.add.outer(self._first_columns, np.arange(blocks)).ravel()
+        columns = self._columns().ravel()
         self._solver.addRow(-np.inf, budget, len(columns), columns, self._by_block(row[self._choices]).ravel())
         self._solver.addCol(_BREAKING_PRICE, 0, np.inf, 1, [blocks + len(self.budgets) - 1], [-1.0])
+
+    def allow(self, is_allowed: np.ndarray) -> None:
+        """Let the items take only these options, and the small program only the choices that keep to them."""
+        is_allowed = np.append(is_allowed, True)
+        self._allowed_worths = np.where(is_allowed, self._worths, -np.inf)
+        if len(self._choices):
+            columns = self._columns().ravel()
+            most = np.where(self._by_block(~is_allowed[self._choices]).ravel(), 0.0, np.inf)
+            self._solver.changeColsBounds(len(columns), columns, np.zeros(len(columns)), most)
 
     def gains(self) -> np.ndarray:
         """Return each item's best worth less its priced weights, and offer that choice to the small program."""
         priced = np.flatnonzero(self.prices)
-        gains = self._worths - np.einsum("r,ro->o", self.prices[priced], self._weights[priced])
+        gains = self._allowed_worths - np.einsum("r,ro->o", self.prices[priced], self._weights[priced])
         choice = self._options[np.arange(len(self._options)), gains[self._options].argmax(axis=1)]
         self._add_columns(choice)
         return gains[choice]
+
+    def _columns(self) -> np.ndarray:
+        """Return the small program's column for each choice and block."""
+        return np.add.outer(self._first_columns, np.arange(len(self._block_starts)))
 
     def _by_block(self, by_item: np.ndarray) -> np.ndarray:
         return np.add.reduceat(by_item, self._block_starts, axis=-1)
@@ -69,7 +83,7 @@ class Choices:
         if not (solution.value_valid and solution.dual_valid):
             return np.zeros(len(self._worths) - 1)
         self.prices = np.maximum(-np.array(solution.row_dual[blocks:]), 0.0)
-        mix = np.array(solution.col_value)[np.add.outer(self._first_columns, np.arange(blocks))]
+        mix = np.array(solution.col_value)[self._columns()]
         used = np.flatnonzero(mix.any(axis=1))
         shares = mix[used].repeat(self._block_sizes, axis=1)
         return np.bincount(self._choices[used].ravel(), shares.ravel(), len(self._worths))[:-1]

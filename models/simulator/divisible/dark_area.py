@@ -62,6 +62,10 @@ class DarkArea:
             if (budget := find_tangent(flow)) < np.inf:
                 yield self._tangent_row(group, budget)
 
+    def split(self, shares: np.ndarray) -> list[np.ndarray]:
+        """Return sets of options, of which any restoration avoids one and these shares none. There may be no such."""
+        return []
+
     def _tangent_row(self, group: int, budget: float) -> Row:
         flow, own, weights = self._flows[group], self._of_group[group], np.zeros(len(self.options))
         terms, options = flow.sensitivities[: flow.tree["count"]], self.options[own]

@@ -1,14 +1,15 @@
-"""This module solves the program of a dark area.
+"""This module bounds what comes back in a dark area, by branching on the routes that its linear program mixes.
 
-Each load takes shares of its options. Load flows at the best shares give further rows, until those shares nearly keep
-the limits. This is Kelley's cutting-plane method, and every round of it gives a bound.
+In a restoration, just one line feeds a bus. Where the program does better by feeding a bus over two, one *branch* goes
+on without the first of them, and another with only that.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from switchopt.models.simulator.divisible.choices import Choices
+from switchopt.models.simulator.divisible.cutting_planes import Bound, CuttingPlanes
 from switchopt.models.simulator.divisible.dark_area import DarkArea
 from switchopt.models.simulator.divisible.meshed_area import MeshedArea
 from switchopt.models.simulator.divisible.routed_area import RoutedArea
@@ -17,39 +18,52 @@ from switchopt.models.simulator.divisible.situation import Situation
 from switchopt.models.simulator.grid.records import Grid, Sizes
 from switchopt.models.simulator.settings import SETTINGS
 
-_LEAST_SHARE = 1e-4  # Each option counts this much in the size of its row, so that no scaled weight is huge.
-
 
 class Divisible(NamedTuple):
-    """No restoration serves more than the `constant` plus the `gains` of its buses. Arrays go by bus of the grid."""
+    """Each restoration lies in one of the `branches`, and keeps all the bounds of that."""
 
-    constant: float
-    gains: np.ndarray
-    per_kvar: np.ndarray  # by group: what each kvar from a capacitor outside the area would add
-    above_top: np.ndarray  # what each further kW and kvar at the live bus above the area would take off
-    fed: np.ndarray  # the share of each bus in the last round, which nearly keeps the limits
+    branches: list[tuple[Bound, ...]]
+    fed: np.ndarray  # by bus of the grid: its share in the highest branch, which nearly keeps the limits
     work: int
     is_meshed: bool = False
 
     @property
     def most(self) -> float:
         """Give the bound for the whole area."""
-        return max(self.constant + float(self.gains.sum()), 0.0)
+        return float(self.most_by(lambda bound: bound.most))
+
+    def most_by(self, figures_of: Callable[[Bound], Any]) -> np.ndarray:
+        """Return the figures that hold for all restorations, given how to read them from one bound."""
+        return np.max([np.min([figures_of(bound) for bound in bounds], axis=0) for bounds in self.branches], axis=0)
+
+
+class _Branch(NamedTuple):
+    bounds: tuple[Bound, ...]  # those of the branches that it lies in, and its own once it is solved
+    is_allowed: np.ndarray  # by option
+    shares: np.ndarray | None = None  # the same, once it is solved
+
+    @property
+    def most(self) -> float:
+        return min((bound.most for bound in self.bounds), default=np.inf)
 
 
 def bound_divisible(grid: Grid, sizes: Sizes, situation: Situation, loads: np.ndarray, stop: np.ndarray) -> Divisible:
     """Bound what comes back of these loads, which go by bus of the grid."""
     span, loads = grid.feeders[situation.feeder], loads * situation.is_gray
     groups = grid.groups[span["group_start"] : span["group_end"]]
-    fed = situation.is_gray * 1.0
+    everything = Bound(0.0, loads, np.zeros(len(groups)), np.zeros(2))
     work = SETTINGS.round_steps + SETTINGS.steps_per_route_node * len(grid.buses)
-    everything = Divisible(0.0, loads, np.zeros(len(groups)), np.zeros(2), fed, work)
     if not (loads.any() and len(situation.entries) and groups["has_inductive_lines"].all()):
-        return everything
-    area, is_weightless = _area_of(grid, sizes, situation), (grid.buses["kw"] == 0) & (grid.buses["kvar"] == 0)
-    found = _Program(area, everything).solve(stop) if len(area.options) else everything._replace(gains=0 * loads)
-    gains, fed = np.where(is_weightless, loads, found.gains), np.where(is_weightless, fed, found.fed)
-    return found._replace(gains=gains, fed=fed, is_meshed=isinstance(area, MeshedArea))
+        return Divisible([(everything,)], situation.is_gray * 1.0, work)
+    area = _area_of(grid, sizes, situation)
+    fed = 1.0 * (situation.is_gray & (grid.buses["kw"] == 0) & (grid.buses["kvar"] == 0))  # Such buses have no options.
+    without_options = everything._replace(gains=fed * loads)
+    if not len(area.options):
+        return Divisible([(without_options,)], fed, work)
+    planes = CuttingPlanes(area, loads, without_options)
+    branches, shares = _branch(area, planes, stop)
+    fed += np.bincount(area.options["bus"], shares * (area.options["bus"] < area.end), len(fed))[: len(fed)]
+    return Divisible([branch.bounds for branch in branches], fed, work + planes.work, isinstance(area, MeshedArea))
 
 
 def _area_of(grid: Grid, sizes: Sizes, situation: Situation) -> DarkArea:
@@ -59,60 +73,17 @@ def _area_of(grid: Grid, sizes: Sizes, situation: Situation) -> DarkArea:
     return MeshedArea(grid, situation, lay_out(grid, situation, nodes, goes_on=False))
 
 
-class _Program:
-    """Its items are the buses that have options, and in a meshed area the two losses."""
-
-    def __init__(self, area: DarkArea, everything: Divisible) -> None:
-        self._everything, loads, groups = everything, everything.gains, len(everything.per_kvar)
-        items, item_of = np.unique(area.options["bus"], return_inverse=True)
-        self._area, self._buses, self._size, self._scale = area, items[items < area.end], len(loads), loads.sum()
-        self._worths = np.append(loads[self._buses], np.zeros(len(items) - len(self._buses)))[item_of]
-        starts = np.linspace(0, len(self._buses), SETTINGS.blocks, endpoint=False).astype(int)
-        starts = np.union1d(starts, np.arange(len(self._buses), len(items)))
-        self._per_kvar = np.zeros((SETTINGS.divisible_rounds * (groups + 2 + SETTINGS.junctions), groups))  # by row
-        self._above_top = np.zeros((len(self._per_kvar), 2))
-        self._choices = Choices(item_of, self._worths / self._scale, starts, len(self._per_kvar))
-
-    def solve(self, stop: np.ndarray) -> Divisible:
-        """Add rows and choices in turns, until the shares reach the bound and that has stopped falling."""
-        bounds = [self._bound()]  # the best after each round
-        for _ in range(SETTINGS.divisible_rounds):
-            shares = self._choices.mix()
-            if is_broken := self._add_rows_against(shares):
-                self._choices.mix()
-            bounds.append(min(bounds[-1], self._bound(), key=lambda found: found.most))
-            is_reached = bounds[-1].most <= (1 + SETTINGS.divisible_gap) * (self._worths * shares).sum()
-            if stop[0] or (is_reached and (not is_broken or self._has_stalled(bounds))):
-                break
-        work = (len(bounds) - 1) * SETTINGS.round_steps + SETTINGS.steps_per_route_node * self._area.swept_nodes
-        return self._with_shares(bounds[-1], shares)._replace(work=self._everything.work + work)
-
-    def _has_stalled(self, bounds: list[Divisible]) -> bool:
-        """Return whether the last rounds have gained nothing. While all load seems to fit, rows only move it about."""
-        earlier = bounds[max(len(bounds) - 1 - SETTINGS.idle_rounds, 0)]
-        return earlier.most < (1 + SETTINGS.divisible_gap) * bounds[-1].most < bounds[0].most
-
-    def _with_shares(self, best: Divisible, shares: np.ndarray) -> Divisible:
-        options, is_load = self._area.options, self._area.options["bus"] < self._area.end
-        fed = np.bincount(options["bus"][is_load], shares[is_load], self._size)
-        return best._replace(fed=fed)
-
-    def _bound(self) -> Divisible:
-        """Return the bound at the present prices of the rows."""
-        choices, by_bus = self._choices, np.zeros(self._size)
-        gains, prices = self._scale * choices.gains(), self._scale * choices.prices
-        by_bus[self._buses] = gains[: len(self._buses)]
-        constant = (prices * choices.budgets).sum() + gains[len(self._buses) :].sum()
-        per_kvar, above_top = (prices @ by_row[: len(prices)] for by_row in (self._per_kvar, self._above_top))
-        return self._everything._replace(constant=float(constant), gains=by_bus, per_kvar=per_kvar, above_top=above_top)
-
-    def _add_rows_against(self, shares: np.ndarray) -> bool:
-        """Add the rows that these shares of the options break notably, and return whether there are any."""
-        before = len(self._choices.budgets)
-        for row in self._area.rows_against(shares):
-            size = (np.abs(row.weights) * np.maximum(shares, _LEAST_SHARE)).sum() + abs(row.budget)
-            if (row.weights * shares).sum() - row.budget > SETTINGS.least_excess * size:
-                self._per_kvar[len(self._choices.budgets)] = row.per_kvar / size
-                self._above_top[len(self._choices.budgets)] = np.divide(row.above_top, size)
-                self._choices.add_row(row.weights / size, row.budget / size)
-        return len(self._choices.budgets) > before
+def _branch(area: DarkArea, planes: CuttingPlanes, stop: np.ndarray) -> tuple[list[_Branch], np.ndarray]:
+    """Solve or split the highest branch, again and again. Return all branches, and the shares of the last of those."""
+    branches, shares = [_Branch((), np.ones(len(area.options), bool))], np.zeros(0)
+    while not len(shares) or (planes.has_rounds_left and planes.work < SETTINGS.branching_steps and not stop[0]):
+        branches.sort(key=lambda branch: branch.most)
+        bounds, is_allowed, own_shares = branches[-1]
+        if own_shares is None:
+            bound, shares = planes.solve(is_allowed, stop)
+            branches[-1] = _Branch((*bounds, bound), is_allowed, shares)
+        elif ruled_out := area.split(shares := own_shares):
+            branches[-1:] = [_Branch(bounds, is_allowed & ~options) for options in ruled_out]
+        else:
+            break
+    return branches, shares

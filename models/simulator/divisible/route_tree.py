@@ -11,14 +11,17 @@ class RouteTree:
 
     def __init__(self, by_group: dict[int, Routes], option_groups: np.ndarray, option_nodes: np.ndarray) -> None:
         self.is_complete = not any(routes.tally["too_heavy"] for routes in by_group.values())
-        buses, branches, ends, self.node_of = [], [], list[int](), np.zeros(len(option_nodes), int)
+        buses, branches, ohms, ends, self.node_of = [], [], [], list[int](), np.zeros(len(option_nodes), int)
         for group, routes in by_group.items():
             first, end = int(routes.flow.tree["live_count"]), int(routes.flow.tree["count"])
             self.node_of[option_groups == group] = option_nodes[option_groups == group] - first + len(ends)
             buses.append(routes.flow.nodes["bus"][first:end])
             branches.append(routes.branches[first:end])
+            ohms.append(routes.flow.nodes["r"][first:end])
             ends += [len(ends) + own for own in _ends_of(routes.flow.nodes["parent"][first:end] - first)]
         self.buses, self.branches, self._ends = np.concatenate(buses), np.concatenate(branches), np.array(ends)
+        own_r = np.concatenate(ohms)
+        self.route_r = (own_r - np.bincount(self._ends, own_r, len(own_r) + 1)[:-1]).cumsum()  # from its tie on
         # A route may have no node for a bus that it only passes.
         self.is_on_all_routes = routes.flow.grid.buses["role"][self.buses] != PASSING
 

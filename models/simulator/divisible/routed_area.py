@@ -7,6 +7,7 @@ That gives a row for each *junction*, which is a bus at which loaded routes meet
 """
 
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +18,12 @@ from switchopt.models.simulator.grid.records import Grid
 from switchopt.models.simulator.settings import SETTINGS
 
 _LEAST_BUDGET = 1e-3  # as a share of a row's highest weight, which keeps scaled weights finite
-_TRACE = 1e-9  # With this share everywhere, a load has somewhere to move to.
+
+
+class _Junction(NamedTuple):
+    routes: np.ndarray  # its nodes
+    fits: np.ndarray  # by route and option
+    shortest: np.ndarray  # by route and bus with options: the option that fits and has the shortest route, if any
 
 
 class RoutedArea(DarkArea):
@@ -26,56 +32,88 @@ class RoutedArea(DarkArea):
     def __init__(self, grid: Grid, situation: Situation, by_group: dict[int, Routes]) -> None:
         super().__init__(grid, situation, by_group, _along_routes(grid, by_group))
         self._starts = np.flatnonzero(np.diff(self.options["bus"], prepend=-1))  # of each bus's options
-        self._scaled_rows: list[Row] = []  # the rows of the groups so far, each with a budget of one
-        self._fits: dict[int, np.ndarray] = {}  # by junction, route and option
+        # These are the latest rows of the groups, each scaled to a budget of one. Their number goes last.
+        self._weights = np.zeros((len(self.options), SETTINGS.named_rows))
+        self._per_kvar, self._kept = np.zeros((self._groups, SETTINGS.named_rows)), 0
+        self._known: dict[int, _Junction] = {}  # by bus
 
     def rows_against(self, shares: np.ndarray) -> Iterator[Row]:
         """Yield the rows of the groups, and those of the junctions at which these shares divide the most load."""
         rows, flows_kw = list(super().rows_against(shares)), self._tree.flows(shares * self.options["kw"])
         yield from rows
         self._keep(rows)
-        for bus in self._junctions(flows_kw)[: SETTINGS.junctions]:
-            routes = np.flatnonzero(self._tree.buses == bus)
-            if bus not in self._fits:
-                self._fits[bus] = np.array([self._tree.fits_beside(node) for node in routes.tolist()])
-            moved = self._moved(shares, self._fits[bus])
-            loaded = np.argsort(-flows_kw[routes], kind="stable")[: np.count_nonzero(flows_kw[routes] > 0)]
+        for junction in self._junctions(flows_kw, SETTINGS.junctions):
+            moved, routes_kw = self._moved(shares, junction), flows_kw[junction.routes]
+            loaded = np.argsort(-routes_kw, kind="stable")[: np.count_nonzero(routes_kw > 0)]
             for position in loaded[: SETTINGS.junction_routes]:
                 self._keep(super().rows_against(moved[position]))
-            if self._scaled_rows:
-                yield self._junction_row(routes, self._fits[bus], moved)
+            if self._kept:
+                yield self._junction_row(junction, moved)
+
+    def split(self, shares: np.ndarray) -> list[np.ndarray]:
+        """Return the options behind the main line into a junction, and those behind its other lines.
+
+        The junction is the one at which the best of the loaded routes would break its rows the most, if it fed all.
+        """
+        tree, flows_kw = self._tree, self._tree.flows(shares * self.options["kw"])
+        junctions, is_loaded = self._junctions(flows_kw, SETTINGS.split_junctions), _is_loaded(flows_kw)
+        usages = [self._usages(self._moved(shares, own)[is_loaded[own.routes]]).max(axis=1).min() for own in junctions]
+        if max(usages, default=0.0) < 1 + SETTINGS.least_split_excess:
+            return []
+        routes = junctions[np.argmax(usages)].routes
+        is_main = tree.branches[routes] == np.bincount(tree.branches[routes], flows_kw[routes]).argmax()
+        return [tree.lies_behind(routes[is_main]), tree.lies_behind(routes[~is_main])]
 
     def _keep(self, rows: Iterable[Row]) -> None:
         for row in rows:
             # An outage from further down may leave a capacitor live, which adds this to the budget.
-            budget = row.budget + row.above_top[1] * self._credit_kvar
+            budget, slot = row.budget + row.above_top[1] * self._credit_kvar, self._kept % SETTINGS.named_rows
             size = max(budget, _LEAST_BUDGET * row.weights.max(initial=0), 1e-300)
-            self._scaled_rows.append(Row(row.weights / size, 1.0, row.per_kvar / size))
+            self._weights[:, slot], self._per_kvar[:, slot] = row.weights / size, row.per_kvar / size
+            self._kept += 1
 
-    def _junctions(self, flows_kw: np.ndarray) -> list[int]:
-        """Return the junctions, first the one where the most power comes over other lines than the main one."""
+    def _junctions(self, flows_kw: np.ndarray, most: int) -> list[_Junction]:
+        """Return so many junctions, first the one where the most power comes over other lines than the main one."""
         tree = self._tree
-        used = np.flatnonzero(tree.is_on_all_routes & (flows_kw > SETTINGS.least_shared * flows_kw.max()))
+        used = np.flatnonzero(tree.is_on_all_routes & _is_loaded(flows_kw))
         ways, way_of = np.unique([tree.buses[used], tree.branches[used]], axis=1, return_inverse=True)
         ways_kw, (buses, firsts) = np.bincount(way_of.ravel(), flows_kw[used]), np.unique(ways[0], return_index=True)
         shared_kw = np.add.reduceat(ways_kw, firsts) - np.maximum.reduceat(ways_kw, firsts)
-        return buses[np.argsort(-shared_kw, kind="stable")[: np.count_nonzero(shared_kw)]].tolist()
+        order = np.argsort(-shared_kw, kind="stable")[: min(np.count_nonzero(shared_kw), most)]
+        return [self._junction_at(bus) for bus in buses[order].tolist()]
 
-    def _moved(self, shares: np.ndarray, fits: np.ndarray) -> np.ndarray:
+    def _junction_at(self, bus: int) -> _Junction:
+        if bus not in self._known:
+            routes = np.flatnonzero(self._tree.buses == bus)
+            fits = np.array([self._tree.fits_beside(node) for node in routes.tolist()])
+            by_length = np.lexsort((self._tree.route_r[self._tree.node_of], self.options["bus"]))
+            ranks = np.where(fits[:, by_length], np.arange(len(by_length)), len(by_length) - 1)
+            self._known[bus] = _Junction(routes, fits, by_length[np.minimum.reduceat(ranks, self._starts, axis=1)])
+        return self._known[bus]
+
+    def _moved(self, shares: np.ndarray, junction: _Junction) -> np.ndarray:
         """Return for each route the shares that feed as much of each bus, by the options that fit beside it."""
-        kept = (shares + _TRACE) * fits
-        factors = np.add.reduceat(shares, self._starts) / (np.add.reduceat(kept, self._starts, axis=1) + 1e-300)
-        return kept * factors.repeat(np.diff(self._starts, append=len(shares)), axis=1)
+        moved, routes = shares * junction.fits, np.arange(len(junction.routes))[:, None]
+        unfit = np.add.reduceat(shares - moved, self._starts, axis=1)
+        moved[routes, junction.shortest] += unfit * junction.fits[routes, junction.shortest]
+        return moved
 
-    def _junction_row(self, routes: np.ndarray, fits: np.ndarray, moved: np.ndarray) -> Row:
+    def _usages(self, moved: np.ndarray) -> np.ndarray:
+        """Return how much each of these sets of shares uses of each row that is kept."""
+        weights = self._weights[:, : max(self._kept, 1)]
+        return np.array([np.einsum("o,ok->k", own[own > 0], weights[own > 0]) for own in moved])
+
+    def _junction_row(self, junction: _Junction, moved: np.ndarray) -> Row:
         """Let each route name the row that its moved shares load the most."""
-        weights = np.array([row.weights for row in self._scaled_rows])
-        named = np.einsum("ro,ko->rk", moved, weights).argmax(axis=1)
+        named, fits = self._usages(moved).argmax(axis=1), junction.fits
         if not self._tree.is_complete:  # A restoration that leaves the bus off may then fit beside none of them.
-            fits = fits | ~self._tree.lies_behind(routes)
-        least = np.where(fits, weights[named], np.inf).min(axis=0)
-        per_kvar = np.max([self._scaled_rows[number].per_kvar for number in named], axis=0)
-        return Row(np.where(least < np.inf, least, 0.0), 1.0, per_kvar)
+            fits = fits | ~self._tree.lies_behind(junction.routes)
+        least = np.where(fits, self._weights[:, named].T, np.inf).min(axis=0)
+        return Row(np.where(least < np.inf, least, 0.0), 1.0, self._per_kvar[:, named].max(axis=1))
+
+
+def _is_loaded(flows_kw: np.ndarray) -> np.ndarray:
+    return flows_kw > SETTINGS.least_shared * flows_kw.max()
 
 
 def _along_routes(grid: Grid, by_group: dict[int, Routes]) -> Iterator[np.ndarray]:
