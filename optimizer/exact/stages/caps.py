@@ -44,13 +44,15 @@ class _Hours(NamedTuple):
 
     top: np.ndarray  # of a sector that starts at the bus
     above: np.ndarray  # of the sector above it
-    loop: np.ndarray  # of its own sector, where a loop ends at the bus
+    fork: np.ndarray  # of its own sector, where the spine forks at the bus or a loop ends there
 
     @classmethod
     def of(cls, own: Subproblem, vertices: Records[Vertex]) -> "_Hours":
         widest_h = own["tied_share"] * vertices["widest_h"]
         above_h = np.where(vertices["parent"] < 0, 0.0, widest_h[vertices["parent"]])
-        return cls(np.where(vertices["standing"] > 0, widest_h, above_h), above_h, vertices["ends_loop"] * widest_h)
+        branches = np.bincount(vertices["parent"][1:], vertices["spine"][1:] >= 0, len(vertices))
+        is_fork = (branches > 1) | (vertices["ends_loop"] > 0)
+        return cls(np.where(vertices["standing"] > 0, widest_h, above_h), above_h, is_fork * widest_h)
 
 
 _Asks = Iterator[tuple[Ask, np.ndarray]]
@@ -71,15 +73,15 @@ def _first_stakes(tables: TieTables, every: Ask, hours: _Hours) -> _Asks:
     """Ask for all ties, and if any can be bought also for the existing ones and for each external one."""
     yield every._replace(is_at_top=True), hours.top
     yield every, np.maximum(hours.top, hours.above)
-    yield every._replace(is_black=True), hours.loop
+    yield every._replace(is_black=True), hours.fork
     sets = [tables.ties.is_standing, *tables.externals] if tables.ties.is_offered.any() else []
     for members in sets:
         yield every._replace(members=members), hours.above / len(sets)
-        yield every._replace(members=members, is_black=True), hours.loop / len(sets)
+        yield every._replace(members=members, is_black=True), hours.fork / len(sets)
 
 
 def _stakes_of_several(tables: TieTables, _: Ask, hours: _Hours) -> _Asks:
-    for is_black, own_h in ((False, hours.above), (True, hours.loop)):
+    for is_black, own_h in ((False, hours.above), (True, hours.fork)):
         yield from ((ask, own_h) for ask in tables.asks_of_several(is_black))
 
 

@@ -18,8 +18,8 @@ class Settings(NamedTuple):
     rough_whole_work: int = 5  # or at first this many in a rough step.
     rough_growth: int = 5  # That grows by this factor whenever such steps err.
     least_hurdle: float = 0.05  # A hurdle counts if it leaves this share of the strongest tie's kW out of reach.
-    tightening_steps: int = 120_000_000  # Linear programs get this much work to lower the tables, or about 4 s.
-    several_steps: int = 40_000_000  # Those for the tables of several ties then get this much.
+    tightening_steps: int = 180_000_000  # Linear programs get this much work to lower the tables, or about 7 s.
+    several_steps: int = 50_000_000  # Those for the tables of several ties then get this much.
     tightening_share: float = 0.3  # They and the simulated caps get at most this share of the time that is left.
     cap_steps: int = 30_000_000  # Simulated caps get this much work. They add 2% on a ring with manual switches.
     cap_growth: int = 8  # A further pass gives a restoration this many times the work. That adds 1% on such a ring.

@@ -171,10 +171,11 @@ def _gather_upwards(built: Subproblems, own: Subproblem, vertices: Records[Verte
     for offset in range(own.size - 1, -1, -1):
         vertex = vertices[offset]
         most, own_h = table_at(built, own, ALL_TIES, vertex), vertex.line_h + vertex.temporary_h
-        sure = table_at(built, own, first_black_table(own) + STANDING_TIES, vertex) if vertex.ends_loop else most
+        if_black = table_at(built, own, first_black_table(own) + ALL_TIES, vertex)
+        sure = table_at(built, own, first_black_table(own) + STANDING_TIES, vertex) if vertex.ends_loop else if_black
         vertex.below, vertex.widest_h = vertex.below + vertex.load, vertex.widest_h + vertex.bus_h + own_h
-        vertex.is_capped = vertex.branches_most > most * (1 + 1e-9)
-        vertex.most_capped = vertex.branches_most - min(most, sure, table_at(built, own, INSIDE_FAULT, vertex))
+        vertex.is_capped = vertex.branches_most > if_black * (1 + 1e-9)
+        vertex.most_capped = vertex.branches_most - min(if_black, sure, table_at(built, own, INSIDE_FAULT, vertex))
         if vertex.parent >= 0:
             parent = vertices[vertex.parent]
             parent.below, parent.branches_most = parent.below + vertex.below, parent.branches_most + most

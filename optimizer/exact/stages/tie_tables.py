@@ -56,7 +56,6 @@ class TieTables:
         self.entries = np.flatnonzero(is_offered)  # those that are worth an offer
         self.externals = np.eye(len(is_loop), dtype=bool)[is_offered & ~is_loop]  # a set for each
         self._general = np.array([ties.usable, ties.is_standing, is_offered & is_loop, ties.usable, ties.usable])
-        self._has_loops = bool((ties.usable & is_loop).any())
 
     @cached_property
     def _of_externals(self) -> np.ndarray:
@@ -85,8 +84,8 @@ class TieTables:
 
     @property
     def black_means(self) -> np.ndarray:
-        """Give the means for a bus that is black. They are lower only where a program has had a loop to look at."""
-        if not (self._supply.has_caps and self._has_loops):
+        """Give the means for a bus that is black. They are lower only where a program has looked at that."""
+        if not self._supply.has_caps:
             return self.means
         return self._shares @ self._all_tables(self._of_sets(self.externals, is_black=True), is_black=True)
 
