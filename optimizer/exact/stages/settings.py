@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 class Settings(NamedTuple):
     # The tree program
-    width: int = 1024  # A set keeps this many labels. Four times as many add 0.05% on a feeder with 20 loops.
+    width: int = 3072  # A set keeps this many labels. A third as many lose 0.07% on mux, and take longer.
     rough_error: float = 0.05  # Steps are rough while that errs by less than this share of the gap,
     rough_saving: float = 1.3  # and an exact step takes at least this many times their work.
     first_slack: float = 0.12  # Passes with whole sectors start with this share of what those add to a solution.
