@@ -117,9 +117,10 @@ class _Climber:
         peak, accuracy = max(node.peaks, default=-math.inf), node.accuracy
         if accuracy.is_rough and best.value > peak:
             rough, best = best, self._solve(best.multipliers, accuracy.exact)
+            errs = rough.value - best.value > SETTINGS.rough_error * (target - min(best.value, node.first_bound))
             if best.work < SETTINGS.rough_saving * rough.work:
                 accuracy = accuracy.exact
-            elif rough.value - best.value > SETTINGS.rough_error * (target - min(best.value, node.first_bound)):
+            elif errs and (accuracy.is_tight or not self._relaxation.has_ties):  # Tight tables would gain more.
                 accuracy = accuracy.finer
         if best.value > peak:
             peak, node = best.value, replace(node, peak_prices=best.multipliers.purse_prices)
