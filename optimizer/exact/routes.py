@@ -1,8 +1,9 @@
 """This module runs the methods `auto` and `exact`: a first plan, and then the splits that bound and improve it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import partial
 
 from switchopt.exact.faults.search import FaultSearch
@@ -57,9 +58,13 @@ def _run_splits(run: Run, route: str, decomposition: Decomposition | None, *, by
             _take_turns(run, contenders)
             return
         search = _start_by_stage(run, workers)
-        review_s = run.leave_time_to_compare(trial) if (trial := run.calibrate()) else 0.0
-        if not _is_small(run.simulator):  # A small network has had its heuristic, and the exact splits need the time.
-            _tighten_root(run, search)
+        with _tightening_ahead(run, search, pool):
+            _finish_first_round(run, search)
+            review_s = run.leave_time_to_compare(trial) if (trial := run.calibrate()) else 0.0
+            if not _is_small(
+                run.simulator
+            ):  # A small network has had its heuristic, and the exact splits need the time.
+                _tighten_root(run, search)
         _take_turns(run, [Contender(_BY_STAGE, lambda: search, SETTINGS.steps_per_stage_work), *contenders])
     _polish(run, 1.0)
     if not run.is_over and not _is_small(run.simulator):
@@ -89,18 +94,37 @@ def _take_turns(run: Run, contenders: list[Contender]) -> None:
 
 
 def _start_by_stage(run: Run, workers: Workers) -> StageSearch:
-    """Bound the root of the split by stage with its first tables, and polish the plan that its columns give."""
+    """Bound the root of the split by stage with its first tables, until those begin to hold the bound back."""
     run.tracker.enter(_BY_STAGE)
     compile_kernels("stages")
-    search = StageSearch(workers, run.tracker)
+    search, tracker = StageSearch(workers, run.tracker), run.tracker
     search.advance()
     run.leave_time_to_score()  # A first plan and bound matter more than a narrow range for their value.
+
+    def is_far() -> bool:
+        return search.is_in_first_round and search.bound < (1 - SETTINGS.tightening_gap) * tracker.incumbent.value
+
+    _advance_while(run, search, is_far, SETTINGS.root_share)
+    return search
+
+
+@contextmanager
+def _tightening_ahead(run: Run, search: StageSearch, pool: ThreadPoolExecutor) -> Iterator[None]:
+    """Let a further thread make the tight tables meanwhile. That takes one core, and steps seldom keep all busy."""
+    if run.is_over or run.options.threads == 1 or _is_small(run.simulator):
+        yield
+        return
+    with run.clock.portion(SETTINGS.tightening_share) as clock, search.tightening_in(pool, clock):
+        yield
+
+
+def _finish_first_round(run: Run, search: StageSearch) -> None:
+    """Take the steps that still gain with the first tables, and polish the plan that their columns give."""
     _advance_while(run, search, lambda: search.is_in_first_round, SETTINGS.root_share)
     search.draw_columns(run.clock.elapsed_s + SETTINGS.column_share * run.clock.remaining_s)
     search.combine()
     if not _is_small(run.simulator):
         _polish(run, SETTINGS.first_polish_share, search)
-    return search
 
 
 def _tighten_root(run: Run, search: StageSearch) -> None:

@@ -1,7 +1,9 @@
 """The parts of the split by stage, on the worked example of docs/mathematics.md and on seeded networks."""
 
 import re
+import time
 import weakref
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
@@ -21,7 +23,9 @@ from switchopt.exact.stages.plans import _trimmed, price_factors
 from switchopt.exact.stages.relaxation import Accuracy, Relaxation
 from switchopt.exact.stages.review import best_finalist
 from switchopt.exact.stages.search import StageSearch
+from switchopt.heuristics.multistart import Tracker
 from switchopt.heuristics.search import Search
+from switchopt.heuristics.workers import Workers
 from switchopt.instances.question.problem import Problem
 from switchopt.models.clock import Clock
 from switchopt.models.plain import PlainSimulator
@@ -140,7 +144,9 @@ def test_the_bound_holds_with_the_tables_and_estimates_of_large_feeders(tune, se
     check_bounds(network, study, optimum_of(seed, bool(seed % 2)), route="stages", **budget)
 
 
-def test_the_plan_and_the_bound_are_the_same_for_any_number_of_jobs():
+@pytest.mark.parametrize("few_candidates", [0, 1000])
+def test_the_plan_and_the_bound_are_the_same_for_any_number_of_jobs(tune, few_candidates):
+    tune(exact_settings, few_candidates=few_candidates)
     one, three = (solve("valley", budget=40_000, method="exact", route="stages", jobs=jobs) for jobs in (1, 3))
     assert (one.switches, one.lower_bound) == (three.switches, pytest.approx(three.lower_bound, rel=1e-12))
 
@@ -225,3 +231,22 @@ def test_trimming_offers_each_way_of_getting_within_the_budget():
     search, both = Search(Simulator(problem), NO_STOP), problem.plan_of(["b:hand", "c:motor"])
     columns = {column.switches for column in _trimmed(search, 0, both, 1.0)}
     assert columns >= {both, both[:1], both[1:]}
+
+
+def test_tight_tables_that_another_thread_has_not_finished_are_made_afresh(monkeypatch):
+    network, study, budget = random_question(1, planning=True)
+    simulator, builds = Simulator(Problem(network, study, **budget)), []
+
+    def build_until_stopped(simulator, first, stop):
+        while not (stop[0] or builds):
+            time.sleep(0.001)
+        builds.append(first)
+        return first
+
+    monkeypatch.setattr("switchopt.exact.stages.relaxation.build_tight", build_until_stopped)
+    with Clock() as clock, ThreadPoolExecutor(1) as pool:
+        search = StageSearch(Workers(simulator, Clock()), Tracker(simulator.problem, Clock()))
+        with search.tightening_in(pool, clock):
+            assert not builds
+    simulator.shared(Relaxation).tight(NO_STOP)
+    assert len(builds) == 2

@@ -82,6 +82,10 @@ class Relaxation:
                 set_contexts(self._tight)
             return self._tight
 
+    def forget_tight(self) -> None:
+        """Let the next call for the tight subproblems make them afresh."""
+        self._tight = None
+
     def solve(self, subproblems: range, prices: np.ndarray, stop: np.ndarray, accuracy: Accuracy) -> Solution:
         """Solve these subproblems, given the prices of their copies."""
         built = self.tight(stop) if accuracy.is_tight else self.built

@@ -2,6 +2,9 @@
 
 import heapq
 import math
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from itertools import count
@@ -19,6 +22,7 @@ from switchopt.exact.stages.settings import SETTINGS
 from switchopt.heuristics.multistart import Tracker
 from switchopt.heuristics.workers import Workers
 from switchopt.instances.question.problem import Plan
+from switchopt.models.clock import Clock
 
 BY_STAGE = "Lagrangian bound over the feeders and their stages, with divisible restoration"
 
@@ -143,6 +147,18 @@ class StageSearch:
             if self._mixes.bound < math.inf:
                 return []
         return self._children(node)
+
+    @contextmanager
+    def tightening_in(self, pool: Executor, clock: Clock) -> Iterator[None]:
+        """Let the pool make the tight subproblems meanwhile, in the time of this clock."""
+        tightening = pool.submit(self._relaxation.tight, clock.flag) if self._relaxation.has_ties else None
+        try:
+            yield
+        finally:
+            if tightening is not None and not tightening.done():
+                clock.stop()
+                tightening.result()
+                self._relaxation.forget_tight()  # How far they have come is a matter of timing.
 
     def _for_second_round(self, root: Node) -> Node:
         """Make the tight subproblems, in so little of a short time limit that steps with them can follow."""
