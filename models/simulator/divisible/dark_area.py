@@ -48,7 +48,7 @@ class DarkArea:
         self.end = int(grid.buses["end"][situation.top])
         self.options = np.sort(np.concatenate(list(options)), order="bus", kind="stable")
         self._of_group = {group: np.flatnonzero(self.options["group"] == group) for group in by_group}
-        self._tree = RouteTree(by_group, self.options["group"], self.options["node"])
+        self._tree = RouteTree(grid, by_group, self.options["group"], self.options["node"])
         self.swept_nodes = 0  # in all its load flows so far
 
     def rows_against(self, shares: np.ndarray) -> Iterator[Row]:
@@ -85,9 +85,11 @@ class DarkArea:
 
         Any load behind it makes that limit hold, which shrinks the budget. Their weights may grow by as much instead.
         """
-        nodes, grid = self.options["node"], self._grid
+        grid, behind = (
+            self._grid,
+            self._tree.lies_behind(np.array([node + self._tree.offsets[int(flow.tree["group"])]])),
+        )
         rise = grid.min_v2[self._situation.level, flow.nodes["bus"][node]] - flow.sensitivities["floor_v2"][node]
         credit = row.per_kvar.max() * self._credit_kvar - row.weights[row.weights < 0].sum()
-        end = node + 1 + np.append(flow.nodes["parent"][node + 1 : flow.tree["count"]] < node, True).argmax()
         if (most := row.budget + credit) > 0:
-            row.weights[(node <= nodes) & (nodes < end) & (row.weights > 0)] /= max(1 - rise / most, 1 / _MOST_LIFT)
+            row.weights[behind & (row.weights > 0)] /= max(1 - rise / most, 1 / _MOST_LIFT)

@@ -3,18 +3,22 @@
 import numpy as np
 
 from switchopt.models.simulator.divisible.routes import Routes
-from switchopt.models.simulator.grid.records import PASSING
+from switchopt.models.simulator.grid.records import PASSING, Grid
 
 
 class RouteTree:
     """Its nodes are the restored ones, group by group and in depth-first order. `node_of` goes by option."""
 
-    def __init__(self, by_group: dict[int, Routes], option_groups: np.ndarray, option_nodes: np.ndarray) -> None:
+    def __init__(
+        self, grid: Grid, by_group: dict[int, Routes], option_groups: np.ndarray, option_nodes: np.ndarray
+    ) -> None:
         self.is_complete = not any(routes.tally["too_heavy"] for routes in by_group.values())
         buses, branches, ohms, ends, self.node_of = [], [], [], list[int](), np.zeros(len(option_nodes), int)
+        self.offsets: dict[int, int] = {}  # by group: from the nodes of its load flow to those here
         for group, routes in by_group.items():
             first, end = int(routes.flow.tree["live_count"]), int(routes.flow.tree["count"])
-            self.node_of[option_groups == group] = option_nodes[option_groups == group] - first + len(ends)
+            self.offsets[group] = len(ends) - first
+            self.node_of[option_groups == group] = option_nodes[option_groups == group] + self.offsets[group]
             buses.append(routes.flow.nodes["bus"][first:end])
             branches.append(routes.branches[first:end])
             ohms.append(routes.flow.nodes["r"][first:end])
@@ -23,7 +27,7 @@ class RouteTree:
         own_r = np.concatenate(ohms)
         self.route_r = (own_r - np.bincount(self._ends, own_r, len(own_r) + 1)[:-1]).cumsum()  # from its tie on
         # A route may have no node for a bus that it only passes.
-        self.is_on_all_routes = routes.flow.grid.buses["role"][self.buses] != PASSING
+        self.is_on_all_routes = grid.buses["role"][self.buses] != PASSING
 
     def flows(self, loads: np.ndarray) -> np.ndarray:
         """Return what flows into each node, without losses, under these loads of the options."""

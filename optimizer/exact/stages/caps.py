@@ -5,9 +5,7 @@ then fall to what the simulator restores with a device everywhere. With the same
 restoration of any plan is also one of that finest plan. Last, `settled.py` lowers the tables of customers.
 """
 
-from collections.abc import Callable, Iterator
-from itertools import takewhile
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -28,61 +26,57 @@ from switchopt.models.simulator.settings import SETTINGS as SIMULATOR
 
 def build_tight(simulator: Simulator, first: Subproblems, stop: np.ndarray) -> Subproblems:
     """Return the same subproblems with tight tables and whole sectors."""
-    supplies = simulator.supplies
+    grid, sizes, supplies = simulator.grid, simulator.sizes, simulator.supplies
+    stakes = (stake for own in _with_ties(simulator, first, supplies, stop) for stake in own.first_stakes())
+    supplies = tightened(grid, sizes, supplies, stakes, SETTINGS.tightening_steps, stop)
     # Which ties are the weaker ones is known only once each has its tight table.
-    for stakes_of, steps in ((_first_stakes, SETTINGS.tightening_steps), (_stakes_of_several, SETTINGS.several_steps)):
-        stakes = takewhile(lambda _: not stop[0], _stakes(simulator, first, supplies, stakes_of))
-        supplies = tightened(simulator.grid, simulator.sizes, supplies, stakes, steps, stop)
+    stakes = (stake for own in _with_ties(simulator, first, supplies, stop) for stake in own.stakes_of_several())
+    supplies = tightened(grid, sizes, supplies, stakes, SETTINGS.several_steps, stop)
     built = build_subproblems(simulator, supplies)
     _simulate_caps(simulator, built, stop)
     lower_to_settled(simulator, built, stop)
     return built
 
 
-class _Hours(NamedTuple):
-    """These are, by bus, the fault hours that the figures of a subproblem may count for."""
+class _Exposure:
+    """This knows, by bus, the fault hours that the figures of one subproblem may count for."""
 
-    top: np.ndarray  # of a sector that starts at the bus
-    above: np.ndarray  # of the sector above it
-    fork: np.ndarray  # of its own sector, where the spine forks at the bus or a loop ends there
-
-    @classmethod
-    def of(cls, own: Subproblem, vertices: Records[Vertex]) -> "_Hours":
+    def __init__(self, tables: TieTables, own: Subproblem, vertices: Records[Vertex]) -> None:
+        self._tables, self._feeder = tables, int(own["feeder"])
+        self._every = Ask(tables.ties.usable, tables.ties.usable, int(own["measure"]))
         widest_h = own["tied_share"] * vertices["widest_h"]
-        above_h = np.where(vertices["parent"] < 0, 0.0, widest_h[vertices["parent"]])
+        self._above_h = np.where(vertices["parent"] < 0, 0.0, widest_h[vertices["parent"]])  # of the sector above it
+        self._top_h = np.where(vertices["standing"] > 0, widest_h, self._above_h)  # of a sector that starts at it
         branches = np.bincount(vertices["parent"][1:], vertices["spine"][1:] >= 0, len(vertices))
-        is_fork = (branches > 1) | (vertices["ends_loop"] > 0)
-        return cls(np.where(vertices["standing"] > 0, widest_h, above_h), above_h, is_fork * widest_h)
+        self._fork_h = ((branches > 1) | (vertices["ends_loop"] > 0)) * widest_h  # of its own, where ways to ties meet
+
+    def first_stakes(self) -> Iterator[Stake]:
+        """Ask for all ties, and if any can be bought also for the existing ones and for each external one."""
+        yield Stake(self._feeder, self._every._replace(is_at_top=True), self._top_h)
+        yield from self._stakes(self._every, np.maximum(self._top_h, self._above_h), self._fork_h)
+        ties = self._tables.ties
+        sets = [ties.is_standing, *self._tables.externals] if ties.is_offered.any() else []
+        for members in sets:
+            ask = self._every._replace(members=members)
+            yield from self._stakes(ask, self._above_h / len(sets), self._fork_h / len(sets))
+
+    def stakes_of_several(self) -> Iterator[Stake]:
+        """Ask for each external tie with the weaker ones."""
+        for ask in self._tables.asks_of_several(is_black=False):
+            yield from self._stakes(ask, self._above_h, self._fork_h)
+
+    def _stakes(self, ask: Ask, hours: np.ndarray, black_h: np.ndarray) -> list[Stake]:
+        return [Stake(self._feeder, ask, hours), Stake(self._feeder, ask._replace(is_black=True), black_h)]
 
 
-_Asks = Iterator[tuple[Ask, np.ndarray]]
-
-
-def _stakes(
-    simulator: Simulator, built: Subproblems, supplies: list[FeederSupply], asks_of: Callable[..., _Asks]
-) -> Iterator[Stake]:
+def _with_ties(
+    simulator: Simulator, built: Subproblems, supplies: list[FeederSupply], stop: np.ndarray
+) -> Iterator[_Exposure]:
+    """Yield the subproblems in which ties meet limits, until the time is up."""
     for own in built.subproblems[(built.subproblems["is_limited"] > 0) & (built.subproblems["spine_size"] > 0)]:
-        tables = TieTables(simulator, supplies[own["feeder"]], own)
-        every = Ask(tables.ties.usable, tables.ties.usable, int(own["measure"]))
-        hours = _Hours.of(own, built.vertices[own["first_vertex"] :][: own["size"]])
-        asked = asks_of(tables, every, hours)
-        yield from (Stake(int(own["feeder"]), ask, own_h) for ask, own_h in asked if own_h.any())
-
-
-def _first_stakes(tables: TieTables, every: Ask, hours: _Hours) -> _Asks:
-    """Ask for all ties, and if any can be bought also for the existing ones and for each external one."""
-    yield every._replace(is_at_top=True), hours.top
-    yield every, np.maximum(hours.top, hours.above)
-    yield every._replace(is_black=True), hours.fork
-    sets = [tables.ties.is_standing, *tables.externals] if tables.ties.is_offered.any() else []
-    for members in sets:
-        yield every._replace(members=members), hours.above / len(sets)
-        yield every._replace(members=members, is_black=True), hours.fork / len(sets)
-
-
-def _stakes_of_several(tables: TieTables, _: Ask, hours: _Hours) -> _Asks:
-    for is_black, own_h in ((False, hours.above), (True, hours.fork)):
-        yield from ((ask, own_h) for ask in tables.asks_of_several(is_black))
+        if not stop[0]:
+            tables = TieTables(simulator, supplies[own["feeder"]], own)
+            yield _Exposure(tables, own, built.vertices[own["first_vertex"] :][: own["size"]])
 
 
 def _simulate_caps(simulator: Simulator, built: Subproblems, stop: np.ndarray) -> None:

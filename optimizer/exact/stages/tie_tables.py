@@ -123,7 +123,7 @@ class TieTables:
             for table, ask in zip(tables[_SEVERAL][1:], self.asks_of_several(is_black), strict=False):
                 capped = self._own["tied_share"] * self._supply.direct(ask)[self._levels]
                 table[:, self._supply.spine] = np.minimum(table[:, self._supply.spine], capped)
-        if self._is_limited:
+        if self._is_limited and not is_black:
             at_top = self._supply.at_top(self.ties.usable, int(self._own["measure"]))[self._levels]
             tables[[INSIDE_FAULT, ISOLATED_FAULT]] = np.minimum(tables[ALL_TIES], self._own["tied_share"] * at_top)
         return tables
