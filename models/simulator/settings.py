@@ -32,11 +32,11 @@ class Settings(NamedTuple):
     least_excess: float = 2.5e-4  # A row is added if the shares break it by this share.
     junctions: int = 3  # A round makes rows for this many buses at which loaded routes meet,
     junction_routes: int = 3  # with load flows for this many of the routes of each.
+    least_shared: float = 2e-3  # A route counts as loaded with this share of the highest flow.
     named_rows: int = 64  # The routes name their rows among the latest this many.
     branching_steps: int = 10_000_000  # No branch is solved after this much work.
     split_junctions: int = 6  # A branch is split at one of this many,
     least_split_excess: float = 0.01  # if none of its routes could feed it all within this share of the limits.
-    least_shared: float = 2e-3  # A route counts as loaded with this share of the highest flow.
     round_steps: int = 40_000  # A round counts as this much work,
     steps_per_route_node: int = 10  # and this much more for each node. The set-up does so for each bus.
     least_doubt: float = 1e-3  # A table is left alone if it has less than this share of the highest stake.

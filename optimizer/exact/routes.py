@@ -61,9 +61,8 @@ def _run_splits(run: Run, route: str, decomposition: Decomposition | None, *, by
         with _tightening_ahead(run, search, pool):
             _finish_first_round(run, search)
             review_s = run.leave_time_to_compare(trial) if (trial := run.calibrate()) else 0.0
-            if not _is_small(
-                run.simulator
-            ):  # A small network has had its heuristic, and the exact splits need the time.
+            # A small network has had its heuristic, and the exact splits need the time.
+            if not _is_small(run.simulator):
                 _tighten_root(run, search)
         _take_turns(run, [Contender(_BY_STAGE, lambda: search, SETTINGS.steps_per_stage_work), *contenders])
     _polish(run, 1.0)

@@ -32,7 +32,9 @@ def tightened(
 ) -> list[FeederSupply]:
     """Return the supplies with the caps that this much work finds."""
     tables: dict[tuple, _Table] = {}
-    for feeder, ask, hours in (stake for stake in stakes if stake.hours.any() and not stop[0]):
+    for feeder, ask, hours in stakes:
+        if stop[0] or not hours.any():
+            continue
         key = feeder, ask.members.tobytes(), ask.usable.tobytes(), *ask[2:]
         tables[key] = tables.get(key) or _Table(grid, sizes, feeder, supplies[feeder], ask)
         tables[key].add_hours(hours)

@@ -63,7 +63,7 @@ class DarkArea:
                 yield self._tangent_row(group, budget)
 
     def split(self, shares: np.ndarray) -> list[np.ndarray]:
-        """Return sets of options, of which any restoration avoids one and these shares none. There may be no such."""
+        """Return sets of options that these shares all use, while any restoration avoids one. It may find none."""
         return []
 
     def _tangent_row(self, group: int, budget: float) -> Row:
@@ -85,10 +85,8 @@ class DarkArea:
 
         Any load behind it makes that limit hold, which shrinks the budget. Their weights may grow by as much instead.
         """
-        grid, behind = (
-            self._grid,
-            self._tree.lies_behind(np.array([node + self._tree.offsets[int(flow.tree["group"])]])),
-        )
+        grid, own = self._grid, node + self._tree.offsets[int(flow.tree["group"])]
+        behind = self._tree.lies_behind(np.array([own]))
         rise = grid.min_v2[self._situation.level, flow.nodes["bus"][node]] - flow.sensitivities["floor_v2"][node]
         credit = row.per_kvar.max() * self._credit_kvar - row.weights[row.weights < 0].sum()
         if (most := row.budget + credit) > 0:

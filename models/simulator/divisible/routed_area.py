@@ -32,7 +32,7 @@ class RoutedArea(DarkArea):
     def __init__(self, grid: Grid, situation: Situation, by_group: dict[int, Routes]) -> None:
         super().__init__(grid, situation, by_group, _along_routes(grid, by_group))
         self._starts = np.flatnonzero(np.diff(self.options["bus"], prepend=-1))  # of each bus's options
-        # These are the latest rows of the groups, each scaled to a budget of one. Their number goes last.
+        # These are the latest rows of the groups, each scaled to a budget of one. They go by option or group first.
         self._weights = np.zeros((len(self.options), SETTINGS.named_rows))
         self._per_kvar, self._kept = np.zeros((self._groups, SETTINGS.named_rows)), 0
         self._known: dict[int, _Junction] = {}  # by bus

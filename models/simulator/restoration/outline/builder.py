@@ -58,7 +58,7 @@ def _add_link(outline: Outline, tail: int, head: int, branch: Branch, entry: int
     link.next_out, start.first_link = start.first_link, index
     if link.sector != NONE:
         block = outline.blocks[sector]
-        link.next_in, block.first_link, block.link_count = block.first_link, index, block.link_count + 1
+        link.next_in, block.first_link = block.first_link, index
 
 
 @inner_kernel
@@ -96,11 +96,8 @@ def _gather_lumps(outline: Outline, feeder: int) -> None:
     area, span = outline.area, outline.area.grid.feeders[feeder]
     for bus in range(span.end - 1, span.start, -1):
         own, sector = area.grid.buses[bus], _dark_sector_of(area, bus)
-        lump, parent, line = (
-            outline.lumps[bus],
-            outline.lumps[own.parent],
-            area.grid.branches[area.outage.level, 2 * own.line],
-        )
+        lump, parent = outline.lumps[bus], outline.lumps[own.parent]
+        line = area.grid.branches[area.outage.level, 2 * own.line]
         is_switched = sector != _dark_sector_of(area, own.parent)
         if is_switched and not is_gray(area, _dark_sector_of(area, own.parent)):
             lump.ways += _IS_POINT
@@ -115,23 +112,23 @@ def _gather_lumps(outline: Outline, feeder: int) -> None:
 @inner_kernel
 def _extend_run(lump: Lump, parent: Lump, line: Branch) -> None:
     """Start the run of a bus with its own line, and add that of its parent unless the parent is a point."""
-    lump.run, lump.point, lump.kw_r, lump.kvar_r = line, parent.point, 0.0, 0.0
+    lump.run, lump.point, lump.run_kw, lump.run_kvar = line, parent.point, lump.kw, lump.kvar
+    lump.kw_r = lump.kvar_r = 0.0
     if parent.ways < _IS_POINT:
         lump.run.r, lump.run.x = parent.run.r + line.r, parent.run.x + line.x
         lump.run.max_current2 = min(parent.run.max_current2, line.max_current2)
+        lump.run_kw, lump.run_kvar = lump.kw + parent.run_kw, lump.kvar + parent.run_kvar
         lump.kw_r, lump.kvar_r = parent.kw_r, parent.kvar_r
     lump.kw_r, lump.kvar_r = lump.kw_r + lump.kw * lump.run.r, lump.kvar_r + lump.kvar * lump.run.r
-    if parent.ways < _IS_POINT:
-        lump.kw, lump.kvar = lump.kw + parent.kw, lump.kvar + parent.kvar
 
 
 @inner_kernel
 def _end_run(outline: Outline, bus: int) -> None:
     """Make a point of the bus, share the loads of its run with the point above, and link the two."""
     area, lump = outline.area, outline.lumps[bus]
-    upper, above = lump.point, outline.points[lump.point]
-    kw, kvar = (lump.kw_r / lump.run.r, lump.kvar_r / lump.run.r) if lump.run.r > 0 else (lump.kw, lump.kvar)
-    above.kw, above.kvar = above.kw + lump.kw - kw, above.kvar + lump.kvar - kvar
+    upper, above, r = lump.point, outline.points[lump.point], lump.run.r
+    kw, kvar = (lump.kw_r / r, lump.kvar_r / r) if r > 0 else (lump.run_kw, lump.run_kvar)
+    above.kw, above.kvar = above.kw + lump.run_kw - kw, above.kvar + lump.run_kvar - kvar
     lump.point = _add_point(outline, bus, kw, kvar, lump.min_v2)
     _add_link(outline, upper, lump.point, lump.run, NONE)
     if above.sector != NONE and area.partition.sectors[outline.points[lump.point].sector].on_spine:
@@ -227,7 +224,7 @@ def draw_outline(outline: Outline, seed: int) -> None:
     darken(area)
     for sector in range(area.outage.top, end_of(area)):
         block = outline.blocks[sector]
-        block.kva, block.min_v2, block.first_link, block.link_count = 0.0, 0.0, NONE, 0
+        block.kva, block.min_v2, block.first_link = 0.0, 0.0, NONE
         block.shed_in = block.walked_in = NONE
     for row in (IN_HAND, CHECKED):
         copy_feeds(outline, NOTHING, row)

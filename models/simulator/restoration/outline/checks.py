@@ -63,34 +63,34 @@ def _build_tree(restorer: Restorer, group: int, first_arc: int) -> int:
 @inner_kernel
 def _match_nodes(outline: Outline, flow: Flow) -> None:
     """Give each node of the true tree the nearest stop that it feeds, or else the one of the node that feeds it."""
-    margins = outline.margins[: flow.tree.count]
-    for margin in margins:
-        margin.stop = NONE
+    matches = outline.matches[: flow.tree.count]
+    for match in matches:
+        match.stop = NONE
     for position in range(1, outline.tally.stops):
         stop = outline.stops[position]
         if stop.group == flow.tree.group:
             bus = outline.points[stop.point].bus
-            margin = margins[0 if bus == NONE else flow.node_of[bus]]
-            margin.stop = position if margin.stop == NONE else margin.stop
-    for node in range(len(margins) - 1, -1, -1):
-        margin, above = margins[node], margins[flow.nodes[node].parent if node else 0]
-        margin.is_on_link, above.stop = margin.stop != NONE, margin.stop if above.stop == NONE else above.stop
-    for node in range(1, len(margins)):
-        margins[node].stop = margins[node].stop if margins[node].is_on_link else margins[flow.nodes[node].parent].stop
+            match = matches[0 if bus == NONE else flow.node_of[bus]]
+            match.stop = position if match.stop == NONE else match.stop
+    for node in range(len(matches) - 1, -1, -1):
+        match, above = matches[node], matches[flow.nodes[node].parent if node else 0]
+        match.is_on_link, above.stop = match.stop != NONE, match.stop if above.stop == NONE else above.stop
+    for node in range(1, len(matches)):
+        matches[node].stop = matches[node].stop if matches[node].is_on_link else matches[flow.nodes[node].parent].stop
 
 
 @inner_kernel
 def _correct_limits(outline: Outline, flow: Flow) -> None:
     """Give the limits of one group the margins of its true load flow. A rating beside the links limits a voltage."""
     _match_nodes(outline, flow)
-    for margin in outline.margins[: flow.tree.count]:
-        stop = outline.stops[margin.stop]
+    for match in outline.matches[: flow.tree.count]:
+        stop = outline.stops[match.stop]
         outline.points[stop.point].min_v2, outline.links[stop.link].branch.max_current2 = 0.0, np.inf
     for index in range(flow.tree.count):
-        node, margin = flow.nodes[index], outline.margins[index]
-        stop, spare_v2 = outline.stops[margin.stop], node.v2 - node.min_v2
+        node, match = flow.nodes[index], outline.matches[index]
+        stop, spare_v2 = outline.stops[match.stop], node.v2 - node.min_v2
         point, branch = outline.points[stop.point], outline.links[stop.link].branch
-        if margin.is_on_link:
+        if match.is_on_link:
             unit = math.sqrt(node.v2) if index == 0 else 1.0  # The link above a source carries its kVA.
             most = math.sqrt(stop.current2) + unit * (math.sqrt(node.max_current2) - math.sqrt(node.current2))
             branch.max_current2 = min(branch.max_current2, max(most, 0.0) ** 2)
@@ -122,8 +122,9 @@ def check(restorer: Restorer) -> bool:
     for group in range(span.group_end - span.group_start):
         first, count = count, _build_tree(restorer, group, count)
         outline.tally.steps += _STEPS_PER_NODE * flow.tree.count
-        # A neighbour that feeds nothing is in its normal state, but the feeder's own group may have lost a capacitor.
-        is_admissible &= (count == first and group > 0) or passes(flow, -1.0)
+        # The feeder's own group counts even when it feeds nothing, if the fault has cut off a capacitor.
+        is_idle = count == first and (group > 0 or flow.tree.is_inductive != 0)
+        is_admissible &= is_idle or passes(flow, -1.0)
         if run_sweeps(flow.nodes, flow.tree.count, SOLVE, 0.0):
             _correct_limits(outline, flow)
     if is_admissible:

@@ -24,7 +24,8 @@ def _list_stops(outline: Outline) -> None:
         index, before = outline.points[stop.point].first_link, stops[stop.parent].point
         while index != NONE:
             link = outline.links[index]
-            if link.head != before if link.sector == NONE else feeds[link.sector] == index:
+            is_used = link.head != before if link.sector == NONE else feeds[link.sector] == index
+            if is_used:
                 new, count = stops[count], count + 1
                 new.point, new.link, new.parent = link.head, index, position
                 new.group = stop.group if position else link.head - 1

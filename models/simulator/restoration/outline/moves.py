@@ -19,6 +19,7 @@ from switchopt.models.simulator.settings import SETTINGS
 
 _TINY, _HUGE = 1e-9, 1e9  # These keep merits finite and above zero, where there is no load or no limit.
 _LAST_RESORT = 1e-3  # of the merit of shedding a sector that the move has just fed
+_COPIES_PER_STEP = 8  # of a sector's feed
 
 
 @inner_kernel
@@ -26,7 +27,7 @@ def start_move(outline: Outline, row: int) -> None:
     """Take the restoration in this row of the feeds in hand, and forget what the last move has shed and walked."""
     copy_feeds(outline, row, IN_HAND)
     outline.tally.moves, outline.tally.is_path_new = outline.tally.moves + 1, 0
-    outline.tally.steps += 1 + (end_of(outline.area) - outline.area.outage.top) // 8
+    outline.tally.steps += 1 + (end_of(outline.area) - outline.area.outage.top) // _COPIES_PER_STEP
 
 
 @inner_kernel
@@ -81,10 +82,8 @@ def _rate(outline: Outline, opening: Opening) -> None:
     link, stop, tally = outline.links[opening.link], outline.stops[opening.stop], outline.tally
     block, v2 = outline.blocks[link.sector], outline.points[link.tail].v2
     spare_v2, drop = link.branch.most_ratio2 * v2 - block.min_v2, stop.drop_per_kva + drop_per_kva(outline, link.branch)
-    opening.room_kva, opening.merit = (
-        min(stop.room_kva, spare_v2 / drop, math.sqrt(link.branch.max_current2 * abs(v2))),
-        0.0,
-    )
+    opening.room_kva = min(stop.room_kva, spare_v2 / drop, math.sqrt(link.branch.max_current2 * abs(v2)))
+    opening.merit = 0.0
     if block.kva <= opening.room_kva and block.shed_in != tally.moves:
         density = (outline.area.partition.sectors[link.sector].worth + _TINY) / max(block.kva, _TINY)
         opening.merit = _noise(outline) * density * min(max(stop.room_kva, _TINY), _HUGE)

@@ -44,7 +44,6 @@ class Block(Record):
     kva: float  # its load, in the direction of the whole area's
     min_v2: float  # the highest of its points
     first_link: int  # of those that lead into it
-    link_count: int
     shed_in: int  # the last move that has shed it, and will not feed it again
     walked_in: int  # the last move whose new path has passed it
 
@@ -79,17 +78,19 @@ class Lump(Record):
     """This is a bus while the outline is drawn. Its *run* is the lines from the point above down to it."""
 
     run: Branch
-    kw: float  # with all below it that has no point, and later with the buses of its run
+    kw: float  # with all below it that has no point
     kvar: float
-    kw_r: float  # the loads of its run, each times the resistance above it
+    run_kw: float  # of all the buses of its run
+    run_kvar: float
+    kw_r: float  # the same, each times the resistance above it
     kvar_r: float
     min_v2: float
     ways: int  # the number of its branches that lead to a point, or at least 2 if it is to be one itself
     point: int  # its own, or else the one above its run
 
 
-class Margin(Record):
-    """This is a node of the true load flow, while the outline is corrected."""
+class Match(Record):
+    """This matches a node of the true load flow to the outline."""
 
     stop: int  # the one that stands for it
     is_on_link: int  # whether its line is a part of that stop's link
@@ -124,7 +125,7 @@ class Outline(Bundle):
     stops: Records[Stop]
     openings: Records[Opening]
     added_kva: Floats  # by group, since the last load flow
-    margins: Records[Margin]
+    matches: Records[Match]
 
 
 def outline_for(area: Area, sizes: Sizes, *, is_used: bool) -> Outline:
@@ -134,7 +135,7 @@ def outline_for(area: Area, sizes: Sizes, *, is_used: bool) -> Outline:
     return Outline(
         area, Tally.single(), lumps, Point.zeros(points), Link.zeros(links), Block.zeros(sectors),
         np.full((NOTHING + 1, sectors), NONE), Stop.zeros(points), Opening.zeros(links), np.zeros(sizes.groups),
-        Margin.zeros(points),
+        Match.zeros(points),
     )  # fmt: skip
 
 
