@@ -20,6 +20,7 @@ _CONNECT_TIMEOUT_S = 10
 _WITHOUT_WORKERS_S = 20.0  # long enough for a nanny to restart one
 _GRACE_S = 0.6  # for the tasks that are running when our clock stops
 _TASKS_PER_THREAD = 4
+_FETCHES_S = (1, 2, 4, 8, 16, 32)  # Each try to fetch a result gets longer, in case that is large.
 
 
 class ClusterLostError(InputError):
@@ -95,23 +96,31 @@ class Cluster:
             self._staffed_s = self._asked_s if self._threads else self._staffed_s
         return self._threads
 
+    def _check_hope(self) -> None:
+        """Raise `ClusterLostError` once there is no point in waiting any longer."""
+        if self._clock.expired:
+            self._given_up_s = self._given_up_s or time.monotonic() + _GRACE_S
+            if time.monotonic() > self._given_up_s:
+                raise self._lost("did not answer in time")
+        is_deserted = not self._count_threads() and time.monotonic() > self._staffed_s + _WITHOUT_WORKERS_S
+        if is_deserted or self._client.status != "running":
+            raise self._lost()
+
     def _wait(self, future: Any) -> Any:
-        while not future.done():
-            if self._clock.expired:
-                self._given_up_s = self._given_up_s or time.monotonic() + _GRACE_S
-                if time.monotonic() > self._given_up_s:
-                    raise self._lost("did not answer in time")
-            is_deserted = not self._count_threads() and time.monotonic() > self._staffed_s + _WITHOUT_WORKERS_S
-            if is_deserted or self._client.status != "running":
-                raise self._lost()
-            with suppress(Exception):
-                future.exception(timeout=0.2)  # This waits on our own client, which is not the default one.
-        if future.status == "error" and not isinstance(future.exception(), self._distributed.KilledWorker):
-            return future.result()  # the task's own error
-        try:
-            return future.result(timeout=_WITHOUT_WORKERS_S)
-        except Exception as error:
-            raise self._lost() from error
+        for fetch_s in _FETCHES_S:
+            while not future.done():
+                self._check_hope()
+                with suppress(Exception):
+                    future.exception(timeout=0.2)  # This waits on our own client, which is not the default one.
+            if future.status == "error" and not isinstance(future.exception(), self._distributed.KilledWorker):
+                return future.result()  # the task's own error
+            try:
+                return future.result(timeout=fetch_s)
+            except TimeoutError:  # Its worker may just have died, and the scheduler then runs the task again.
+                self._check_hope()
+            except Exception as error:
+                raise self._lost() from error
+        raise self._lost()
 
 
 _clocks: dict[str, Clock] = {}

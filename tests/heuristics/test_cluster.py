@@ -5,7 +5,7 @@ import signal
 import time
 
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, Future, LocalCluster
 
 from switchopt import sensitivity, solve
 from switchopt.exact.stages import search as stage_search
@@ -45,6 +45,19 @@ def test_killed_and_added_workers_change_nothing(cluster):
         here.evaluations,
         here.notes,
     )
+
+
+def test_a_result_that_cannot_be_fetched_at_first_does_not_lose_the_cluster(cluster, monkeypatch):
+    fetch, failures = Future.result, [TimeoutError]
+
+    def fail_once(future, timeout=None):
+        if failures:
+            raise failures.pop()
+        return fetch(future, timeout)
+
+    monkeypatch.setattr(Future, "result", fail_once)
+    there, here = (solve(**SEARCH | {"starts": 4}, scheduler=own) for own in (cluster.scheduler_address, None))
+    assert (there.switches, there.notes, failures) == (here.switches, here.notes, [])
 
 
 @pytest.mark.parametrize("loss", ["workers", "scheduler"])
