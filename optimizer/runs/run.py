@@ -237,6 +237,8 @@ class Run:
             **milp_fields,
         )
         vars(result)["_scoring"] = scoring
-        if self.options.time_limit_s is not None:
+        if self.clock.interrupted:
+            vars(result)["_before_limit_s"] = _LEAST_SCORING_S
+        elif self.options.time_limit_s is not None:
             vars(result)["_before_limit_s"] = max(_BEFORE_SHARE * self.options.time_limit_s, _LEAST_SCORING_S)
         return result

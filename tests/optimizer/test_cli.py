@@ -1,3 +1,4 @@
+import _thread
 import json
 import signal
 import subprocess
@@ -132,3 +133,10 @@ def test_ctrl_c_returns_the_best_plan_so_far():
         process.send_signal(signal.SIGINT)
         found = json.loads(process.communicate(timeout=120)[0])
     assert (process.returncode, found["interrupted"], len(found["switches"])) == (0, True, 15)
+
+
+def test_after_ctrl_c_the_network_as_it_is_gets_no_share_of_a_long_time_limit():
+    interrupts = [_thread.interrupt_main]
+    options = {"method": "spl-splbi", "time_limit_s": 500, "progress": lambda _: interrupts and interrupts.pop()()}
+    result = solve("b4", 15, **options)
+    assert result.interrupted and vars(result)["_before_limit_s"] < 1
