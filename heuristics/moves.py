@@ -16,7 +16,7 @@ from switchopt.models.kernels import (
     inner_kernel,
     kernel,
 )
-from switchopt.models.simulator.grid.records import Grid, GridCandidate, mix
+from switchopt.models.simulator.grid.records import RANDOM_STEP, Grid, GridCandidate, mix
 from switchopt.models.simulator.objective.state import Evaluator
 from switchopt.models.simulator.objective.values import cached_feeder_value
 from switchopt.models.simulator.sectors import place_plan, toggle
@@ -81,7 +81,7 @@ class State(Bundle):
 
 @inner_kernel
 def random_below(state: State, bound: int) -> int:
-    state.status[0].random += np.uint64(0x9E3779B97F4A7C15)
+    state.status[0].random += np.uint64(RANDOM_STEP)
     return int(np.int64(mix(state.status[0].random) >> np.uint64(1)) % bound)
 
 

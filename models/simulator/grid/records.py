@@ -18,6 +18,7 @@ CLEARS, BLOCKS = 1, 2  # A *guard* is what a device that trips does to the tempo
 # A *measure* is a way to count load: by what restoration serves the most of, by customers, or by what an
 # interruption adds to the objective.
 WORTH, CUSTOMERS, INTERRUPTIONS = 0, 1, 2
+RANDOM_STEP = 0x9E3779B97F4A7C15  # SplitMix64 adds this to its state, and `mix` makes a random number of that.
 NEEDED, PASSING, IDLE = 0, 1, 2  # These are the roles of a bus in a load flow, which `flow/trees.py` explains.
 
 

@@ -7,7 +7,7 @@ lines between two points, in one direction. Point 0 stands above the sources, an
 import numpy as np
 
 from switchopt.models.kernels import Bundle, Floats, IntGrid, Key, Record, Records, inner_kernel
-from switchopt.models.simulator.grid.records import Branch, Sizes, mix
+from switchopt.models.simulator.grid.records import RANDOM_STEP, Branch, Sizes, mix
 from switchopt.models.simulator.restoration.area import Area, end_of
 
 NONE = -1  # in place of a point, a link, a sector or an entry
@@ -149,5 +149,5 @@ def copy_feeds(outline: Outline, source: int, target: int) -> None:
 @inner_kernel
 def random_share(outline: Outline) -> float:
     """Return the next random number between 0 and 1."""
-    outline.tally.random += np.uint64(0x9E3779B97F4A7C15)
+    outline.tally.random += np.uint64(RANDOM_STEP)
     return (np.int64(mix(outline.tally.random) >> np.uint64(12)) + 0.5) / 2.0**52
