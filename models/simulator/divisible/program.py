@@ -44,7 +44,7 @@ class _Branch(NamedTuple):
 
     @property
     def most(self) -> float:
-        return min((bound.most for bound in self.bounds), default=np.inf)
+        return min(bound.most for bound in self.bounds)
 
 
 def bound_divisible(grid: Grid, sizes: Sizes, situation: Situation, loads: np.ndarray, stop: np.ndarray) -> Divisible:
@@ -75,15 +75,18 @@ def _area_of(grid: Grid, sizes: Sizes, situation: Situation) -> DarkArea:
 
 def _branch(area: DarkArea, planes: CuttingPlanes, stop: np.ndarray) -> tuple[list[_Branch], np.ndarray]:
     """Solve or split the highest branch, again and again. Return all branches, and the shares of the last of those."""
-    branches, shares = [_Branch((), np.ones(len(area.options), bool))], np.zeros(0)
-    while not len(shares) or (planes.has_rounds_left and planes.work < SETTINGS.branching_steps and not stop[0]):
+    is_allowed = np.ones(len(area.options), bool)
+    bound, shares = planes.solve(is_allowed, stop)
+    branches = [_Branch((bound,), is_allowed, shares)]
+    while planes.has_rounds_left and planes.work < SETTINGS.branching_steps and not stop[0]:
         branches.sort(key=lambda branch: branch.most)
-        bounds, is_allowed, own_shares = branches[-1]
-        if own_shares is None:
-            bound, shares = planes.solve(is_allowed, stop)
-            branches[-1] = _Branch((*bounds, bound), is_allowed, shares)
-        elif ruled_out := area.split(shares := own_shares):
-            branches[-1:] = [_Branch(bounds, is_allowed & ~options) for options in ruled_out]
-        else:
+        highest = branches[-1]
+        if highest.shares is None:
+            bound, shares = planes.solve(highest.is_allowed, stop)
+            branches[-1] = _Branch((*highest.bounds, bound), highest.is_allowed, shares)
+            continue
+        shares = highest.shares
+        if not (ruled_out := area.split(shares)):
             break
+        branches[-1:] = [_Branch(highest.bounds, highest.is_allowed & ~options) for options in ruled_out]
     return branches, shares
