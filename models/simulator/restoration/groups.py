@@ -141,7 +141,7 @@ def _may_fit_whole(restorer: Restorer, depth: int) -> bool:
 def _shed(restorer: Restorer, depth: int, need: float) -> None:
     task, request = restorer.shedding.task, restorer.request
     task.need, task.tolerance, task.max_steps = need, tolerance_of(restorer), request.max_steps // 4
-    task.is_priced, task.has_tree = request.is_priced, 0
+    task.is_priced = request.is_priced
     shed_laterals(restorer.shedding, depth)
 
 

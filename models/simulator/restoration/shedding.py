@@ -26,17 +26,17 @@ _DONE = 2  # A choice has tried both its branches.
 
 
 class Task(Record):
-    """The first five fields ask for a choice of laterals, and the next four answer."""
+    """The first four fields ask for a choice of laterals, and the next four answer."""
 
     need: float  # Only a choice that is worth this much matters,
     tolerance: float  # and only if it is better by this than the best so far.
     max_steps: int
     is_priced: int  # If so, ranks do not count.
-    has_tree: int  # whether the load flow holds the laterals already
     worth: float  # less prices; minus infinity if nothing was found
     rank: float
     most: float  # No choice is better than this.
     steps: int
+    has_tree: int  # whether the load flow holds the laterals already
     serial: int  # Visits count only under the present one.
 
 
@@ -283,6 +283,7 @@ def _begin(shedding: Shedding, group: int) -> None:
     for slot in range(slots_in_use(shedding.rows, group)):
         _set_multiplier(shedding.knapsacks[slot], shedding.weighings[slot], partial)
     task.worth, task.rank, task.most, task.steps, task.serial = -np.inf, 0.0, -np.inf, count, task.serial + 1
+    task.has_tree = 0
     first.position, first.tried, first.worth, first.rank, first.paid = 0, 0, 0.0, 0.0, 0.0
 
 
