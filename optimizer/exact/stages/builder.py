@@ -149,10 +149,11 @@ class _Builder:
 
     def _add_ties(self, own: Subproblem, vertices: Records[Vertex]) -> None:
         feeder, start = int(own["feeder"]), self._grid.feeders["start"][own["feeder"]]
-        supply = (self._tight_supplies or self._simulator.supplies)[feeder]
-        tables = TieTables(self._simulator, supply, own)
-        if not (ties := tables.ties).usable.any():
+        ties = StageTies.of(self._simulator, feeder, int(own["stage"]))
+        if not ties.usable.any():
             return
+        supply = (self._tight_supplies or self._simulator.supplies)[feeder]
+        tables = TieTables(self._simulator, supply, own, ties)
         # A tie into a branch without load must be on offer there too, since a loop can carry its power on.
         spine = np.flatnonzero((tables.means[ALL_TIES] > 0) | supply.enters(tables.entries).any(axis=0))
         self._add_tables(own, vertices, tables, spine)

@@ -13,7 +13,7 @@ from switchopt.exact.stages.builder import build_subproblems
 from switchopt.exact.stages.settings import SETTINGS
 from switchopt.exact.stages.settled import lower_to_settled
 from switchopt.exact.stages.subproblems import INSIDE_FAULT, ISOLATED_FAULT, Subproblem, Subproblems, Vertex
-from switchopt.exact.stages.tie_tables import TieTables
+from switchopt.exact.stages.tie_tables import StageTies, TieTables
 from switchopt.models.kernels import Records, inner_kernel, kernel
 from switchopt.models.simulator.capacity.tables import Ask, FeederSupply
 from switchopt.models.simulator.capacity.tightening import Stake, tightened
@@ -75,7 +75,8 @@ def _with_ties(
     """Yield the subproblems in which ties meet limits, until the time is up."""
     for own in built.subproblems[(built.subproblems["is_limited"] > 0) & (built.subproblems["spine_size"] > 0)]:
         if not stop[0]:
-            tables = TieTables(simulator, supplies[own["feeder"]], own)
+            ties = StageTies.of(simulator, int(own["feeder"]), int(own["stage"]))
+            tables = TieTables(simulator, supplies[own["feeder"]], own, ties)
             yield _Exposure(tables, own, built.vertices[own["first_vertex"] :][: own["size"]])
 
 

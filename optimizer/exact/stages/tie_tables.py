@@ -46,12 +46,12 @@ class StageTies(NamedTuple):
 class TieTables:
     """Arrays go by table, by level from the highest, and by bus of the feeder."""
 
-    def __init__(self, simulator: Simulator, supply: FeederSupply, own: Subproblem) -> None:
+    def __init__(self, simulator: Simulator, supply: FeederSupply, own: Subproblem, ties: StageTies) -> None:
         self._supply, self._own, self._levels = supply, own, simulator.levels_from_highest
         self._shares = simulator.level_shares[self._levels]
         # Tables without limits hold too, and take far less time once that is up.
         self._is_limited = bool(own["is_limited"]) and not simulator.stop[0]
-        self.ties = ties = StageTies.of(simulator, int(own["feeder"]), int(own["stage"]))
+        self.ties = ties
         is_loop, is_offered = supply.entries["is_internal"] > 0, ties.is_offered & supply.can_enter
         self.entries = np.flatnonzero(is_offered)  # those that are worth an offer
         self.externals = np.eye(len(is_loop), dtype=bool)[is_offered & ~is_loop]  # a set for each
