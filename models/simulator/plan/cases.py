@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from switchopt.instances.question.places import DOWNSTREAM, UPSTREAM
 from switchopt.models.kernels import Records
+from switchopt.models.simulator.restoration.arcs import Arc
 from switchopt.models.simulator.sectors import Sector
 
 
@@ -17,6 +19,21 @@ class Isolation(NamedTuple):
     top: int
     black: int
     also_black: int
+
+
+def isolate(own: int, above: int, places: int) -> Isolation:
+    """Isolate a fault on a line with devices in these places, given the sectors at its two ends."""
+    if not places or places & UPSTREAM:
+        return Isolation(own, -1 if places & DOWNSTREAM else own, -1)
+    return Isolation(above, above, -1 if places & DOWNSTREAM else own)
+
+
+def unserved_sectors(sectors: Records[Sector], isolation: Isolation, arcs: Records[Arc]) -> np.ndarray:
+    """Return for each sector whether it is off after this isolation and the restoration with these arcs."""
+    is_off = np.zeros(len(sectors), bool)
+    is_off[isolation.top : sectors["end"][isolation.top]] = True
+    is_off[arcs["sector"]] = False
+    return is_off
 
 
 class Case(NamedTuple):
@@ -36,6 +53,11 @@ class StageSectors:
     sectors: Records[Sector]
     places: np.ndarray  # by bus: the place bits of the devices on its line
     usable_ties: list[int]
+
+    def isolation_of(self, bus: int) -> Isolation:
+        """Return the isolation of a fault on the line above this bus."""
+        own = int(self.sector_of[bus])
+        return isolate(own, int(self.sectors["parent"][own]), int(self.places[bus]))
 
     def gray_roots(self, isolation: Isolation) -> list[int]:
         """Return the top sectors of the healthy parts that the fault cuts off, where a tie leads into them."""

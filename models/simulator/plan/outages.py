@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from switchopt.instances.question.places import DOWNSTREAM, UPSTREAM
 from switchopt.models.kernels import Records
-from switchopt.models.simulator.plan.cases import Case, Isolation
+from switchopt.models.simulator.plan.cases import Case, Isolation, isolate, unserved_sectors
 from switchopt.models.simulator.plan.restorations import Restorations
 from switchopt.models.simulator.plan.trips import find_trips
 from switchopt.models.simulator.restoration.arcs import Arc
@@ -41,10 +40,7 @@ class Stage:
 
     def unserved(self, isolation: Isolation) -> np.ndarray:
         """Return for each bus of the feeder whether it is off in this stage."""
-        off = np.zeros(len(self.sectors), bool)
-        off[isolation.top : self.sectors["end"][isolation.top]] = True
-        off[self.arcs[isolation]["sector"]] = False
-        return off[self.sector_of]
+        return unserved_sectors(self.sectors, isolation, self.arcs[isolation])[self.sector_of]
 
 
 @dataclass(frozen=True)
@@ -131,15 +127,8 @@ class Outages:
         for offset, fault in faults:
             if fault.repair_h > stage.start_h:
                 own = sector_of[offset]
-                on_line = places[offset] if fault.element == "line" else 0
-                isolation = _isolate(own, parents[own], on_line) if on_line else Isolation(own, own, -1)
+                isolation = isolate(own, parents[own], places[offset] if fault.element == "line" else 0)
                 if isolation not in stage.arcs:
                     stage.arcs[isolation] = self.restorations.of(Case(index, self.level, isolation)).arcs
                 isolations[fault].append(isolation)
         return stage
-
-
-def _isolate(own: int, above: int, places: int) -> Isolation:
-    if places & UPSTREAM:
-        return Isolation(own, -1 if places & DOWNSTREAM else own, -1)
-    return Isolation(above, above, -1 if places & DOWNSTREAM else own)
