@@ -6,9 +6,11 @@ from dataclasses import replace
 from functools import cache
 from itertools import accumulate, combinations
 
+import numpy as np
 import pytest
 
 from switchopt import solve
+from switchopt.exact.stages.relaxation import Accuracy
 from switchopt.instances.network import Bus, Device, Item, Level, Line, Network
 from switchopt.instances.question.problem import Problem
 from switchopt.instances.question.study import Study
@@ -238,6 +240,18 @@ def brute_force(network, study, k=None, budget=None):
 def optimum_of(seed, planning):
     network, study, budget = random_question(seed, planning=planning)
     return brute_force(network, study, **budget)
+
+
+def stage_values(relaxation, prices):
+    """The least value of each subproblem, when its copies have these prices."""
+    no_stop, tight = np.zeros(1, np.uint8), Accuracy(is_tight=True)
+    parts = [range(number, number + 1) for number in range(relaxation.count)]
+    return [relaxation.solve(part, prices[relaxation.copies_of(part)], no_stop, tight).value for part in parts]
+
+
+def relaxed_value(relaxation, plan):
+    """With the plan's copies free and all others ruled out."""
+    return sum(stage_values(relaxation, np.where(np.isin(relaxation.sharing.candidate_of, plan), 0.0, np.inf)))
 
 
 def check_bounds(network, study, optimum, **arguments):

@@ -10,7 +10,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from factories import check_bounds, optimum_of, plain_objective, random_network, random_question
+from factories import (
+    check_bounds,
+    optimum_of,
+    plain_objective,
+    random_network,
+    random_question,
+    relaxed_value,
+    stage_values,
+)
 
 from switchopt import Bus, Item, Line, Network, Study, solve
 from switchopt.exact import settings as exact_settings
@@ -39,23 +47,11 @@ EXAMPLE = PAGE.partition("## A worked example")[2].partition("\n## ")[0]
 PLANS = re.findall(r"^\| ([a-z]+) \| (\d+) \| (\d+) \| (\d+) \|$", EXAMPLE, re.MULTILINE)
 PRICES = [tuple(map(int, row)) for row in re.findall("^" + r"\| (\d+) " * 6 + r"\|$", EXAMPLE, re.MULTILINE)]
 STUDY, NO_STOP = Study(placement="upstream"), np.zeros(1, np.uint8)
-TIGHT = Accuracy(is_tight=True)
 NETWORK = Network(
     [Bus("S", 10, True), Bus("A", 10, p_kw=400), Bus("B", 10, p_kw=200), Bus("C", 10, p_kw=100)],
     [Line("a", "S", "A", candidate=False), Line("b", "A", "B", 1, 1), Line("c", "B", "C", 1, 5)],
     catalogue=[Item("hand", "manual", 1, 1), Item("motor", "remote", 3, 0)],
 )
-
-
-def stage_values(relaxation, prices):
-    """The least value of each subproblem, when its copies have these prices."""
-    parts = [range(number, number + 1) for number in range(relaxation.count)]
-    return [relaxation.solve(part, prices[relaxation.copies_of(part)], NO_STOP, TIGHT).value for part in parts]
-
-
-def relaxed_value(relaxation, plan):
-    """With the plan's copies free and all others ruled out."""
-    return sum(stage_values(relaxation, np.where(np.isin(relaxation.sharing.candidate_of, plan), 0.0, np.inf)))
 
 
 def test_the_page_has_both_tables():

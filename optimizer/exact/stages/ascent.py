@@ -75,7 +75,8 @@ def ascend(search: Search, node: Node, target: float, bursts: int = 1, each: Cal
 def columns_at(search: Search, draw: int, node: Node) -> Ascent:
     """Look for columns near the node's present multipliers, without a step, as the task of a worker."""
     climber = _Climber(search, None)
-    climber.look_for_columns(node.multipliers, node.accuracy, draw)
+    if not search.out_of_time:
+        climber.look_for_columns(node.multipliers, node.accuracy, draw)
     return Ascent(node, climber.columns, climber.work)
 
 

@@ -1,11 +1,12 @@
 """This module lays out the subproblems of a problem."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from switchopt.exact.stages.late_shedding import Shedding, find_sheddings
 from switchopt.exact.stages.subproblems import ALL_TIES, OFFER_BITS, Copy, Offer, Subproblem, Subproblems, Vertex
 from switchopt.exact.stages.tie_tables import StageTies, TieTables
 from switchopt.instances.question.places import ANYWHERE, MIDDLE
@@ -25,6 +26,7 @@ class _Term:
     hours: np.ndarray
     is_limited: bool = True
     tied_share: float = 1.0
+    is_shed: np.ndarray | None = None  # by level and bus: whether it counts as lost even if it is restored
 
 
 def build_subproblems(simulator: Simulator, tight_supplies: list[FeederSupply] | None = None) -> Subproblems:
@@ -60,9 +62,17 @@ def _terms(simulator: Simulator, feeder: int) -> Iterator[_Term]:
             # Whoever is off in this stage is interrupted, if it is long enough or no earlier stage could restore them.
             # Otherwise that is sure only of those whom no tie can reach.
             is_sure = (np.minimum(repairs_h, end_h) - start_h > momentary_h) | (not had_ties)
-            yield _Term(stage, INTERRUPTIONS, lasting_rates * is_sure)
+            sheddings = simulator.shared(find_sheddings).get(feeder, []) if has_ties else []
+            yield from _terms_by_shedding(_Term(stage, INTERRUPTIONS, lasting_rates * is_sure), sheddings)
             yield _Term(stage, INTERRUPTIONS, lasting_rates * ~is_sure, is_limited=False)
         had_ties |= has_ties
+
+
+def _terms_by_shedding(term: _Term, sheddings: list[Shedding]) -> Iterator[_Term]:
+    """Give the faults of each shedding a term of their own."""
+    yield replace(term, hours=term.hours * ~np.any([shedding.is_cause for shedding in sheddings], axis=0))
+    for shedding in sheddings:
+        yield replace(term, hours=term.hours * shedding.is_cause, is_shed=shedding.is_shed)
 
 
 def _has_same_lines(simulator: Simulator, feeder: int, stage: int) -> bool:
@@ -99,7 +109,7 @@ class _Builder:
         own["first_offer"], own["first_table"] = self._offer_count, self._table_size
         own["first_copy"], own["all_h"] = self._copy_count, term.hours.sum()
         self._add_line_copies(own, vertices)
-        self._add_ties(own, vertices)
+        self._add_ties(own, vertices, term.is_shed)
         own["end_offer"], own["end_copy"] = self._offer_count, self._copy_count
         self._subproblems.append(Subproblem.of_rows([own.item()]))  # type: ignore[attr-defined]
         self._vertices.append(vertices)
@@ -147,13 +157,13 @@ class _Builder:
         copies = self._add_copies(indices[matters], buses[matters], self._vertex_count, vertices)
         copies["place"], copies["guard"] = places[matters], guards[matters]
 
-    def _add_ties(self, own: Subproblem, vertices: Records[Vertex]) -> None:
+    def _add_ties(self, own: Subproblem, vertices: Records[Vertex], is_shed: np.ndarray | None) -> None:
         feeder, start = int(own["feeder"]), self._grid.feeders["start"][own["feeder"]]
         ties = StageTies.of(self._simulator, feeder, int(own["stage"]))
         if not ties.usable.any():
             return
         supply = (self._tight_supplies or self._simulator.supplies)[feeder]
-        tables = TieTables(self._simulator, supply, own, ties)
+        tables = TieTables(self._simulator, supply, own, ties, None if is_shed is None else ~is_shed * vertices["load"])
         # A tie into a branch without load must be on offer there too, since a loop can carry its power on.
         spine = np.flatnonzero((tables.means[ALL_TIES] > 0) | supply.enters(tables.entries).any(axis=0))
         self._add_tables(own, vertices, tables, spine)

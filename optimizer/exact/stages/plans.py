@@ -29,6 +29,8 @@ def find_columns(
 ) -> tuple[list[Column], int]:
     """Return columns for some feeders at the prices of their copies, and the work done, as the task of a worker."""
     relaxation, (feeders, prices), columns, work = Relaxation.of(search), part, list[Column](), 0
+    if search.out_of_time:
+        return columns, work
     first_copy = relaxation.copies_of(relaxation.subproblems_of(feeders)).start
     for feeder in feeders:
         subproblems = relaxation.subproblems_of(range(feeder, feeder + 1))

@@ -88,6 +88,8 @@ class Relaxation:
 
     def solve(self, subproblems: range, prices: np.ndarray, stop: np.ndarray, accuracy: Accuracy) -> Solution:
         """Solve these subproblems, given the prices of their copies."""
+        if stop[0]:  # A worker that was set up so late may not even have all the subproblems.
+            return Solution(-np.inf, np.zeros(len(prices), bool), 0)
         built = self.tight(stop) if accuracy.is_tight else self.built
         passes, copies, values = self._passes(built, stop), self.copies_of(subproblems), np.zeros(len(subproblems))
         effort, passes.prices[copies] = passes.program.sets.effort, prices

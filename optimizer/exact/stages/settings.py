@@ -25,6 +25,8 @@ class Settings(NamedTuple):
     cap_growth: int = 8  # A further pass gives a restoration this many times the work. That adds 1% on such a ring.
     least_cap_steps: int = 2000  # A restoration that would get less finds no better bound than the table has.
     settling_steps: int = 1_000_000  # A stage's hard restorations get this much more to show that they are settled.
+    least_shedding: float = 0.005  # A fault that is sure to shed this share of its feeder's exposure to interruptions
+    most_sheddings: int = 4  # gets a subproblem of its own, but at most this many in a feeder do.
 
     # Subgradient steps. Shares move by these parts of a price, and prices by these parts of themselves.
     first_budget_share: float = 0.2  # At first, the budget is priced at this share of the value without devices.

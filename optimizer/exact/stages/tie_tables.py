@@ -46,7 +46,16 @@ class StageTies(NamedTuple):
 class TieTables:
     """Arrays go by table, by level from the highest, and by bus of the feeder."""
 
-    def __init__(self, simulator: Simulator, supply: FeederSupply, own: Subproblem, ties: StageTies) -> None:
+    def __init__(
+        self,
+        simulator: Simulator,
+        supply: FeederSupply,
+        own: Subproblem,
+        ties: StageTies,
+        spared: np.ndarray | None = None,
+    ) -> None:
+        """`spared` has, by level and bus, the load that counts if it comes back. By default, all of it does."""
+        self._spared = spared
         self._supply, self._own, self._levels = supply, own, simulator.levels_from_highest
         self._shares = simulator.level_shares[self._levels]
         # Tables without limits hold too, and take far less time once that is up.
@@ -126,6 +135,9 @@ class TieTables:
         if self._is_limited and not is_black:
             at_top = self._supply.at_top(self.ties.usable, int(self._own["measure"]))[self._levels]
             tables[[INSIDE_FAULT, ISOLATED_FAULT]] = np.minimum(tables[ALL_TIES], self._own["tied_share"] * at_top)
+        if self._spared is not None:
+            spine = self._supply.spine
+            tables[..., spine] = np.minimum(tables[..., spine], self._supply.below(self._spared[self._levels]))
         return tables
 
     def _of_sets(self, sets: np.ndarray, is_black: bool = False) -> np.ndarray:
