@@ -193,6 +193,7 @@ class _Builder:
         if self._tight_supplies and own["is_limited"]:
             one_tie_kw = tables.one_tie_kw
             blocks.append(np.stack([tables.by_level[..., spine], one_tie_kw[..., spine]]).transpose(2, 0, 1, 3))
+            vertices["handicap_kw"] = tables.handicaps_kw(vertices["parent"])
             own["can_block"] = _set_path_limits(vertices, np.where(tables.by_level > 0, one_tie_kw, np.inf))
         self._tables += [block.ravel() for block in blocks]
         self._table_size += sum(block.size for block in blocks)

@@ -23,7 +23,7 @@ from switchopt.exact.stages.labels import (
     thin,
     thin_if_grown,
 )
-from switchopt.exact.stages.shapes import add_bus_to_shape, join_shapes, start_shape
+from switchopt.exact.stages.shapes import add_bus_to_shape, join_shapes, leave_branch, start_shape
 from switchopt.exact.stages.subproblems import (
     ALL_TIES,
     NO_TIE,
@@ -156,9 +156,9 @@ def _cross_line(program: Program, own: Subproblem, offset: int, first_set: int) 
                 _try_devices(program, own, offset, first_set, copy, other)
     meets_spine = vertex.spine < 0 <= program.built.vertices[own.first_vertex + max(vertex.parent, 0)].spine
     for is_cleared in range(1 + own.has_temporary_faults):
-        if meets_spine:  # A device in this lateral can shed nothing beyond it.
+        if meets_spine or vertex.handicap_kw:
             for label in labels_of(program.sets, ABOVE + is_cleared):
-                label.shape.sector_kw = max(label.shape.sector_kw, 0.0)
+                leave_branch(label.shape, vertex, meets_spine)
         thin_if_grown(program.sets, ABOVE + is_cleared)
         _move_set(program.sets, ABOVE + is_cleared, first_set + is_cleared)
 

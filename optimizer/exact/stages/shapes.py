@@ -2,6 +2,7 @@
 
 A part's *path* is the fewest kW that any tie has to carry to feed its top sector, in the sectors between the two. Its
 *hurdle* is the least that the tie has to carry besides, to feed any of some load beside that path.
+Paths are weighed against the strongest tie, so that of a weaker one is longer by its *handicap*.
 """
 
 import numpy as np
@@ -63,6 +64,14 @@ def add_bus_to_shape(shape: Shape, vertex: Vertex) -> None:
         shape.path_kw = NO_PATH
     elif vertex.has_entry:
         start_path(shape)
+
+
+@inline_kernel
+def leave_branch(shape: Shape, vertex: Vertex, meets_spine: bool) -> None:
+    """Take the shape over the line above this vertex, to where other branches join it."""
+    shape.path_kw += vertex.handicap_kw
+    if meets_spine:  # A device in this lateral can shed nothing beyond it.
+        shape.sector_kw = max(shape.sector_kw, 0.0)
 
 
 @inline_kernel

@@ -62,6 +62,7 @@ class Vertex(Record):
     kw: float
     free_kw: float  # A path of no more kW never blocks its subtree.
     blocking_kw: float  # Paths of this many kW or more are all alike, here and above; 0 if nothing can be blocked.
+    handicap_kw: float  # Here and above, its ties can carry this much less than one that stands in a branch beside it.
     below: float  # the load of its subtree
     branches_most: float  # the sum of the tables of its branches
     widest_load: float  # the load below the top of its widest sector

@@ -103,6 +103,23 @@ class TieTables:
         """Give the most kW that any one of each set can carry."""
         return self._supply.by_one_entry_kw(self.sets, self.ties.usable)[:, self._levels]
 
+    def handicaps_kw(self, parents: np.ndarray) -> np.ndarray:
+        """Return by bus how many fewer kW its ties can carry than one that stands in its parent's subtree.
+
+        That holds at all levels and for every subtree above. A loop into the bus's subtree may bring any tie's power.
+        """
+        supply, usable, found = self._supply, self.ties.usable, np.zeros(len(parents))
+        enters = supply.enters(np.arange(len(usable))) & usable[:, None]
+        rivals = enters[:, parents] & self.ties.is_standing[:, None] & (parents >= 0)
+        has_loop = enters[supply.entries["is_internal"] > 0].any(axis=0)
+        buses = np.flatnonzero((rivals & ~enters).any(axis=0) & enters.any(axis=0) & ~has_loop)
+        if len(buses):
+            by_entry_kw = supply.by_one_entry_kw(np.eye(len(usable), dtype=bool), usable)[..., supply.spine]
+            for bus, parent_spot in zip(buses, np.searchsorted(supply.spine, parents[buses]), strict=True):
+                above_kw = by_entry_kw[..., supply.path_down(0, parent_spot)]
+                found[bus] = _least_lead(above_kw[rivals[:, bus]].max(axis=0), above_kw[enters[:, bus]].max(axis=0))
+        return found
+
     @property
     def first_several(self) -> int:
         """Give the first table for several ties that is below the one for all, somewhere that two of them lead in."""
@@ -145,3 +162,9 @@ class TieTables:
         if not self._is_limited:
             return share * supply.without_limits(sets, measure)[:, None].repeat(len(self._levels), axis=1)
         return share * supply.anywhere(sets, self.ties.usable, measure, is_black)[:, self._levels]
+
+
+def _least_lead(rival_kw: np.ndarray, own_kw: np.ndarray) -> float:
+    """Return the least by which the rival carries more, where it cannot feed the whole subtree."""
+    is_finite = np.isfinite(rival_kw)
+    return max(float((rival_kw[is_finite] - own_kw[is_finite]).min()), 0.0) if is_finite.any() else 0.0
