@@ -14,6 +14,7 @@ from test_worked_example import NETWORK, STUDY
 from switchopt import Bus, Device, Line, Network
 from switchopt.exact.stages import settings as stage_settings
 from switchopt.exact.stages.relaxation import Accuracy, Relaxation
+from switchopt.instances.network import Level
 from switchopt.instances.question.problem import Problem
 from switchopt.models.clock import Clock
 from switchopt.models.simulator.engine import Simulator
@@ -88,11 +89,11 @@ def test_whole_sectors_raise_the_value_of_a_plan_and_never_above_the_simulator()
     assert raised >= 5
 
 
-@pytest.mark.parametrize("is_tight", [False, True])
+@pytest.mark.parametrize(("is_tight", "levels"), [(False, ()), (True, ()), (True, (Level(0.3, 1), Level(0.7, 0.5)))])
 @pytest.mark.parametrize("seed", range(12))
-def test_the_labels_that_are_dropped_never_hold_the_cheapest_plan(seed, is_tight):
+def test_the_labels_that_are_dropped_never_hold_the_cheapest_plan(seed, is_tight, levels):
     """At any prices, the tree program equals the least over all plans of its own value for that plan."""
-    network = random_network(seed, size=24, ties=3, reserves=True)
+    network = replace(random_network(seed, size=24, ties=3, reserves=True), levels=levels)
     relaxation, rng = Relaxation(Simulator(Problem(network))), np.random.default_rng(seed)
     for part in (range(number, number + 1) for number in range(relaxation.count)):
         count = len(relaxation.sharing.candidate_of[relaxation.copies_of(part)])
@@ -202,3 +203,18 @@ def test_the_short_path_of_a_weak_tie_does_not_count_for_a_strong_one(tune):
     lines += [Line("r", "R", "X", normally_open=True), Line("q", "Q", "Y", normally_open=True)]
     simulator = Simulator(Problem(Network(buses, lines, [Device(name, "remote") for name in "fxyrq"])))
     assert relaxed_value(Relaxation(simulator), ()) == pytest.approx(simulator.value(())) == 100
+
+
+def test_room_to_spare_at_a_low_level_does_not_count_at_a_high_one(tune):
+    """A fault blackens F and W. R feeds 400 kW of X and Y at full load, and all their 300 kW at half load."""
+    tune(stage_settings, cap_steps=0)
+    buses = [Bus("S", 10, True), Bus("R", 10, True, capacity_kva=400.1), Bus("F", 10), Bus("W", 10, p_kw=200)]
+    buses += [Bus("X", 10, p_kw=400), Bus("Y", 10, p_kw=200)]
+    lines = [Line("f", "S", "F", 1, 1), Line("w", "F", "W"), Line("x", "W", "X"), Line("y", "F", "Y")]
+    lines += [Line("r", "R", "X", normally_open=True), Line("q", "R", "Y", normally_open=True)]
+    network = Network(
+        buses, lines, [Device(name, "remote") for name in "xyrq"], levels=(Level(0.5, 1), Level(0.5, 0.5))
+    )
+    simulator = Simulator(Problem(network))
+    assert simulator.value(()) == pytest.approx((400 + 100) / 2)
+    assert relaxed_value(Relaxation(simulator), ()) == pytest.approx(250, abs=1)

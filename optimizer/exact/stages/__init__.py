@@ -11,6 +11,7 @@ the top down:
 ``passes.py``       solves one, first with divisible load and then with ``whole_sectors.py``.
 ``program.py``      is the dynamic program of one pass, with ``labels.py``, ``shapes.py``, ``cuts.py``, ``closed.py``.
 ``builder.py``      makes the records of ``subproblems.py``, with ``tie_tables.py`` and ``late_shedding.py``.
+``contexts.py``     adds to them how far the labels at each vertex can differ.
 ``caps.py``         makes the tight ones, with ``settled.py``.
 ==================  ===============================================================================================
 """

@@ -192,7 +192,9 @@ class _Builder:
         blocks = [tables.means[:, spine], tables.black_means[:, spine]]
         if self._tight_supplies and own["is_limited"]:
             one_tie_kw = tables.one_tie_kw
-            blocks.append(np.stack([tables.by_level[..., spine], one_tie_kw[..., spine]]).transpose(2, 0, 1, 3))
+            by_level = [block[..., spine] for block in (tables.by_level, tables.black_by_level, one_tie_kw)]
+            blocks.append(np.stack(by_level).transpose(2, 0, 1, 3))
+            own["levels"] = len(self._level_shares)
             vertices["handicap_kw"] = tables.handicaps_kw(vertices["parent"])
             own["can_block"] = _set_path_limits(vertices, np.where(tables.by_level > 0, one_tie_kw, np.inf))
         self._tables += [block.ravel() for block in blocks]

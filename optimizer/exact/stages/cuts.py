@@ -26,7 +26,7 @@ from switchopt.exact.stages.subproblems import (
     table_at,
     with_external,
 )
-from switchopt.exact.stages.whole_sectors import restore_whole_sectors
+from switchopt.exact.stages.whole_sectors import most_inside, restore_whole_sectors
 from switchopt.instances.question.places import DOWNSTREAM, UPSTREAM
 from switchopt.models.kernels import Bundle, Floats, Ints, Record, inner_kernel
 from switchopt.models.simulator.grid.records import CLEARS
@@ -61,10 +61,11 @@ def cutter_for(built: Subproblems, sets: Sets) -> Cutter:
 @inner_kernel
 def _close_sector(cutter: Cutter, own: Subproblem, vertex: Vertex, number: int) -> None:
     """Find what each label of this set costs once its sector ends at the cut."""
-    cut, most = cutter.cut, table_at(cutter.built, own, INSIDE_FAULT, vertex)
+    cut, table = cutter.cut, table_at(cutter.built, own, INSIDE_FAULT, vertex)
     inside_h = cut.line_h if cut.places & UPSTREAM and not cut.places & DOWNSTREAM else 0.0
     spanning_h = 0.0 if cut.places & (UPSTREAM | DOWNSTREAM) else cut.line_h
     for label in labels_of(cutter.sets, number):
+        most = min(table, most_inside(label.shape, cutter.built, own, vertex)) if cut.blocking_kw else table
         floor = label.cost + (label.hours + inside_h) * (vertex.below - min(label.restorable, most))
         floor -= refund(label, max(label.restorable - most, 0.0))
         draft = draft_of(cutter.closed)
@@ -72,8 +73,8 @@ def _close_sector(cutter: Cutter, own: Subproblem, vertex: Vertex, number: int) 
         draft.external, draft.loop, draft.choice = label.external, label.loop, label.choice
         draft.shape = label.shape
         if cut.blocking_kw:
-            # The mean alone knows the caps where branches meet, and with one level it is the high band.
-            close_shape(draft.shape, vertex, label.restorable if len(cutter.built.level_shares) == 1 else np.inf)
+            # The mean alone knows the caps on chains, and with one level it is the high band.
+            close_shape(draft.shape, vertex, label.restorable if own.levels == 1 else np.inf)
         else:
             start_shape(draft.shape)
         keep_draft(cutter.closed, own, floor, cutter.sets.effort.slack)

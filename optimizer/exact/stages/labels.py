@@ -57,6 +57,7 @@ class LabelSet(Record):
     blocking_kw: float  # that of its owner, or 0 while load is divisible
     may_end_loop: int  # that of its owner, or 0 in a rough pass
     may_refund: int  # whether a table can bind, or 0 in a rough pass
+    caps_by_level: int  # whether it may then bind at only some of the levels
     owner: int  # the vertex whose branches it gathers
     count: int
     thinned: int  # its count after it was last thinned
@@ -111,16 +112,20 @@ def _has_ties_of(head: LabelSet, rival: Label, label: Label) -> bool:
 
 
 @inline_kernel
+def _credit(head: LabelSet, rival: Label, label: Label) -> float:
+    """Return what the rival gains by restoring more, as far as no mean table can take that away."""
+    return rival.hours * max(min(rival.restorable, head.most_restorable - head.most_capped) - label.restorable, 0.0)
+
+
+@inline_kernel
 def _regret(head: LabelSet, rival: Label, label: Label) -> float:
     """Return the most by which the rival ends up dearer, apart from its extra hours times the label's lost load."""
     regret, shortfall = rival.cost - label.cost, label.restorable - rival.restorable
     shortfall = max(shortfall, label.apart - rival.apart) if head.may_end_loop else shortfall
     if shortfall > 0:
         regret += (rival.hours + head.other_h) * shortfall
-    else:  # What the rival restores beyond the label counts only as far as no table can take it away.
-        regret -= rival.hours * max(
-            min(rival.restorable, head.most_restorable - head.most_capped) - label.restorable, 0.0
-        )
+    else:
+        regret -= _credit(head, rival, label)
     if not _has_ties_of(head, rival, label):
         # The rival can buy those ties at a higher cut. Where a loop ends before that, this sector may miss them.
         regret += label.ties_price + head.may_end_loop * (head.other_h + rival.hours) * head.most_capped
@@ -138,7 +143,9 @@ def _regret_if_whole(head: LabelSet, effort: Effort, rival: Label, label: Label)
     # A blocked subtree hands its restorable load on, and so a shortfall can count for all faults above.
     shortfall = max(label.restorable - rival.restorable, shortfall_of(rival.shape, label.shape))
     shortfall = max(shortfall, label.apart - rival.apart) if head.may_end_loop else shortfall
-    return min(effort.all_h * shortfall, effort.slack)
+    # All that the rival restores beyond the label may lie at a level whose table binds.
+    lost_credit = _credit(head, rival, label) if head.caps_by_level else 0.0
+    return min(effort.all_h * shortfall + lost_credit, effort.slack)
 
 
 @inner_kernel

@@ -26,15 +26,18 @@ from switchopt.exact.stages.labels import (
 from switchopt.exact.stages.shapes import add_bus_to_shape, join_shapes, leave_branch, start_shape
 from switchopt.exact.stages.subproblems import (
     ALL_TIES,
+    IF_BLACK,
+    MEAN,
     NO_TIE,
     Subproblem,
     Subproblems,
     Vertex,
-    first_black_table,
+    first_table_of,
     most_restored,
     table_at,
     with_external,
 )
+from switchopt.exact.stages.whole_sectors import cap_bands
 from switchopt.instances.question.places import DOWNSTREAM, UPSTREAM
 from switchopt.models.kernels import Bundle, Bytes, Floats, inline_kernel, inner_kernel
 
@@ -56,11 +59,26 @@ def program_for(built: Subproblems, width: int, stop: np.ndarray) -> Program:
 
 
 @inner_kernel
+def _cap_branches(label: Label, built: Subproblems, own: Subproblem, vertex: Vertex, is_whole: bool) -> None:
+    """Let the branches of this bus together get no more than the ties can bring."""
+    external, black = label.external if vertex.ends_loop else ALL_TIES, first_table_of(own, MEAN, IF_BLACK)
+    most = most_restored(built, own, vertex, external, label.loop, black)
+    if vertex.ends_loop:  # No power passes this sector, so a loop gets it only from a subtree that it ends in.
+        most = min(most, label.apart + most_restored(built, own, vertex, label.chain, label.loop, black))
+    if is_whole:
+        most = min(most, cap_bands(label.shape, built, own, vertex, external, label.loop))
+    excess = max(label.restorable - most, 0.0)
+    back = refund(label, excess)
+    label.restorable = label.restorable - excess
+    label.cost = label.cost - back
+    label.spanning_cost = label.spanning_cost - back
+
+
+@inner_kernel
 def _add_bus(sets: Sets, number: int, built: Subproblems, own: Subproblem, offset: int) -> None:
-    """Add the bus to the open sector of each label. Its branches together get no more than the ties can bring."""
+    """Add the bus to the open sector of each label."""
     vertex, head = built.vertices[own.first_vertex + offset], sets.heads[number]
     head.load, head.hours, ended = vertex.below, head.hours + vertex.bus_h, own.loops
-    black = first_black_table(own)
     if vertex.ends_loop:  # Loops from the rank `ended` on lie wholly below this bus.
         for tie in built.offers[own.first_offer : own.end_offer]:
             ended = tie.loop if tie.table < 0 and tie.meets_at == offset else ended
@@ -69,22 +87,14 @@ def _add_bus(sets: Sets, number: int, built: Subproblems, own: Subproblem, offse
         add_bus_to_shape(label.shape, vertex)
         if vertex.ends_loop or vertex.is_capped:
             label.loop = own.loops if label.loop >= ended else label.loop
-            external = label.external if vertex.ends_loop else ALL_TIES
-            most = most_restored(built, own, vertex, external, label.loop, black)
-            if vertex.ends_loop:  # No power passes this sector, so a loop gets it only from a subtree that it ends in.
-                most = min(most, label.apart + most_restored(built, own, vertex, label.chain, label.loop, black))
-            excess = max(label.restorable - most, 0.0)
-            back = refund(label, excess)
-            label.restorable = label.restorable - excess
-            label.cost = label.cost - back
-            label.spanning_cost = label.spanning_cost - back
+            _cap_branches(label, built, own, vertex, sets.effort.slack > 0 and vertex.blocking_kw > 0)
 
 
 @inner_kernel
 def _set_context(head: LabelSet, program: Program, own: Subproblem, parent: int) -> None:
     """Tell a set of labels for some branches of this vertex what the rest of their sector can be at most."""
     head.owner, head.other_load, head.other_h, head.most_capped, head.blocking_kw = parent, 0.0, 0.0, 0.0, 0.0
-    head.may_end_loop = head.may_refund = 0
+    head.may_end_loop = head.may_refund = head.caps_by_level = 0
     if parent < 0:
         return
     vertex, effort = program.built.vertices[own.first_vertex + parent], program.sets.effort
@@ -92,6 +102,7 @@ def _set_context(head: LabelSet, program: Program, own: Subproblem, parent: int)
     head.most_capped, head.blocking_kw = vertex.most_capped, vertex.blocking_kw if effort.slack else 0.0
     if not effort.is_rough:
         head.may_end_loop, head.may_refund = vertex.may_end_loop, vertex.most_capped > 0
+        head.caps_by_level = head.may_refund and own.levels > 1
 
 
 @inner_kernel

@@ -7,10 +7,11 @@ import numpy as np
 
 from switchopt.exact.stages.builder import build_subproblems
 from switchopt.exact.stages.caps import build_tight
+from switchopt.exact.stages.contexts import set_contexts
 from switchopt.exact.stages.passes import Passes, passes_for, solve_subproblems
 from switchopt.exact.stages.settings import SETTINGS
 from switchopt.exact.stages.sharing import Sharing
-from switchopt.exact.stages.subproblems import Subproblems, set_contexts
+from switchopt.exact.stages.subproblems import Subproblems
 from switchopt.heuristics.search import Search
 from switchopt.models.simulator.engine import Simulator
 

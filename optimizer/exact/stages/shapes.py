@@ -44,6 +44,26 @@ def make_weightless(shape: Shape) -> None:
 
 
 @inline_kernel
+def band_of(own: Subproblem, level: int) -> int:
+    """Return the band of a level, from 0 for the high one."""
+    return 3 * level // own.levels
+
+
+@inline_kernel
+def restorable_in(shape: Shape, band: int) -> float:
+    """Return the most that comes back below the top sector in this band."""
+    return shape.high_restorable if band == 0 else shape.middle_restorable if band == 1 else shape.low_restorable
+
+
+@inline_kernel
+def raise_bands(shape: Shape, band: int, load: float) -> None:
+    """Let this load come back in this band and in the lower ones."""
+    shape.high_restorable = max(shape.high_restorable, load * (band == 0))
+    shape.middle_restorable = max(shape.middle_restorable, load * (band <= 1))
+    shape.low_restorable = max(shape.low_restorable, load)
+
+
+@inline_kernel
 def _drop_hurdle(shape: Shape) -> None:
     shape.hurdle_kw = shape.behind_hurdle = 0.0
 

@@ -10,14 +10,16 @@ import math
 
 import numpy as np
 
-from switchopt.models.kernels import Bundle, Floats, Record, Records, inline_kernel, inner_kernel, kernel
+from switchopt.models.kernels import Bundle, Floats, Record, Records, inline_kernel, inner_kernel
 
 # A *table* has, by bus of the spine, the most load that can come back in the bus's subtree. A *block* has one for all
 # ties, for the existing ones, for the loops, for a fault in the bus's own sector, and for a fault that is isolated on
 # its line. Two follow for each external tie, the strongest first: for it with all weaker ones, and for it alone.
-# The first block has means over the load levels, and the second such means for when the bus itself is black. Each level
-# follows with a block of its own, and with one of the most kW that any one of the ties can carry.
+# The first block has means over the load levels, and the second such means for when the bus itself is black. In a tight
+# subproblem with limits, each level follows with those two, and with one of the most kW that any one tie can carry.
 ALL_TIES, STANDING_TIES, LOOPS, INSIDE_FAULT, ISOLATED_FAULT, FIRST_EXTERNAL = range(6)
+ANYHOW, IF_BLACK, ONE_TIE_KW = range(3)  # the kinds of block
+MEAN = -1  # in place of a level
 NO_TIE = -1  # in place of the table of an external tie
 OFFER_BITS = 63  # A set of offers is the bits of one word. Sharing a bit at worst lets a tie be bought too easily.
 
@@ -37,6 +39,7 @@ class Subproblem(Record):
     has_temporary_faults: int
     first_vertex: int
     size: int
+    levels: int  # that have blocks of their own
     can_block: int  # whether any of its subtrees can be blocked, as `whole_sectors.py` defines that
     first_copy: int
     end_copy: int
@@ -64,7 +67,8 @@ class Vertex(Record):
     blocking_kw: float  # Paths of this many kW or more are all alike, here and above; 0 if nothing can be blocked.
     handicap_kw: float  # Here and above, its ties can carry this much less than one that stands in a branch beside it.
     below: float  # the load of its subtree
-    branches_most: float  # the sum of the tables of its branches
+    branches_most: float  # the sum of the tables of its branches, at the level in hand
+    capped: float  # `most_capped` at that level
     widest_load: float  # the load below the top of its widest sector
     widest_h: float  # the fault hours of that sector
     most_capped: float  # the most that the tables, from here to that top, take off what its branches can restore
@@ -116,10 +120,10 @@ class Subproblems(Bundle):
 
 
 def blocks_of(built: Subproblems, own: Subproblem) -> tuple[np.ndarray, np.ndarray]:
-    """Return views of the first block of a tight subproblem with limits, and of the blocks of load by level."""
-    shape = 2 + 2 * len(built.level_shares), own["tables"], own["spine_size"]
+    """Return views of the first block of a tight subproblem with limits, and of the same block for each level."""
+    shape = 2 + 3 * own["levels"], own["tables"], own["spine_size"]
     blocks = built.tables[own["first_table"] :][: math.prod(shape)].reshape(shape)
-    return blocks[0], blocks[2::2]
+    return blocks[0], blocks[2::3]
 
 
 @inner_kernel
@@ -129,15 +133,9 @@ def table_at(built: Subproblems, own: Subproblem, table: int, vertex: Vertex) ->
 
 
 @inner_kernel
-def first_table_of(own: Subproblem, level: int, is_for_one_tie: bool) -> int:
-    """Return the number at which the tables of one level start."""
-    return (2 + 2 * level + is_for_one_tie) * own.tables
-
-
-@inner_kernel
-def first_black_table(own: Subproblem) -> int:
-    """Return the number at which the tables for a black bus start."""
-    return own.tables
+def first_table_of(own: Subproblem, level: int, kind: int) -> int:
+    """Return the number at which the tables of one block start."""
+    return (kind if level == MEAN else 2 + 3 * level + kind) * own.tables
 
 
 @inline_kernel
@@ -164,39 +162,3 @@ def most_restored(built: Subproblems, own: Subproblem, vertex: Vertex, external:
     load += table_at(built, own, first + external, vertex) if external != NO_TIE else 0.0
     load += table_at(built, own, first + LOOPS, vertex) if loop < own.loops else 0.0
     return min(load, table_at(built, own, first + ALL_TIES, vertex))
-
-
-@inner_kernel
-def _gather_upwards(built: Subproblems, own: Subproblem, vertices: Records[Vertex]) -> None:
-    """Add up each subtree. A vertex is left with the hours of its widest sector as far as that lies below it."""
-    for offset in range(own.size - 1, -1, -1):
-        vertex = vertices[offset]
-        most, own_h = table_at(built, own, ALL_TIES, vertex), vertex.line_h + vertex.temporary_h
-        if_black = table_at(built, own, first_black_table(own) + ALL_TIES, vertex)
-        sure = table_at(built, own, first_black_table(own) + STANDING_TIES, vertex) if vertex.ends_loop else if_black
-        vertex.below, vertex.widest_h = vertex.below + vertex.load, vertex.widest_h + vertex.bus_h + own_h
-        vertex.is_capped = vertex.branches_most > if_black * (1 + 1e-9)
-        vertex.most_capped = vertex.branches_most - min(if_black, sure, table_at(built, own, INSIDE_FAULT, vertex))
-        if vertex.parent >= 0:
-            parent = vertices[vertex.parent]
-            parent.below, parent.branches_most = parent.below + vertex.below, parent.branches_most + most
-            parent.widest_h += own_h if vertex.standing else vertex.widest_h
-
-
-@kernel
-def set_contexts(built: Subproblems) -> None:
-    """Work out for each vertex what the rest of its sector can be at most, which tells how far labels can differ."""
-    for own in built.subproblems:
-        vertices = built.vertices[own.first_vertex : own.first_vertex + own.size]
-        _gather_upwards(built, own, vertices)
-        for vertex in vertices:
-            vertex.widest_load, vertex.may_end_loop = vertex.below, vertex.ends_loop
-            if not vertex.standing:
-                parent = vertices[vertex.parent]
-                unclaimed = table_at(built, own, ALL_TIES, vertex) - vertex.branches_most
-                vertex.widest_load, vertex.widest_h = parent.widest_load, parent.widest_h
-                vertex.most_capped = max(vertex.most_capped, parent.most_capped - unclaimed)
-                vertex.may_end_loop |= parent.may_end_loop
-        for vertex in vertices:
-            vertex.most_capped = max(vertex.most_capped, 0.0)
-            vertex.blocking_kw = max(vertex.blocking_kw, vertices[max(vertex.parent, 0)].blocking_kw)

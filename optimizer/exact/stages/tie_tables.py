@@ -91,12 +91,17 @@ class TieTables:
         """Give the means of that over the levels."""
         return self._shares @ self.by_level
 
+    @cached_property
+    def black_by_level(self) -> np.ndarray:
+        """Give the same for a bus that is black. It is lower only where a program has looked at that."""
+        if not self._supply.has_caps:
+            return self.by_level
+        return self._all_tables(self._of_sets(self.externals, is_black=True), is_black=True)
+
     @property
     def black_means(self) -> np.ndarray:
-        """Give the means for a bus that is black. They are lower only where a program has looked at that."""
-        if not self._supply.has_caps:
-            return self.means
-        return self._shares @ self._all_tables(self._of_sets(self.externals, is_black=True), is_black=True)
+        """Give the means of that over the levels."""
+        return self._shares @ self.black_by_level
 
     @property
     def one_tie_kw(self) -> np.ndarray:

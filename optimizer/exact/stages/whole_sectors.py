@@ -6,10 +6,14 @@ fed. `shapes.py` defines paths and hurdles, and docs/mathematics.md has the argu
 """
 
 from switchopt.exact.stages.closed import Closed
-from switchopt.exact.stages.shapes import Shape
+from switchopt.exact.stages.shapes import Shape, band_of, raise_bands, restorable_in
 from switchopt.exact.stages.subproblems import (
+    ANYHOW,
+    IF_BLACK,
+    INSIDE_FAULT,
     LOOPS,
     NO_TIE,
+    ONE_TIE_KW,
     STANDING_TIES,
     Subproblem,
     Subproblems,
@@ -24,7 +28,7 @@ from switchopt.models.kernels import inner_kernel
 @inner_kernel
 def _one_tie_kw(built: Subproblems, own: Subproblem, vertex: Vertex, subtree: Closed, level: int) -> float:
     """Return the most kW that any one of the subtree's ties can carry."""
-    first = first_table_of(own, level, True)
+    first = first_table_of(own, level, ONE_TIE_KW)
     kw = table_at(built, own, first + STANDING_TIES, vertex)
     kw = max(kw, table_at(built, own, first + subtree.external, vertex)) if subtree.external != NO_TIE else kw
     return max(kw, table_at(built, own, first + LOOPS, vertex)) if subtree.loop < own.loops else kw
@@ -32,9 +36,8 @@ def _one_tie_kw(built: Subproblems, own: Subproblem, vertex: Vertex, subtree: Cl
 
 @inner_kernel
 def _restored_at(built: Subproblems, own: Subproblem, vertex: Vertex, subtree: Closed, level: int) -> float:
-    shape, band = subtree.shape, 3 * level // len(built.level_shares)
-    below_top = shape.high_restorable if band == 0 else shape.middle_restorable if band == 1 else shape.low_restorable
-    divisible = most_restored(built, own, vertex, subtree.external, subtree.loop, first_table_of(own, level, False))
+    shape, below_top = subtree.shape, restorable_in(subtree.shape, band_of(own, level))
+    divisible = most_restored(built, own, vertex, subtree.external, subtree.loop, first_table_of(own, level, ANYHOW))
     needed_kw, tie_kw = shape.sector_kw + shape.path_kw, _one_tie_kw(built, own, vertex, subtree, level)
     if needed_kw > tie_kw:
         return min(divisible, below_top)
@@ -46,12 +49,32 @@ def _restored_at(built: Subproblems, own: Subproblem, vertex: Vertex, subtree: C
 @inner_kernel
 def restore_whole_sectors(shape: Shape, built: Subproblems, own: Subproblem, vertex: Vertex, subtree: Closed) -> float:
     """Give this shape the most load that comes back in a closed subtree, by band. Return the mean over the levels."""
-    mean, levels = 0.0, len(built.level_shares)
-    shape.high_restorable = shape.middle_restorable = shape.low_restorable = 0.0
-    for level in range(levels):
-        load, band = _restored_at(built, own, vertex, subtree, level), 3 * level // levels
+    mean = shape.high_restorable = shape.middle_restorable = shape.low_restorable = 0.0
+    for level in range(own.levels):
+        load = _restored_at(built, own, vertex, subtree, level)
         mean += built.level_shares[level] * load
-        shape.high_restorable = max(shape.high_restorable, load * (band == 0))
-        shape.middle_restorable = max(shape.middle_restorable, load * (band <= 1))
-        shape.low_restorable = max(shape.low_restorable, load)
+        raise_bands(shape, band_of(own, level), load)
+    return mean
+
+
+@inner_kernel
+def cap_bands(shape: Shape, built: Subproblems, own: Subproblem, vertex: Vertex, external: int, loop: int) -> float:
+    """Hold an open sector's bands to the tables for this bus when it is black. Return the mean over the levels."""
+    bands = shape.high_restorable, shape.middle_restorable, shape.low_restorable
+    mean = shape.high_restorable = shape.middle_restorable = shape.low_restorable = 0.0
+    for level in range(own.levels):
+        most = most_restored(built, own, vertex, external, loop, first_table_of(own, level, IF_BLACK))
+        load = min(bands[band_of(own, level)], most)
+        mean += built.level_shares[level] * load
+        raise_bands(shape, band_of(own, level), load)
+    return mean
+
+
+@inner_kernel
+def most_inside(shape: Shape, built: Subproblems, own: Subproblem, vertex: Vertex) -> float:
+    """Return the mean of the most that comes back after a fault in the sector that starts at this vertex."""
+    mean = 0.0
+    for level in range(own.levels):
+        most = table_at(built, own, first_table_of(own, level, ANYHOW) + INSIDE_FAULT, vertex)
+        mean += built.level_shares[level] * min(restorable_in(shape, band_of(own, level)), most)
     return mean
