@@ -218,3 +218,13 @@ def test_room_to_spare_at_a_low_level_does_not_count_at_a_high_one(tune):
     simulator = Simulator(Problem(network))
     assert simulator.value(()) == pytest.approx((400 + 100) / 2)
     assert relaxed_value(Relaxation(simulator), ()) == pytest.approx(250, abs=1)
+
+
+def test_a_fault_that_spans_a_device_restores_no_more_than_one_above_it(tune):
+    """A fault on b blackens A and B, so the loop from B cannot feed C. The tie t could, but is not bought."""
+    tune(stage_settings, cap_steps=0)
+    buses = [Bus("S", 10, True), Bus("R", 10, True), *(Bus(name, 10, p_kw=100) for name in "ABCD")]
+    lines = [Line("a", "S", "A"), Line("b", "A", "B", 1, 1), Line("c", "B", "C"), Line("d", "C", "D")]
+    lines += [Line("u", "B", "D", normally_open=True), Line("t", "R", "D", normally_open=True)]
+    simulator = Simulator(Problem(Network(buses, lines, [Device(name, "remote") for name in "bcu"])))
+    assert relaxed_value(Relaxation(simulator), ()) == pytest.approx(simulator.value(())) == 400

@@ -143,10 +143,11 @@ def _offer_above(cutter: Cutter, own: Subproblem, vertex: Vertex, subtree: Close
         restored = min(label.restorable, table_at(cutter.built, own, ISOLATED_FAULT, vertex))
         label.cost += cut.line_h * (vertex.below - restored)
     elif not cut.places & (UPSTREAM | DOWNSTREAM):  # Both sectors are charged for this fault, so this load twice.
-        label.cost -= cut.line_h * (vertex.below - label.restorable)
+        # The fault restores no more of the subtree than one above it does, so the floor holds.
+        floor = supply_of(cutter.closed, own, subtree).floor + cut.price
+        label.cost = max(label.cost - cut.line_h * (vertex.below - label.restorable), floor)
         if label.restorable:
-            floor = supply_of(cutter.closed, own, subtree).floor
-            label.spanning_h, label.spanning_cost = cut.line_h, max(label.cost - cut.price - floor, 0.0)
+            label.spanning_h, label.spanning_cost = cut.line_h, label.cost - floor
     offer(cutter.sets, above, cut.choice, True)
 
 
