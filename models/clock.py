@@ -70,12 +70,16 @@ class Clock:
         for portion in self._portions:
             portion.interrupt()
 
-    def overtime(self, limit_s: float | None) -> "Clock":
-        """A clock for the work that follows this one's end. Ctrl-C stops it, or leaves it only a moment."""
+    def overtime(self, limit_s: float | None, reserve_s: float = 0.0) -> "Clock":
+        """A clock for the work that follows this one's end. Ctrl-C stops it, or leaves it only a moment.
+
+        It runs out early by the reserve, though by no more than half.
+        """
         overtime = Clock(limit_s)
         self._overtimes.append(overtime)
         if self.interrupted:
             overtime.limit_s = min(overtime.limit_s, _AFTER_INTERRUPT_S)
+        overtime.limit_s = max(overtime.limit_s - reserve_s, overtime.limit_s / 2)
         return overtime
 
     def portion(self, share: float) -> "Clock":

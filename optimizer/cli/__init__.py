@@ -1,5 +1,7 @@
 """The command line. Commands import the heavy parts only when they run."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -20,6 +22,7 @@ from switchopt.cli.sensitivity import sensitivity
 from switchopt.instances.errors import InputError
 
 BAD_INPUT, INTERRUPTED = 2, 130
+_OBJECTS_PER_COLLECTION = 100_000
 
 
 @click.group(
@@ -49,7 +52,15 @@ def switchopt() -> None:
     """
 
 
+def _collect_garbage_seldom() -> None:
+    """Spare the collector its walks over a network's rows, which on a city would delay the answer by a second."""
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    atexit.register(gc.freeze)
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
+    if arguments is None:  # The process is then ours alone.
+        _collect_garbage_seldom()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # redirected output on Windows has no room for most letters
             stream.reconfigure(errors="backslashreplace")

@@ -198,7 +198,7 @@ class Run:
         """Score the plan in what is left of the time limit. A proof without one gets all the work that it takes."""
         limit_s, network = self.options.time_limit_s, self.problem.network
         left_s = None if limit_s is None else max(limit_s - self.clock.elapsed_s, _LEAST_SCORING_S)
-        with self.clock.overtime(left_s and max(left_s - adding_up_s(network), left_s / 2)) as clock:
+        with self.clock.overtime(left_s, adding_up_s(network)) as clock:
             steps = USUAL_STEPS if self.tracker.lower_bound is None and limit_s is None else math.inf
             return Scoring(Restorations(self.simulator, plan).solve(clock.flag, steps, self.options.threads))
 

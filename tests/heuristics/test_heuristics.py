@@ -137,6 +137,14 @@ def test_seeds_differ(b4):
     assert len({solve(b4, 15, method="rnd", starts=1, seed=seed).switches for seed in range(5)}) == 5
 
 
+@pytest.mark.parametrize(("reserve_s", "usual_s", "interrupted_s"), [(0.1, 9.9, 0.7), (2, 8, 0.4), (20, 5, 0.4)])
+def test_overtime_leaves_its_reserve_also_after_an_interrupt(reserve_s, usual_s, interrupted_s):
+    clock = Clock()
+    assert clock.overtime(10, reserve_s).limit_s == pytest.approx(usual_s)
+    clock.interrupt()
+    assert clock.overtime(None, reserve_s).limit_s == pytest.approx(interrupted_s)
+
+
 def test_an_interrupt_stops_the_overtime_of_a_portion():
     clock = Clock()
     overtime = clock.portion(0.5).overtime(None)
