@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from switchopt.results.result import Result
     from switchopt.results.risks import Risks
 
+_NOTABLE_RANGE = 0.01
+
 
 @click.command()
 @options.count
@@ -136,6 +138,8 @@ def show_result(result: Result) -> None:
         say("The failure data are placeholders, not yours: see the warnings.")
     for note in result.notes:
         say(f"Note: {note}")
+    if (before := result.before.eens_range_kwh) and before[0] < (1 - _NOTABLE_RANGE) * before[1]:
+        say(f"Note: before the plan, the true EENS lies between {before[0]:,.7g} and {before[1]:,.7g}; see evaluate")
 
 
 @click.command()

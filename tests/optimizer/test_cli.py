@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 from switchopt import Study, load_network, load_plan, solve
+from switchopt.cli.planning import show_result
 
 STORED = Path(__file__).parents[1] / "stored"
 
@@ -17,6 +18,16 @@ def test_solve_prints_a_proven_plan(cli):
     assert outcome.status == 0
     for words in ("15 switches", "EENS         12,285.8125", "Lower bound  12,285.8125", "0.00%", "Proven optimal"):
         assert words in outcome.out
+
+
+def test_a_figure_before_the_plan_that_had_too_little_time_comes_with_its_range(capsys):
+    result = solve("rbts4", 2, method="greedy")
+    show_result(result)
+    assert "before the plan" not in capsys.readouterr().out
+    del vars(result)["before"]
+    vars(result)["_before_limit_s"] = 0
+    show_result(result)
+    assert "before the plan, the true EENS lies between" in capsys.readouterr().out
 
 
 def test_the_json_keys(cli):
