@@ -177,6 +177,18 @@ def test_two_weak_ties_do_not_bring_the_power_of_a_strong_one(tune, bought, rest
     assert value == pytest.approx(1000 - restored_kw, abs=1)
 
 
+@pytest.mark.parametrize(("bought", "restored_kw"), [("", 200), ("Q", 200), ("R", 700), ("QR", 700)])
+def test_a_tie_adds_nothing_to_an_existing_one_with_the_same_supply(bought, restored_kw):
+    """The existing tie P and the tie Q both draw on one source of 200 kVA. R has one of 500 kVA to itself."""
+    buses = [Bus("S", 10, True), Bus("A", 10), Bus("B", 10), *(Bus(f"B{n}", 10, p_kw=10) for n in range(100))]
+    buses += [Bus("weak", 10, True, capacity_kva=200), Bus("strong", 10, True, capacity_kva=500)]
+    lines = [Line("a", "S", "A", 1, 1, candidate=False), Line("b", "A", "B")]
+    lines += [Line(f"b{n}", "B", f"B{n}", candidate=False) for n in range(100)]
+    lines += [Line(name, "strong" if name == "R" else "weak", "B", normally_open=True) for name in "PQR"]
+    value, _ = value_in_the_tree_program(Network(buses, lines, [Device("P", "remote")]), ["b", *bought], False)
+    assert value == pytest.approx(1000 - restored_kw, abs=1)
+
+
 def test_subproblems_that_are_made_after_the_deadline_leave_the_limits_out():
     simulator = simulator_for(3)
     prices = np.zeros(len(Relaxation(simulator).sharing.candidate_of))

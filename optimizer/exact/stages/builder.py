@@ -196,7 +196,7 @@ class _Builder:
             blocks.append(np.stack(by_level).transpose(2, 0, 1, 3))
             own["levels"] = len(self._level_shares)
             vertices["handicap_kw"] = tables.handicaps_kw(vertices["parent"])
-            own["can_block"] = _set_path_limits(vertices, np.where(tables.by_level > 0, one_tie_kw, np.inf))
+            own["can_block"] = _set_path_limits(vertices, np.where(one_tie_kw > 0, one_tie_kw, np.inf))
         self._tables += [block.ravel() for block in blocks]
         self._table_size += sum(block.size for block in blocks)
 

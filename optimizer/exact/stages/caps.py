@@ -61,8 +61,8 @@ class _Exposure:
             yield from self._stakes(ask, self._above_h / len(sets), self._fork_h / len(sets))
 
     def stakes_of_several(self) -> Iterator[Stake]:
-        """Ask for each external tie with the weaker ones."""
-        for ask in self._tables.asks_of_several(is_black=False):
+        """Ask for each external tie with the weaker ones, and with the existing ones."""
+        for ask in (*self._tables.asks_of_several(is_black=False), *self._tables.asks_with_standing()):
             yield from self._stakes(ask, self._above_h, self._fork_h)
 
     def _stakes(self, ask: Ask, hours: np.ndarray, black_h: np.ndarray) -> list[Stake]:

@@ -15,6 +15,7 @@ from switchopt.models.kernels import Bundle, Floats, Record, Records, inline_ker
 # A *table* has, by bus of the spine, the most load that can come back in the bus's subtree. A *block* has one for all
 # ties, for the existing ones, for the loops, for a fault in the bus's own sector, and for a fault that is isolated on
 # its line. Two follow for each external tie, the strongest first: for it with all weaker ones, and for it alone.
+# Those two hold only what they add to the existing ties.
 # The first block has means over the load levels, and the second such means for when the bus itself is black. In a tight
 # subproblem with limits, each level follows with those two, and with one of the most kW that any one tie can carry.
 ALL_TIES, STANDING_TIES, LOOPS, INSIDE_FAULT, ISOLATED_FAULT, FIRST_EXTERNAL = range(6)

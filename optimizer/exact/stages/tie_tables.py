@@ -142,6 +142,12 @@ class TieTables:
         ask = Ask(self.ties.usable, self.ties.usable, int(self._own["measure"]), is_black=is_black, is_joint=False)
         return [ask._replace(members=members) for members in self.sets[_SEVERAL][1:-1]]
 
+    def asks_with_standing(self) -> list[Ask]:
+        """Ask for each external tie with the existing ones, unless those are none or leave out no other."""
+        ask, ties = Ask(self.ties.usable, self.ties.usable, int(self._own["measure"])), self.ties
+        sets = self.externals | ties.is_standing if ties.is_standing.any() else []
+        return [ask._replace(members=members) for members in sets if (members < ties.usable).any()]
+
     def _is_below_all(self, tables: int | slice) -> np.ndarray:
         return self.means[tables] + self.means[STANDING_TIES] < self.means[ALL_TIES] * (1 - 1e-12)
 
@@ -154,6 +160,9 @@ class TieTables:
             for table, ask in zip(tables[_SEVERAL][1:], self.asks_of_several(is_black), strict=False):
                 capped = self._own["tied_share"] * self._supply.direct(ask)[self._levels]
                 table[:, self._supply.spine] = np.minimum(table[:, self._supply.spine], capped)
+        if self.ties.is_standing.any() and len(self.externals):  # They may share a supply, or want the same load.
+            together = self._of_sets(self.sets[FIRST_EXTERNAL:] | self.ties.is_standing, is_black)
+            tables[FIRST_EXTERNAL:] = np.clip(together - tables[STANDING_TIES], 0.0, tables[FIRST_EXTERNAL:])
         if self._is_limited and not is_black:
             at_top = self._supply.at_top(self.ties.usable, int(self._own["measure"]))[self._levels]
             tables[[INSIDE_FAULT, ISOLATED_FAULT]] = np.minimum(tables[ALL_TIES], self._own["tied_share"] * at_top)
