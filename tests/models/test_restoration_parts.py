@@ -21,6 +21,8 @@ from switchopt.models.plain import PlainSimulator
 from switchopt.models.simulator import settings
 from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.grid.records import IDLE, NEEDED, PASSING
+from switchopt.models.simulator.restoration.search import restore_optimally
+from switchopt.models.simulator.sectors import place_only, split_into_sectors
 
 STUDY, PLAN = Study(placement="upstream"), list("btxyz")
 
@@ -111,3 +113,17 @@ def test_laterals_of_equal_worth_are_told_apart_by_their_load_flows(seed):
     simulator = Simulator(Problem(network, STUDY))
     plain_kwh = PlainSimulator(network, STUDY).evaluate(switches).eens_kwh
     assert simulator.value(simulator.problem.plan_of(switches)) == pytest.approx(plain_kwh)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_search_with_a_need_says_whether_any_restoration_exceeds_it(seed):
+    simulator = Simulator(Problem(random_network(seed, size=30, reserves=True)))
+    restorer = simulator.restorer()
+    place_only(restorer.area.partition.devices, range(len(simulator.problem.candidates)))
+    split_into_sectors(restorer.area.partition, 0, 0)
+    best = restore_optimally(restorer, 0)
+    for need in (0.9 * best, 1.01 * best):
+        restorer.request["need"] = need
+        restore_optimally(restorer, 0)
+        assert restorer.found["most"] >= best - 1e-6
+        assert (restorer.found["worth"] > need) == (restorer.found["most"] > need) == (best > need)

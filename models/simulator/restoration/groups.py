@@ -34,9 +34,12 @@ NO_GROUP = -1  # as the open group of a restoration that is complete
 
 @inner_kernel
 def request_key(restorer: Restorer) -> Key:
-    """Return a key for the measure, the work and the tolerance, so that a hit gives what this search would find."""
-    limit = np.uint64(4 * restorer.request.max_steps + restorer.area.partition.header.measure + 1)
-    return mix(limit + np.float64(restorer.request.tolerance_share).view(np.uint64))
+    """Return a key for the measure and all that the request asks, so that a hit gives what this search would find."""
+    request = restorer.request
+    key = np.uint64(4 * request.max_steps + restorer.area.partition.header.measure + 1)
+    for figure in (request.tolerance_share, request.tolerance, request.need):
+        key = mix(key + np.float64(figure).view(np.uint64))
+    return key
 
 
 @inner_kernel

@@ -137,7 +137,8 @@ def _skip(area: Area, step: Step, arc: Arc) -> None:
 @inner_kernel
 def _is_late(restorer: Restorer) -> bool:
     steps, request = restorer.meter.steps, restorer.request
-    return steps > request.max_steps or (steps > request.hurried_steps and restorer.stop[0] != 0)
+    has_answer = not request.is_priced and restorer.found.worth > request.need > 0
+    return has_answer or steps > request.max_steps or (steps > request.hurried_steps and restorer.stop[0] != 0)
 
 
 @inner_kernel
@@ -200,7 +201,7 @@ def _restore_by_search(restorer: Restorer) -> None:
     found.most = max(found.most, found.worth)
     if request.lists_arcs:
         list_with_laterals(restorer)
-    if found.is_cut_short and saves_flows(restorer):
+    if found.is_cut_short and saves_flows(restorer) and request.annealing_factor:
         call_at(request.annealing_address, restorer, 0)
     if not request.is_priced:
         found.is_cut_short |= tolerated >= found.worth - SAME_WORTH or found.most > found.worth + 2 * SAME_WORTH

@@ -17,7 +17,7 @@ from switchopt.models.simulator.sectors import Partition
 class Request(Record):
     """A request says how a restoration is to be found. Its outage is in the `Area`."""
 
-    need: float  # With prices, only more than this is of interest.
+    need: float  # Only more than this is of interest. Without prices, any such restoration ends the search.
     tolerance: float  # The answer may miss the best by this worth,
     tolerance_share: float  # plus this share of the feeder's.
     is_priced: int  # whether it pays `Area.prices` for the devices that it uses
