@@ -28,9 +28,9 @@ class Settings(NamedTuple):
     blocks: int = 24  # Its buses are mixed in this many blocks.
     divisible_rounds: int = 80  # It ends after this many rounds in all its branches. A branch ends
     divisible_gap: float = 1e-3  # once its shares are this close to its bound, and that has gained no more
-    idle_rounds: int = 4  # in this many.
+    idle_rounds: int = 4  # in this many, or in half as many if a wider gap is enough.
     least_excess: float = 2.5e-4  # A row is added if the shares break it by this share.
-    junctions: int = 3  # A round makes rows for this many buses at which loaded routes meet,
+    junctions: int = 1  # A round makes rows for this many buses at which loaded routes meet,
     junction_routes: int = 3  # with load flows for this many of the routes of each.
     least_shared: float = 2e-3  # A route counts as loaded with this share of the highest flow.
     named_rows: int = 64  # The routes name their rows among the latest this many.
@@ -39,6 +39,7 @@ class Settings(NamedTuple):
     least_split_excess: float = 0.01  # if none of its routes could feed it all within this share of the limits.
     round_steps: int = 40_000  # A round counts as this much work,
     steps_per_route_node: int = 10  # and this much more for each node. The set-up does so for each bus.
+    table_gap: float = 2e-3  # The program for a table may end this close to its bound.
     least_doubt: float = 1e-3  # A table is left alone if it has less than this share of the highest stake.
 
     # The search for one restoration

@@ -91,7 +91,7 @@ class _Table:
 
     def doubts(self) -> np.ndarray:
         """Weigh by its hours how far each figure is from what a program has served."""
-        doubts = self.cap.most - (1 + 2 * SETTINGS.divisible_gap) * np.maximum(self._served, 0)
+        doubts = self.cap.most - (1 + 2 * SETTINGS.table_gap) * np.maximum(self._served, 0)
         return self._grid.level_weights[:, None] * self._hours * doubts
 
     def lower(self, sizes: Sizes, stop: np.ndarray) -> int:
@@ -100,7 +100,7 @@ class _Table:
         stretch = np.flatnonzero(self._stretch_of == self._stretch_of[spot])
         stretch = stretch[stretch >= spot] if self._served[level, spot] >= 0 else stretch
         loads, situation = self._grid.loads[self._ask.measure], self._situation(int(level), stretch[0])
-        found = bound_divisible(self._grid, sizes, situation, loads, stop)
+        found = bound_divisible(self._grid, sizes, situation, loads, stop, SETTINGS.table_gap)
         tops = self.supply.path_down(situation.top - self._span["start"], stretch[-1])
         most = found.most_by(lambda bound: self._figures(bound, tops, stretch))
         self.cap.most[level, stretch] = np.clip(most, 0.0, self.cap.most[level, stretch])

@@ -32,7 +32,8 @@ class Bound(NamedTuple):
 class CuttingPlanes:
     """Its items are the buses that have options, and in a meshed area the two losses. Rows serve all its solves."""
 
-    def __init__(self, area: DarkArea, loads: np.ndarray, without_options: Bound) -> None:
+    def __init__(self, area: DarkArea, loads: np.ndarray, without_options: Bound, gap: float) -> None:
+        self._gap, self._idle_rounds = gap, SETTINGS.idle_rounds // (2 if gap > SETTINGS.divisible_gap else 1)
         self._area, self._without_options, self._scale, self._rounds = area, without_options, loads.sum(), 0
         items, item_of = np.unique(area.options["bus"], return_inverse=True)
         self._buses, groups = items[items < area.end], len(without_options.per_kvar)
@@ -64,14 +65,14 @@ class CuttingPlanes:
                 self._choices.mix()
             bounds.append(min(bounds[-1], self._bound(), key=lambda found: found.most))
             served = self._without_options.most + (self._worths * shares).sum()
-            is_reached = bounds[-1].most <= (1 + SETTINGS.divisible_gap) * served
+            is_reached = bounds[-1].most <= (1 + self._gap) * served
             if stop[0] or not self.has_rounds_left or (is_reached and (not is_broken or self._has_stalled(bounds))):
                 return bounds[-1], shares
 
     def _has_stalled(self, bounds: list[Bound]) -> bool:
         """Return whether the last rounds have gained nothing. While all load seems to fit, rows only move it about."""
-        earlier = bounds[max(len(bounds) - 1 - SETTINGS.idle_rounds, 0)]
-        return earlier.most < (1 + SETTINGS.divisible_gap) * bounds[-1].most < self._in_reach
+        earlier = bounds[max(len(bounds) - 1 - self._idle_rounds, 0)]
+        return earlier.most < (1 + self._gap) * bounds[-1].most < self._in_reach
 
     def _bound(self) -> Bound:
         """Return the bound at the present prices of the rows."""

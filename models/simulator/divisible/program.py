@@ -47,8 +47,10 @@ class _Branch(NamedTuple):
         return min(bound.most for bound in self.bounds)
 
 
-def bound_divisible(grid: Grid, sizes: Sizes, situation: Situation, loads: np.ndarray, stop: np.ndarray) -> Divisible:
-    """Bound what comes back of these loads, which go by bus of the grid."""
+def bound_divisible(
+    grid: Grid, sizes: Sizes, situation: Situation, loads: np.ndarray, stop: np.ndarray, gap: float = 0.0
+) -> Divisible:
+    """Bound what comes back of these loads, which go by bus of the grid. A `gap` lets it end sooner, by that share."""
     span, loads = grid.feeders[situation.feeder], loads * situation.is_gray
     groups = grid.groups[span["group_start"] : span["group_end"]]
     everything = Bound(0.0, loads, np.zeros(len(groups)), np.zeros(2))
@@ -60,7 +62,7 @@ def bound_divisible(grid: Grid, sizes: Sizes, situation: Situation, loads: np.nd
     without_options = everything._replace(gains=fed * loads)
     if not len(area.options):
         return Divisible([(without_options,)], fed, work)
-    planes = CuttingPlanes(area, loads, without_options)
+    planes = CuttingPlanes(area, loads, without_options, max(gap, SETTINGS.divisible_gap))
     branches, shares = _branch(area, planes, stop)
     fed += np.bincount(area.options["bus"], shares * (area.options["bus"] < area.end), len(fed))[: len(fed)]
     return Divisible([branch.bounds for branch in branches], fed, work + planes.work, isinstance(area, MeshedArea))
