@@ -53,7 +53,7 @@ def test_a_worker_that_is_set_up_after_the_deadline_gives_no_bound():
     problem = Problem(two_laterals(Bus("H", 10, p_kw=100, customers=9), Bus("W", 10, p_kw=300)), STUDY, k=2)
     on_time, stop = Relaxation(Simulator(problem)), np.ones(1, np.uint8)
     everything = range(on_time.count + 1), np.zeros(len(on_time.sharing.candidate_of))
-    assert solve_part(Search(Simulator(problem, stop), stop), everything, Accuracy()).value == -np.inf
+    assert solve_part(Search(Simulator(problem, stop), stop), (*everything, Accuracy())).value == -np.inf
 
 
 def with_switches_everywhere(seed):

@@ -14,7 +14,7 @@ from switchopt.models.simulator.capacity.joint_headroom import JointHeadroom
 from switchopt.models.simulator.capacity.knapsack import DivisibleLoad
 from switchopt.models.simulator.capacity.pieces import bound_pieces
 from switchopt.models.simulator.flow.trees import flow_for
-from switchopt.models.simulator.grid.records import WORTH, Grid, Sizes
+from switchopt.models.simulator.grid.records import Grid, Sizes
 from switchopt.models.simulator.settings import SETTINGS
 
 Sets = Sequence[np.ndarray] | np.ndarray  # of entries
@@ -28,7 +28,6 @@ class Ask(NamedTuple):
     measure: int
     is_at_top: bool = False  # whether the outage starts at the very bus, and not anywhere above it
     is_black: bool = False  # whether the bus itself is off, so that no power passes it
-    is_joint: bool = True  # whether the members are worth the load flows for a joint headroom of their own
 
     def is_within(self, other: "Ask") -> bool:
         """Return whether the other ask has all the entries and outages of this one."""
@@ -133,9 +132,7 @@ class FeederSupply:
         """Answer an ask, by level and bus of the spine."""
         has_loop = self._loops[ask.usable].any(axis=0)
         pieces_kw = np.where(has_loop, np.inf, self._summed(self._piece_kw, ask.members))
-        most = self._knapsack_lines(ask.measure).most_in(
-            np.minimum(self._through_kw(ask.members, ask.is_joint), pieces_kw)
-        )
+        most = self._knapsack_lines(ask.measure).most_in(np.minimum(self._through_kw(ask.members), pieces_kw))
         return np.minimum(most, self._capped(ask)) * self._enters[ask.members].any(axis=0)
 
     def _capped(self, ask: Ask) -> np.ndarray:
@@ -149,26 +146,6 @@ class FeederSupply:
             holds = ~(may_start_higher & self._enters[cap.ask.members & ~ask.members & is_own].any(axis=0))
             most[:, holds] = np.minimum(most, cap.most)[:, holds]
         return most
-
-    def by_one_entry_kw(self, sets: Sets, usable: np.ndarray) -> np.ndarray:
-        """Return for each set, level and bus the most kW that any one of the entries can feed below it.
-
-        It is infinite where that is the whole subtree.
-        """
-        found = np.zeros((len(sets), len(self._room_kw), len(self._kw)))
-        if len(self.spine):
-            kw = np.where(self._loops[usable].any(axis=0), self._headroom_kw[..., None], self._piece_kw[..., None])
-            for entry, alone in enumerate(np.eye(len(usable), dtype=bool)):
-                kw[:, entry] = np.minimum(kw[:, entry], self._kw_of_worth(self._capped(Ask(alone, usable, WORTH))))
-            kw = np.maximum(kw, self._chained_kw(usable)[..., None]) * (1 + 1e-9)
-            kw = np.where(self._enters, np.where(kw >= self.below(self._kw), np.inf, kw), 0.0)
-            found[..., self.spine] = [kw[:, members].max(axis=1, initial=0) for members in sets]
-        return found
-
-    def _kw_of_worth(self, worth: np.ndarray) -> np.ndarray:
-        """Return the most kW of this feeder that have no more than this worth."""
-        least_density = (self._loads[WORTH, self._kw > 0] / self._kw[self._kw > 0]).min(initial=np.inf)
-        return worth / least_density if 0 < least_density < np.inf else np.full(worth.shape, np.inf)
 
     def without_limits(self, sets: Sets, measure: int) -> np.ndarray:
         """Return for each set and bus the load of its subtree if one of the set's entries leads into it, or else 0."""
@@ -217,14 +194,13 @@ class FeederSupply:
         """Sum, by level and bus, over those of these entries that lead into its subtree from outside."""
         return np.minimum(by_entry_kw[:, members], self._kw.sum()) @ self._enters[members]
 
-    def _through_kw(self, members: np.ndarray, is_joint: bool = True) -> np.ndarray:
+    def _through_kw(self, members: np.ndarray) -> np.ndarray:
         """Return by level and bus the most that these entries can carry into its subtree from live tails."""
         total = np.zeros((len(self._room_kw), len(self.spine)))
         is_internal = self.entries["is_internal"] > 0
         for group in np.unique(self.entries["group"][members]):
             own = members & (self.entries["group"] == group)
-            is_summed = own & (is_internal | (not is_joint))
-            own_kw = self._summed(self._headroom_kw, is_summed) + self._from_outside_kw(own & ~is_summed)
+            own_kw = self._summed(self._headroom_kw, own & is_internal) + self._from_outside_kw(own & ~is_internal)
             total += np.minimum(own_kw, self._room_kw[:, group, None])
         return total
 

@@ -7,9 +7,10 @@ the top down:
 ``search.py``       branches on ``mixes.py`` and on counts. ``plans.py`` and ``master.py`` make its plans.
 ``review.py``       lets the simulator choose among the best of those.
 ``ascent.py``       raises the bound of one node, by the subgradient steps of ``multipliers.py`` and ``sharing.py``.
+``learning``        finds ``lessons.py``, where the subproblems expect more to come back than the simulator finds.
 ``relaxation.py``   solves the subproblems at given prices.
-``passes.py``       solves one, first with divisible load and then with ``whole_sectors.py``.
-``program.py``      is the dynamic program of one pass, with ``labels.py``, ``shapes.py``, ``cuts.py``, ``closed.py``.
+``passes.py``       solves one, first with its mean tables and then with ``bands.py`` and lessons.
+``program.py``      is the dynamic program of one pass, with ``labels.py``, ``cuts.py``, ``closed.py``.
 ``builder.py``      makes the records of ``subproblems.py``, with ``tie_tables.py`` and ``late_shedding.py``.
 ``contexts.py``     adds to them how far the labels at each vertex can differ.
 ``caps.py``         makes the tight ones, with ``settled.py``.

@@ -16,7 +16,7 @@ from switchopt.exact.stages.relaxation import Accuracy, Relaxation, solve_part
 from switchopt.exact.stages.settings import SETTINGS
 from switchopt.heuristics.search import Search
 
-_ROUGH = Accuracy.roughest(is_tight=False)
+_ROUGH = Accuracy(is_rough=True)
 _PARTS = 12  # Workers share a step in at most this many parts, whatever their number.
 _WORK_PER_STEP, _WORK_PER_COPY = 30_000, 3  # These stand for the work that Python does.
 
@@ -35,6 +35,8 @@ class Node:
     is_mix: bool = False  # whether it is one of `mixes.py`, with no branch since
     accuracy: Accuracy = _ROUGH  # of its steps
     column_wait: int = 0  # the steps until it next looks for columns
+    proof_work: int = 0  # of its last exact step
+    learnt: float = 0.0  # what its recent studies have gained, as a running mean
 
     @property
     def breaks_limits(self) -> bool:
@@ -44,14 +46,21 @@ class Node:
 
     def child(self, multipliers: Multipliers) -> "Node":
         """Return a node for some of its plans, which starts with its bound."""
-        return Node(multipliers, self.bound, self.use, first_bound=self.bound, accuracy=self.accuracy)
+        return Node(
+            multipliers, self.bound, self.use, first_bound=self.bound, accuracy=self.accuracy, learnt=self.learnt
+        )
 
     def is_worked_out(self, target: float) -> bool:
         """Return whether the last bursts have gained so little that branching promises more."""
         bursts = SETTINGS.root_bursts if self.is_root else SETTINGS.child_bursts
         if len(self.peaks) <= bursts or (len(self.peaks) < SETTINGS.most_bursts and self.breaks_limits):
             return False
-        return self.peaks[-1] - self.peaks[-1 - bursts] <= SETTINGS.least_gain * (target - self.peaks[-1])
+        return not self.has_gained(target, bursts)
+
+    def has_gained(self, target: float, bursts: int) -> bool:
+        """Return whether the last so many bursts have gained notably, or it has not had so many."""
+        gain = self.peaks[-1] - self.peaks[-1 - bursts] if len(self.peaks) > bursts else math.inf
+        return gain > SETTINGS.least_gain * (target - self.peaks[-1])
 
 
 class Ascent(NamedTuple):
@@ -60,15 +69,18 @@ class Ascent(NamedTuple):
     work: int
 
 
-def ascend(search: Search, node: Node, target: float, bursts: int = 1, each: Callable | None = None) -> Ascent:
+def ascend(
+    search: Search, node: Node, target: float, bursts: int = 1, each: Callable | None = None, proves: bool = True
+) -> Ascent:
     """Take some bursts of steps, or as many steps as it takes to reach the target.
 
     `each` maps a task over the workers, which then share every step. Without it, this is itself the task of a worker.
+    Unless it `proves`, rough steps only move the multipliers.
     """
     climber = _Climber(search, each)
     for _ in range(bursts):
         if node.bound < target and not search.out_of_time:
-            node = climber.burst(node, target)
+            node = climber.burst(node, target, proves)
     return Ascent(node, climber.columns, climber.work)
 
 
@@ -95,7 +107,7 @@ class _Climber:
         self._each = each or (lambda task, items: [task(search, item) for item in items])
         self.columns, self.work = list[Column](), 0
 
-    def burst(self, node: Node, target: float) -> Node:
+    def burst(self, node: Node, target: float, proves: bool) -> Node:
         """Take one burst of steps. If they are rough, the best of them is then solved exactly, to give a bound."""
         sharing, multipliers, use, wait = self._relaxation.sharing, node.multipliers, node.use, node.column_wait
         least_wait = SETTINGS.root_steps_per_column if node.is_root else SETTINGS.child_steps_per_column
@@ -111,26 +123,28 @@ class _Climber:
             use = use + max(1 - SETTINGS.memory, 1 / (step + 1)) * (multipliers.use(sharing, point.is_used) - use)
             multipliers, wait = multipliers.stepped(sharing, point.is_used), wait - 1
         stepped = replace(node, multipliers=multipliers, use=use, column_wait=wait)
-        return self._with_bound(stepped, max(points, key=lambda point: point.value), target)
+        best = max(points, key=lambda point: point.value)
+        return self._with_bound(stepped, best, target) if proves or not node.accuracy.is_rough else stepped
 
     def _with_bound(self, node: Node, best: _Point, target: float) -> Node:
         """Take the bound of a burst's best step. A rough one has to be solved exactly, unless it promises no gain."""
         peak, accuracy = max(node.peaks, default=-math.inf), node.accuracy
         if accuracy.is_rough and best.value > peak:
             rough, best = best, self._solve(best.multipliers, accuracy.exact)
+            node = replace(node, proof_work=best.work)
             errs = rough.value - best.value > SETTINGS.rough_error * (target - min(best.value, node.first_bound))
-            if best.work < SETTINGS.rough_saving * rough.work:
+            is_last_round = accuracy.is_tight or not self._relaxation.has_ties  # Tight tables would gain more.
+            if best.work < (SETTINGS.erring_saving if errs and is_last_round else SETTINGS.rough_saving) * rough.work:
                 accuracy = accuracy.exact
-            elif errs and (accuracy.is_tight or not self._relaxation.has_ties):  # Tight tables would gain more.
-                accuracy = accuracy.finer
         if best.value > peak:
             peak, node = best.value, replace(node, peak_prices=best.multipliers.purse_prices)
         return replace(node, accuracy=accuracy, bound=max(node.bound, peak), peaks=(*node.peaks, peak))
 
     def _solve(self, multipliers: Multipliers, accuracy: Accuracy) -> _Point:
         relaxation, prices = self._relaxation, multipliers.copy_prices(self._relaxation.sharing)
-        items = [(part, prices[relaxation.copies_of(part)]) for part in _ranges(relaxation.count, self._parts)]
-        solutions = self._each(partial(solve_part, accuracy=accuracy), items)
+        parts = _ranges(relaxation.count, self._parts)
+        items = [(part, prices[relaxation.copies_of(part)], accuracy.of_part(part)) for part in parts]
+        solutions = self._each(solve_part, items)
         value = math.fsum(solution.value for solution in solutions) + multipliers.constant(relaxation.sharing)
         work = sum(solution.work for solution in solutions) + _WORK_PER_STEP + _WORK_PER_COPY * len(prices)
         self.work += work
@@ -141,11 +155,9 @@ class _Climber:
         """Look for columns at prices that are varied by this draw, and return the work that it took."""
         relaxation, work_before = self._relaxation, self.work
         prices = multipliers.copy_prices(relaxation.sharing) * price_factors(relaxation.built, draw)
-        parts = _ranges(relaxation.sharing.feeders, self._parts)
-        items = [(part, prices[relaxation.copies_of(relaxation.subproblems_of(part))]) for part in parts]
-        rough = accuracy if accuracy.is_rough else Accuracy.roughest(is_tight=accuracy.is_tight)
-        task = partial(find_columns, budget_price=multipliers.budget_price, accuracy=rough)
-        for found, work in self._each(task, items):
+        parts = [(part, relaxation.subproblems_of(part)) for part in _ranges(relaxation.sharing.feeders, self._parts)]
+        items = [(part, prices[relaxation.copies_of(own)], accuracy.rough.of_part(own)) for part, own in parts]
+        for found, work in self._each(partial(find_columns, budget_price=multipliers.budget_price), items):
             self.columns, self.work = self.columns + found, self.work + work
         return self.work - work_before
 

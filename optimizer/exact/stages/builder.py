@@ -7,7 +7,16 @@ from typing import Any
 import numpy as np
 
 from switchopt.exact.stages.late_shedding import Shedding, find_sheddings
-from switchopt.exact.stages.subproblems import ALL_TIES, OFFER_BITS, Copy, Offer, Subproblem, Subproblems, Vertex
+from switchopt.exact.stages.subproblems import (
+    ALL_TIES,
+    MOST_LESSONS,
+    Ceiling,
+    Copy,
+    Offer,
+    Subproblem,
+    Subproblems,
+    Vertex,
+)
 from switchopt.exact.stages.tie_tables import StageTies, TieTables
 from switchopt.instances.question.places import ANYWHERE, MIDDLE
 from switchopt.models.kernels import Records
@@ -30,7 +39,7 @@ class _Term:
 
 
 def build_subproblems(simulator: Simulator, tight_supplies: list[FeederSupply] | None = None) -> Subproblems:
-    """Return the subproblems feeder by feeder, the earliest stage first. With tight supplies, sectors are whole."""
+    """Return the subproblems feeder by feeder, the earliest stage first. Tight ones have tables by level."""
     builder = _Builder(simulator, tight_supplies)
     for feeder in range(len(simulator.grid.feeders)):
         for term in _terms(simulator, feeder):
@@ -102,12 +111,12 @@ class _Builder:
         vertices = self._vertices_of(feeder, term)
         own, load = Subproblem.single(feeder=feeder, stage=term.stage, measure=term.measure), vertices["load"].sum()
         own["exposure"], own["temporary_exposure"] = term.hours.sum() * load, term.hours[1].sum() * load
-        own["is_limited"] = term.is_limited
-        own["tied_share"], own["kw_per_load"] = term.tied_share, vertices["kw"].sum() / (load or 1.0)
+        own["number"], own["is_limited"] = len(self._subproblems) - 1, term.is_limited
+        own["tied_share"] = term.tied_share
         own["has_temporary_faults"] = term.hours[1].any()
         own["first_vertex"], own["size"] = self._vertex_count, len(vertices)
         own["first_offer"], own["first_table"] = self._offer_count, self._table_size
-        own["first_copy"], own["all_h"] = self._copy_count, term.hours.sum()
+        own["first_copy"] = self._copy_count
         self._add_line_copies(own, vertices)
         self._add_ties(own, vertices, term.is_shed)
         own["end_offer"], own["end_copy"] = self._offer_count, self._copy_count
@@ -120,14 +129,14 @@ class _Builder:
         copies, subproblems = _joined(self._copies), _joined(self._subproblems)
         copies["position"] += self._vertex_count * (copies["place"] == 0)
         offers, tables = _joined(self._offers), _joined(self._tables)
-        return Subproblems(subproblems, _joined(self._vertices), copies, offers, tables, self._level_shares)
+        ceilings = Ceiling.grid(len(subproblems), MOST_LESSONS)
+        return Subproblems(subproblems, _joined(self._vertices), copies, offers, tables, self._level_shares, ceilings)
 
     def _vertices_of(self, feeder: int, term: _Term) -> Records[Vertex]:
         grid, (start, end) = self._grid, self._grid.feeders[["start", "end"]][feeder].tolist()
         vertices, offset = Vertex.zeros(end - start), grid.stages["offset"][term.stage]
         vertices["line_h"], vertices["temporary_h"], vertices["bus_h"] = term.hours
         vertices["load"], vertices["spine"] = grid.loads[term.measure, start:end], -1
-        vertices["kw"] = grid.buses["kw"][start:end]
         vertices["parent"] = np.maximum(grid.buses["parent"][start:end] - start, -1)
         vertices["end"] = grid.buses["end"][start:end] - start
         vertices["standing"] = grid.stage_rows["standing"][offset + start : offset + end]
@@ -167,46 +176,25 @@ class _Builder:
         # A tie into a branch without load must be on offer there too, since a loop can carry its power on.
         spine = np.flatnonzero((tables.means[ALL_TIES] > 0) | supply.enters(tables.entries).any(axis=0))
         self._add_tables(own, vertices, tables, spine)
-        self._mark_entries(vertices, feeder, supply, ties)
+        loops = np.flatnonzero(ties.usable & (supply.entries["is_internal"] > 0))
+        vertices["has_loop_end"] = supply.enters(loops).any(axis=0)
 
         (offers, meetings), offered = _offers(supply, tables, start), ties.candidates[tables.entries]
-        np.bitwise_or.at(
-            vertices["offers"], offers["bus"], (offers["table"] >= 0) << np.arange(len(offers)) % OFFER_BITS
-        )
         vertices["ends_loop"][meetings], own["loops"] = 1, len(meetings)
         self._add_copies(offered[offered >= 0], np.nonzero(offered >= 0)[0], self._offer_count, offers)
         self._offers.append(offers)
         self._offer_count += len(offers)
-
-    def _mark_entries(self, vertices: Records[Vertex], feeder: int, supply: FeederSupply, ties: StageTies) -> None:
-        span, is_loop = self._grid.feeders[feeder], ties.usable & (supply.entries["is_internal"] > 0)
-        vertices["is_entered"] = supply.enters(np.flatnonzero(ties.usable)).any(axis=0)
-        vertices["has_loop_end"] = supply.enters(np.flatnonzero(is_loop)).any(axis=0)
-        vertices["has_standing_tie"] = supply.enters(np.flatnonzero(ties.is_standing)).any(axis=0)
-        vertices["gains_from_above"] = vertices["has_loop_end"] | (span["credit_kvar"] > 0)
-        vertices["has_entry"][supply.entries["bus"][ties.is_standing | is_loop] - span["start"]] = 1
 
     def _add_tables(self, own: Subproblem, vertices: Records[Vertex], tables: TieTables, spine: np.ndarray) -> None:
         vertices["spine"][spine] = np.arange(len(spine))
         own["spine_size"], own["tables"], own["first_several"] = len(spine), len(tables.sets), tables.first_several
         blocks = [tables.means[:, spine], tables.black_means[:, spine]]
         if self._tight_supplies and own["is_limited"]:
-            one_tie_kw = tables.one_tie_kw
-            by_level = [block[..., spine] for block in (tables.by_level, tables.black_by_level, one_tie_kw)]
+            by_level = [block[..., spine] for block in (tables.by_level, tables.black_by_level)]
             blocks.append(np.stack(by_level).transpose(2, 0, 1, 3))
             own["levels"] = len(self._level_shares)
-            vertices["handicap_kw"] = tables.handicaps_kw(vertices["parent"])
-            own["can_block"] = _set_path_limits(vertices, np.where(one_tie_kw > 0, one_tie_kw, np.inf))
         self._tables += [block.ravel() for block in blocks]
         self._table_size += sum(block.size for block in blocks)
-
-
-def _set_path_limits(vertices: Records[Vertex], one_tie_kw: np.ndarray) -> bool:
-    """Give each vertex the least and the most kW at which its subtree is blocked, and return whether any can be."""
-    is_finite = np.isfinite(one_tie_kw)
-    vertices["free_kw"] = one_tie_kw.min(axis=(0, 1))
-    vertices["blocking_kw"] = np.where(is_finite, one_tie_kw * (1 + 1e-6) + 1e-9, 0).max(axis=(0, 1))
-    return bool(is_finite.any())
 
 
 def _offers(supply: FeederSupply, tables: TieTables, start: int) -> tuple[Records[Offer], np.ndarray]:

@@ -27,11 +27,8 @@ from switchopt.models.simulator.settings import SETTINGS as SIMULATOR
 def build_tight(simulator: Simulator, first: Subproblems, stop: np.ndarray) -> Subproblems:
     """Return the same subproblems with tight tables and whole sectors."""
     grid, sizes, supplies = simulator.grid, simulator.sizes, simulator.supplies
-    stakes = (stake for own in _with_ties(simulator, first, supplies, stop) for stake in own.first_stakes())
+    stakes = (stake for own in _with_ties(simulator, first, supplies, stop) for stake in own.stakes())
     supplies = tightened(grid, sizes, supplies, stakes, SETTINGS.tightening_steps, stop)
-    # Which ties are the weaker ones is known only once each has its tight table.
-    stakes = (stake for own in _with_ties(simulator, first, supplies, stop) for stake in own.stakes_of_several())
-    supplies = tightened(grid, sizes, supplies, stakes, SETTINGS.several_steps, stop)
     built = build_subproblems(simulator, supplies)
     _simulate_caps(simulator, built, stop)
     lower_to_settled(simulator, built, stop)
@@ -50,7 +47,7 @@ class _Exposure:
         branches = np.bincount(vertices["parent"][1:], vertices["spine"][1:] >= 0, len(vertices))
         self._fork_h = ((branches > 1) | (vertices["ends_loop"] > 0)) * widest_h  # of its own, where ways to ties meet
 
-    def first_stakes(self) -> Iterator[Stake]:
+    def stakes(self) -> Iterator[Stake]:
         """Ask for all ties, and if any can be bought also for the existing ones and for each external one."""
         yield Stake(self._feeder, self._every._replace(is_at_top=True), self._top_h)
         yield from self._stakes(self._every, np.maximum(self._top_h, self._above_h), self._fork_h)
@@ -59,11 +56,6 @@ class _Exposure:
         for members in sets:
             ask = self._every._replace(members=members)
             yield from self._stakes(ask, self._above_h / len(sets), self._fork_h / len(sets))
-
-    def stakes_of_several(self) -> Iterator[Stake]:
-        """Ask for each external tie with the weaker ones, and with the existing ones."""
-        for ask in (*self._tables.asks_of_several(is_black=False), *self._tables.asks_with_standing()):
-            yield from self._stakes(ask, self._above_h, self._fork_h)
 
     def _stakes(self, ask: Ask, hours: np.ndarray, black_h: np.ndarray) -> list[Stake]:
         return [Stake(self._feeder, ask, hours), Stake(self._feeder, ask._replace(is_black=True), black_h)]

@@ -1,12 +1,12 @@
 """This module keeps the *closed* subtrees below one cut of the tree program: labels whose sector ends there.
 
-A subtree's *supply* is the ties that it has bought. While load is divisible, only the cheapest subtree with each supply
-matters above. With whole sectors, a dearer one matters too if it is lighter, as `whole_sectors.py` explains.
+A subtree's *supply* is the ties that it has bought. Only the cheapest subtree with each supply matters above, unless a
+dearer one escapes more lessons.
 """
 
 import numpy as np
 
-from switchopt.exact.stages.shapes import Shape, is_heavier, make_weightless, shortfall_of
+from switchopt.exact.stages.labels import Sets, penalty_of
 from switchopt.exact.stages.subproblems import Subproblem, Subproblems
 from switchopt.models.kernels import Bundle, Record, Records, inner_kernel, slice_kernel
 
@@ -21,8 +21,8 @@ class Closed(Record):
     external: int
     loop: int
     choice: int
+    escapes: int
     next: int  # one more than the position of the next with this supply, or 0
-    shape: Shape
 
 
 class Supply(Record):
@@ -66,28 +66,26 @@ def supply_of(closed: ClosedSet, own: Subproblem, subtree: Closed) -> Supply:
 
 
 @inner_kernel
-def _beats(one: Closed, other: Closed, slack: float) -> bool:
-    is_as_light = not (slack and (is_heavier(one.shape, other.shape, np.inf) or shortfall_of(one.shape, other.shape)))
-    return one.cost + (0.0 if is_as_light else slack) <= other.cost
+def _beats(one: Closed, other: Closed, sets: Sets) -> bool:
+    return one.cost + penalty_of(sets, other.escapes & ~one.escapes) <= other.cost
 
 
 @inner_kernel
-def keep_draft(closed: ClosedSet, own: Subproblem, floor: float, slack: float) -> int:
+def keep_draft(closed: ClosedSet, own: Subproblem, floor: float, sets: Sets) -> int:
     """Keep the draft unless a subtree with the same supply beats it, and return its position or else -1."""
     draft, supply, spot = draft_of(closed), supply_of(closed, own, draft_of(closed)), -1
     supply.floor, position = min(supply.floor, floor) if supply.first else floor, supply.first - 1
     while position >= 0:
         old = closed.subtrees[position]
-        if _beats(old, draft, slack):
+        if _beats(old, draft, sets):
             return -1
-        if _beats(draft, old, slack):
+        if _beats(draft, old, sets):
             old.cost, spot = np.inf, position
         position = old.next - 1
     if spot < 0 and supply.first and closed.filled.count >= _MOST_CLOSED:
-        # The draft stands in for another as if it weighed nothing, which keeps the bound.
+        # The draft stands in for another as if it escaped all that either does, which keeps the bound.
         spot, old = supply.first - 1, closed.subtrees[supply.first - 1]
-        draft.cost = min(draft.cost, old.cost)
-        make_weightless(draft.shape)
+        draft.cost, draft.escapes = min(draft.cost, old.cost), draft.escapes | old.escapes
     if spot < 0:
         draft.next, supply.first, closed.filled.count = supply.first, closed.filled.count + 1, closed.filled.count + 1
         return closed.filled.count - 1

@@ -30,7 +30,6 @@ def _find_widest(vertices: Records[Vertex]) -> None:
     for vertex in vertices:
         parent = vertices[max(vertex.parent, 0)]
         vertex.widest_load, vertex.may_end_loop = vertex.below, vertex.ends_loop
-        vertex.blocking_kw = max(vertex.blocking_kw, parent.blocking_kw)
         if not vertex.standing:
             vertex.widest_load, vertex.widest_h = parent.widest_load, parent.widest_h
             vertex.may_end_loop |= parent.may_end_loop

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from switchopt.exact.stages.bands import clear_bands, fill_bands, find_restored
 from switchopt.exact.stages.closed import (
     Closed,
     ClosedSet,
@@ -13,12 +14,10 @@ from switchopt.exact.stages.closed import (
     supply_of,
 )
 from switchopt.exact.stages.labels import ABOVE, Sets, labels_of, link, offer, refund, spare_label
-from switchopt.exact.stages.shapes import close_shape, lift_shape, start_path, start_shape
 from switchopt.exact.stages.subproblems import (
     INSIDE_FAULT,
     ISOLATED_FAULT,
     NO_TIE,
-    OFFER_BITS,
     Subproblem,
     Subproblems,
     Vertex,
@@ -26,9 +25,8 @@ from switchopt.exact.stages.subproblems import (
     table_at,
     with_external,
 )
-from switchopt.exact.stages.whole_sectors import most_inside, restore_whole_sectors
 from switchopt.instances.question.places import DOWNSTREAM, UPSTREAM
-from switchopt.models.kernels import Bundle, Floats, Ints, Record, inner_kernel
+from switchopt.models.kernels import Bundle, FloatGrid, Floats, Ints, Record, inner_kernel
 from switchopt.models.simulator.grid.records import CLEARS
 
 
@@ -37,9 +35,10 @@ class Cut(Record):
 
     price: float
     line_h: float  # the fault hours of that line, without those that are cleared
-    blocking_kw: float  # that of the vertex, or 0 while load is divisible
     places: int
     guard: int  # of a new device
+    escapes: int  # the set of the lessons that the new ones escape
+    is_strict: int  # whether the pass is, and a tie can feed the subtree
     choice: int
 
 
@@ -50,34 +49,48 @@ class Cutter(Bundle):
     closed: ClosedSet
     offer_prices: Floats  # by offer of the subproblem: the price of its cheapest copy
     offer_copies: Ints
+    by_level: Floats  # what the label in hand restores after a fault in its sector
+    claims: FloatGrid  # by vertex and level: the most that any label has so restored there
+    claimed_h: Floats  # by vertex: the fault hours of that label
 
 
 def cutter_for(built: Subproblems, sets: Sets) -> Cutter:
     """Make room for the cuts of these subproblems."""
-    offers = len(built.offers)
-    return Cutter(built, sets, Cut.single(), closed_set_for(built), np.zeros(offers), np.zeros(offers, np.int64))
+    offers, levels, size = len(built.offers), len(built.level_shares), built.subproblems["size"].max(initial=0)
+    return Cutter(
+        built, sets, Cut.single(), closed_set_for(built), np.zeros(offers), np.zeros(offers, np.int64),
+        np.zeros(levels), np.zeros((size, levels)), np.zeros(size),
+    )  # fmt: skip
 
 
 @inner_kernel
-def _close_sector(cutter: Cutter, own: Subproblem, vertex: Vertex, number: int) -> None:
+def _note_claim(cutter: Cutter, offset: int, most: float, hours: float) -> None:
+    """Note what the label in hand restores, if that is more than the others. With one level, the mean may be less."""
+    for level in range(len(cutter.by_level)):
+        load = most if len(cutter.by_level) == 1 else cutter.by_level[level]
+        if load > cutter.claims[offset, level]:
+            cutter.claims[offset, level], cutter.claimed_h[offset] = load, hours
+
+
+@inner_kernel
+def _close_sector(cutter: Cutter, own: Subproblem, offset: int, number: int) -> None:
     """Find what each label of this set costs once its sector ends at the cut."""
+    vertex = cutter.built.vertices[own.first_vertex + offset]
     cut, table = cutter.cut, table_at(cutter.built, own, INSIDE_FAULT, vertex)
     inside_h = cut.line_h if cut.places & UPSTREAM and not cut.places & DOWNSTREAM else 0.0
     spanning_h = 0.0 if cut.places & (UPSTREAM | DOWNSTREAM) else cut.line_h
     for label in labels_of(cutter.sets, number):
-        most = min(table, most_inside(label.shape, cutter.built, own, vertex)) if cut.blocking_kw else table
+        most = table
+        if cut.is_strict:
+            most = min(table, find_restored(cutter.by_level, label.bands, cutter.built, own, vertex, label.escapes))
+            _note_claim(cutter, offset, min(label.restorable, most), label.hours + inside_h)
         floor = label.cost + (label.hours + inside_h) * (vertex.below - min(label.restorable, most))
         floor -= refund(label, max(label.restorable - most, 0.0))
         draft = draft_of(cutter.closed)
         draft.cost, draft.ties_price = floor + spanning_h * (vertex.below - label.restorable), label.ties_price
         draft.external, draft.loop, draft.choice = label.external, label.loop, label.choice
-        draft.shape = label.shape
-        if cut.blocking_kw:
-            # The mean alone knows the caps on chains, and with one level it is the high band.
-            close_shape(draft.shape, vertex, label.restorable if own.levels == 1 else np.inf)
-        else:
-            start_shape(draft.shape)
-        keep_draft(cutter.closed, own, floor, cutter.sets.effort.slack)
+        draft.escapes = (label.escapes | cut.escapes) & vertex.lessons_above
+        keep_draft(cutter.closed, own, floor, cutter.sets)
     cutter.sets.effort.work += cutter.sets.heads[number].count
 
 
@@ -91,12 +104,11 @@ def _add_tie(draft: Closed, cutter: Cutter, own: Subproblem, offset: int, above:
     elif tie.table != external:
         draft.external = with_external(own, external, tie.table)
     is_new = draft.external != external or draft.loop != loop
-    if cutter.cut.blocking_kw and tie.table >= 0:  # It comes with the sector that it ends in, and starts a path there.
-        is_new, can_buy = is_new or draft.shape.path_kw > 0, draft.shape.offers >> index % OFFER_BITS & 1 != 0
-        start_path(draft.shape)
-        return is_new and can_buy
-    parent = built.vertices[own.first_vertex + max(vertex.parent, 0)]
-    if cutter.cut.blocking_kw or parent.may_end_loop or not is_new:
+    if cutter.cut.is_strict:
+        new_escapes = built.copies[tie.first_copy].escapes & vertex.lessons_above & ~draft.escapes
+        draft.escapes |= new_escapes
+        return is_new or new_escapes != 0
+    if built.vertices[own.first_vertex + max(vertex.parent, 0)].may_end_loop or not is_new:
         return is_new
     before = most_restored(built, own, vertex, external, loop, 0)
     has_faults_above = head.other_h + cutter.cut.line_h > 0
@@ -105,20 +117,20 @@ def _add_tie(draft: Closed, cutter: Cutter, own: Subproblem, offset: int, above:
 
 @inner_kernel
 def _buy_ties(cutter: Cutter, own: Subproblem, offset: int, above: int, buys_loops: bool) -> None:
-    """Let each closed subtree buy one more tie into it. A tie is bought at the first cut where it can help."""
-    closed, count, end = cutter.closed, cutter.closed.filled.count, cutter.built.vertices[own.first_vertex + offset].end
+    """Let each closed subtree buy the ties into it. A tie is bought at the first cut where it can help."""
+    closed, end = cutter.closed, cutter.built.vertices[own.first_vertex + offset].end
     for index in range(own.end_offer - own.first_offer):
         tie, price = cutter.built.offers[own.first_offer + index], cutter.offer_prices[index]
         leads_in = offset <= tie.bus < end and tie.meets_at < offset
         if not leads_in or (tie.table < 0) != buys_loops or price == np.inf:
             continue
-        cutter.sets.effort.work += count
-        for old in closed.subtrees[:count]:
+        cutter.sets.effort.work += closed.filled.count
+        for old in subtrees_of(closed):
             closed.subtrees[closed.filled.count] = old
             draft, floor = draft_of(closed), supply_of(closed, own, old).floor + price
             if old.cost < np.inf and _add_tie(draft, cutter, own, offset, above, index):
                 draft.cost, draft.ties_price = draft.cost + price, draft.ties_price + price
-                spot = keep_draft(closed, own, floor, cutter.sets.effort.slack)
+                spot = keep_draft(closed, own, floor, cutter.sets)
                 if spot >= 0:
                     kept = closed.subtrees[spot]
                     kept.choice = link(cutter.sets, kept.choice, -1 - cutter.offer_copies[index])
@@ -129,12 +141,12 @@ def _offer_above(cutter: Cutter, own: Subproblem, vertex: Vertex, subtree: Close
     """Offer a closed subtree, as the sector above the cut sees it."""
     cut, label = cutter.cut, spare_label(cutter.sets, above)
     label.restorable = most_restored(cutter.built, own, vertex, subtree.external, subtree.loop, 0)
-    label.shape = subtree.shape
-    if cut.blocking_kw:
-        mean = restore_whole_sectors(label.shape, cutter.built, own, vertex, subtree)
+    label.escapes = subtree.escapes
+    if cut.is_strict:
+        mean = fill_bands(label.bands, cutter.built, own, vertex, subtree.external, subtree.loop)
         label.restorable = min(label.restorable, mean)
-        has_tie = vertex.has_standing_tie != 0 or subtree.external != NO_TIE or subtree.loop < own.loops
-        lift_shape(label.shape, own, vertex, label.restorable > 0 or (has_tie and vertex.gains_from_above != 0))
+    else:
+        clear_bands(label.bands)
     label.apart, label.chain = (0.0, subtree.external) if vertex.has_loop_end else (label.restorable, NO_TIE)
     label.cost, label.ties_price, label.choice = subtree.cost + cut.price, subtree.ties_price, subtree.choice
     label.external, label.loop, label.least_lost, label.most_lost = subtree.external, subtree.loop, 0.0, np.inf
@@ -159,8 +171,8 @@ def try_cut(cutter: Cutter, own: Subproblem, offset: int, first_set: int, is_cle
     clears_line = guard == CLEARS if guard else is_cleared != 0
     clears_below = vertex.lower_guard == CLEARS if vertex.lower_guard else clears_line
     cut.line_h = vertex.line_h + (0.0 if clears_line else vertex.temporary_h)
-    cut.blocking_kw = vertex.blocking_kw if cutter.sets.effort.slack else 0.0
-    _close_sector(cutter, own, vertex, first_set + (1 if clears_below and own.has_temporary_faults else 0))
+    cut.is_strict = cutter.sets.effort.slack > 0 and vertex.spine >= 0
+    _close_sector(cutter, own, offset, first_set + (1 if clears_below and own.has_temporary_faults else 0))
     if vertex.spine >= 0 and own.end_offer > own.first_offer:
         for buys_loops in (False, False, True):  # A second external tie brings all weaker ones too.
             _buy_ties(cutter, own, offset, above, buys_loops)

@@ -8,10 +8,12 @@ The *tables* that limit what is restored, and the two kinds of tie, are explaine
 
 import numpy as np
 
-from switchopt.exact.stages.shapes import Shape, is_heavier, shortfall_of
+from switchopt.exact.stages.bands import Bands, shortfall_of
+from switchopt.exact.stages.settings import SETTINGS
 from switchopt.exact.stages.subproblems import holds_external
 from switchopt.models.kernels import (
     Bundle,
+    FloatGrid,
     IntGrid,
     Record,
     RecordGrid,
@@ -42,7 +44,8 @@ class Label(Record):
     chain: int  # the same, for those in the other subtrees, from which a loop could carry power on
     loop: int  # the rank of the highest meeting of the loops that it has bought; past the last for none
     choice: int  # its copies: 0 for none, minus one more than a copy for one, and else a row of `Sets.links`
-    shape: Shape  # It is kept up only while sectors are whole.
+    escapes: int  # the set of the lessons ahead that its devices escape; only a strict pass keeps up this and the bands
+    bands: Bands
 
 
 class LabelSet(Record):
@@ -53,8 +56,7 @@ class LabelSet(Record):
     most_restorable: float
     other_load: float
     other_h: float
-    most_capped: float  # the most restorable load that the tables above the part can take away again
-    blocking_kw: float  # that of its owner, or 0 while load is divisible
+    most_capped: float  # the most restorable load that tables and lessons above the part can take away again
     may_end_loop: int  # that of its owner, or 0 in a rough pass
     may_refund: int  # whether a table can bind, or 0 in a rough pass
     caps_by_level: int  # whether it may then bind at only some of the levels
@@ -65,12 +67,14 @@ class LabelSet(Record):
 
 
 class Effort(Record):
-    slack: float  # the most that whole sectors can add to the value; 0 while load is divisible
-    all_h: float  # of the subproblem in hand
+    slack: float  # the most that bands and lessons can add to the value; 0 unless the pass is strict
+    margin: float  # A rough strict pass drops the labels that can win by no more than this.
     width: int  # the most labels that a set keeps; beyond that, the bound pays for those that are dropped
+    strict_steps: int  # the work that strict passes get, beyond twice that of the first one
     is_rough: int  # whether labels are compared without refunds and loops, which is quick but gives no bound
     link_count: int
     work: int
+    last_work: int  # A pass is given up beyond this.
 
 
 class Sets(Bundle):
@@ -80,12 +84,19 @@ class Sets(Bundle):
     heads: Records[LabelSet]
     labels: RecordGrid[Label]  # by set; the one after the last is the place for a label under test
     links: IntGrid  # pairs of choices
+    penalties: FloatGrid  # by byte of a set of lessons, and by its value: the most that those lessons can cost
 
 
-def sets_for(width: int) -> Sets:
+def sets_for() -> Sets:
     """Make room for one worker's labels."""
     labels, links = Label.grid(PRODUCT + 1, MOST_LABELS + 1), np.empty((_MOST_LINKS, 2), np.int64)
-    return Sets(Effort.single(width=width), LabelSet.zeros(PRODUCT + 1), labels, links)
+    return Sets(
+        Effort.single(width=SETTINGS.width, strict_steps=SETTINGS.strict_steps),
+        LabelSet.zeros(PRODUCT + 1),
+        labels,
+        links,
+        np.zeros((8, 256)),
+    )
 
 
 @slice_kernel
@@ -129,23 +140,29 @@ def _regret(head: LabelSet, rival: Label, label: Label) -> float:
     if not _has_ties_of(head, rival, label):
         # The rival can buy those ties at a higher cut. Where a loop ends before that, this sector may miss them.
         regret += label.ties_price + head.may_end_loop * (head.other_h + rival.hours) * head.most_capped
-    if head.may_refund:  # The label may get more back for its spanning faults; see `refund`.
-        spanning_h, spanning_cost = label.spanning_h - rival.spanning_h, label.spanning_cost - rival.spanning_cost
-        regret += max(spanning_h * head.most_capped, spanning_cost, 0.0)
+    if head.may_refund and label.spanning_h:  # The label's lead in refunds is greatest where its own stop growing.
+        excess = min(head.most_capped, label.spanning_cost / label.spanning_h)
+        regret += max(label.spanning_h * excess - min(rival.spanning_h * excess, rival.spanning_cost), 0.0)
     return regret
 
 
 @inline_kernel
-def _regret_if_whole(head: LabelSet, effort: Effort, rival: Label, label: Label) -> float:
-    """Return the most that whole sectors add to the rival's regret."""
-    if is_heavier(rival.shape, label.shape, head.blocking_kw) or not _has_ties_of(head, rival, label):
-        return effort.slack
-    # A blocked subtree hands its restorable load on, and so a shortfall can count for all faults above.
-    shortfall = max(label.restorable - rival.restorable, shortfall_of(rival.shape, label.shape))
-    shortfall = max(shortfall, label.apart - rival.apart) if head.may_end_loop else shortfall
-    # All that the rival restores beyond the label may lie at a level whose table binds.
-    lost_credit = _credit(head, rival, label) if head.caps_by_level else 0.0
-    return min(effort.all_h * shortfall + lost_credit, effort.slack)
+def penalty_of(sets: Sets, lessons: int) -> float:
+    """Return the most that this set of lessons can add to the value, or the slack if that is less."""
+    penalty, byte = 0.0, 0
+    while lessons and penalty < sets.effort.slack:
+        penalty, lessons, byte = penalty + sets.penalties[byte, lessons & 255], lessons >> 8, byte + 1
+    return min(penalty, sets.effort.slack)
+
+
+@inline_kernel
+def _strict_regret(head: LabelSet, sets: Sets, rival: Label, label: Label) -> float:
+    """Return the most that bands and lessons add to the rival's regret."""
+    regret = penalty_of(sets, label.escapes & ~rival.escapes)
+    if head.caps_by_level:  # All that the rival restores beyond the label may lie at a level whose table binds.
+        shortfall = shortfall_of(rival.bands, label.bands) - max(label.restorable - rival.restorable, 0.0)
+        regret += (rival.hours + head.other_h) * max(shortfall, 0.0) + _credit(head, rival, label)
+    return min(regret, sets.effort.slack)
 
 
 @inner_kernel
@@ -170,7 +187,7 @@ def _is_dominated(sets: Sets, number: int, position: int, count: int, margin: fl
     for tried in range(count):
         if rival != position:
             regret, slope = _regret(head, labels[rival], label), labels[rival].hours - label.hours
-            regret += _regret_if_whole(head, sets.effort, labels[rival], label) if head.blocking_kw else 0.0
+            regret += _strict_regret(head, sets, labels[rival], label) if sets.effort.slack else 0.0
             beats_low, beats_high = regret + slope * low <= margin, regret + slope * high <= margin
             if beats_low and beats_high:
                 head.last_rival, sets.effort.work = rival, sets.effort.work + tried
@@ -203,7 +220,7 @@ def thin(sets: Sets, number: int, width: int) -> None:
     """Drop the labels that can never be the cheapest, and if too many are left, those that can win only by little."""
     head, labels, margin = sets.heads[number], sets.labels[number], 0.0
     for position in range(head.count - 1, -1, -1):
-        if _is_dominated(sets, number, position, head.count, 0.0):
+        if _is_dominated(sets, number, position, head.count, sets.effort.margin):
             labels[position], head.count = labels[head.count - 1], head.count - 1
     while head.count > width:
         margin = max(4 * margin, 1e-5 * abs(labels[0].cost + labels[0].hours * head.load), 1e-300)
@@ -229,7 +246,7 @@ def spare_label(sets: Sets, number: int) -> Label:
 def offer(sets: Sets, number: int, other_choice: int, is_tested: bool) -> None:
     """Keep the spare label unless a test finds it dominated, and only then join the other choice to its own."""
     head = sets.heads[number]
-    if is_tested and _is_dominated(sets, number, head.count, head.count, 0.0):
+    if is_tested and _is_dominated(sets, number, head.count, head.count, sets.effort.margin):
         return
     label = spare_label(sets, number)
     label.choice, head.count = link(sets, label.choice, other_choice), head.count + 1

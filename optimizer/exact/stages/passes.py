@@ -1,18 +1,19 @@
 """This module solves a subproblem by several passes of the tree program.
 
-The first pass lets load be divided. Whole sectors can only add to that value. A pass with whole sectors looks only for
-solutions that add less than its *slack*, and so can drop each label that a heavier one beats by that much. It would
-otherwise keep thousands. The slack grows until it holds the best solution so far, or the work runs out.
-An exact solve then gives what it has proven, and a rough one the value of that solution.
+The first pass reads only the mean tables. Bands and lessons can only add to its value. A *strict* pass heeds those too,
+but looks only for solutions that add less than its *slack*. It can then drop each label that another beats by that much
+without them, and would otherwise keep thousands. The slack grows until it holds the best solution so far, or the work
+runs out. An exact solve then gives what it has proven, and a rough one the value of that solution.
 """
 
 import numpy as np
 
 from switchopt.exact.stages.program import Program, make_pass, program_for
 from switchopt.exact.stages.settings import SETTINGS
-from switchopt.exact.stages.subproblems import Subproblem, Subproblems
+from switchopt.exact.stages.subproblems import MOST_LESSONS, Subproblem, Subproblems
 from switchopt.models.kernels import Bundle, Bytes, Floats, Ints, inner_kernel, kernel
 
+_ENDLESS = 1 << 62  # as a limit on work
 _ROUNDING = 1e-9  # as a share of a value
 
 
@@ -25,11 +26,11 @@ class Passes(Bundle):
     waiting: Ints  # choices whose copies are still to be marked
 
 
-def passes_for(built: Subproblems, width: int, stop: np.ndarray) -> Passes:
-    """Make room for these subproblems, with so many labels in a set."""
+def passes_for(built: Subproblems, stop: np.ndarray) -> Passes:
+    """Make room for these subproblems."""
     copies = len(built.copies)
     waiting = np.zeros(copies + len(built.offers) * int(built.subproblems["size"].max(initial=0)) + 2, np.int64)
-    return Passes(program_for(built, width, stop), np.zeros(copies), np.zeros(copies, np.uint8), waiting)
+    return Passes(program_for(built, stop), np.zeros(copies), np.zeros(copies, np.uint8), waiting)
 
 
 @inner_kernel
@@ -51,14 +52,14 @@ def _least_below(passes: Passes, own: Subproblem, slack: float, ceiling: float) 
     for copy in range(own.first_copy, own.end_copy):
         passes.program.prices[copy] = passes.prices[copy]
     value, choice = make_pass(passes.program, own, slack)
-    if value < ceiling:
+    if -np.inf < value < ceiling:
         _mark_used(passes, own, choice)
     return min(value, ceiling)
 
 
 @inner_kernel
 def _value_of_used(passes: Passes, own: Subproblem, rounding: float) -> float:
-    """Return the value of the used copies with whole sectors."""
+    """Return the value of the used copies in a strict pass."""
     price = 0.0
     for copy in range(own.first_copy, own.end_copy):
         passes.program.prices[copy] = 0.0 if passes.is_used[copy] else np.inf
@@ -67,24 +68,48 @@ def _value_of_used(passes: Passes, own: Subproblem, rounding: float) -> float:
 
 
 @inner_kernel
-def _solve(passes: Passes, own: Subproblem, whole_work: int) -> float:
+def _add_up_penalties(program: Program, own: Subproblem) -> None:
+    for lesson in range(MOST_LESSONS):
+        sums, bit = program.sets.penalties[lesson // 8], 1 << lesson % 8
+        for others in range(bit):
+            sums[bit + others] = sums[others] + program.built.ceilings[own.number, lesson].penalty
+
+
+@inner_kernel
+def _solve(passes: Passes, own: Subproblem) -> float:
     effort, work_before = passes.program.sets.effort, passes.program.sets.effort.work
-    floor = divisible = _least_below(passes, own, 0.0, np.inf)
-    if not own.can_block:
-        return divisible
-    most_work, rounding = effort.work + whole_work * (effort.work - work_before), _ROUNDING * own.exposure
+    effort.margin, effort.last_work = 0.0, _ENDLESS
+    floor = first = _least_below(passes, own, 0.0, np.inf)
+    if own.levels <= 1 and not own.has_lessons:
+        return first
+    _add_up_penalties(passes.program, own)
+    rounding = _ROUNDING * own.exposure
     reached = _value_of_used(passes, own, rounding)
-    slack = SETTINGS.first_slack * (reached - divisible)
-    while floor < reached - rounding and effort.work < most_work and not passes.program.stop[0]:
-        reached = _least_below(passes, own, slack, reached)
-        floor = min(divisible + slack, reached)
-        slack = min(SETTINGS.slack_growth * slack, reached - divisible)
+    slack, effort.margin = SETTINGS.first_slack * (reached - first), effort.is_rough * SETTINGS.tolerance * abs(first)
+    effort.last_work = effort.work + 2 * (effort.work - work_before) + effort.strict_steps
+    while floor < reached - rounding:
+        value = _least_below(passes, own, slack, reached)
+        if value == -np.inf:
+            break
+        reached, floor = value, min(first + slack, value)
+        slack = min(SETTINGS.slack_growth * slack, reached - first)
     return reached if effort.is_rough else floor
 
 
 @kernel
-def solve_subproblems(passes: Passes, first: int, whole_work: int, values: Floats) -> None:
+def solve_subproblems(passes: Passes, first: int, values: Floats) -> None:
     """Give the subproblems from the `first` on their least priced values, or minus infinity once the time is up."""
     for position in range(len(values)):
-        value = _solve(passes, passes.program.built.subproblems[first + position], whole_work)
+        value = _solve(passes, passes.program.built.subproblems[first + position])
         values[position] = -np.inf if passes.program.stop[0] else value
+
+
+@kernel
+def find_claims(passes: Passes, number: int) -> None:
+    """Leave in the cutter what the used copies of this subproblem are taken to restore, sector by sector."""
+    own, cutter = passes.program.built.subproblems[number], passes.program.cutter
+    for offset in range(own.size):
+        cutter.claims[offset][:] = 0.0
+    _add_up_penalties(passes.program, own)
+    cutter.sets.effort.margin, cutter.sets.effort.last_work = 0.0, _ENDLESS
+    _value_of_used(passes, own, _ROUNDING * own.exposure)

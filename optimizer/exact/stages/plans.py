@@ -25,10 +25,10 @@ def price_factors(built: Subproblems, draw: int) -> np.ndarray:
 
 
 def find_columns(
-    search: Search, part: tuple[range, np.ndarray], budget_price: float, accuracy: Accuracy
+    search: Search, part: tuple[range, np.ndarray, Accuracy], budget_price: float
 ) -> tuple[list[Column], int]:
     """Return columns for some feeders at the prices of their copies, and the work done, as the task of a worker."""
-    relaxation, (feeders, prices), columns, work = Relaxation.of(search), part, list[Column](), 0
+    relaxation, (feeders, prices, accuracy), columns, work = Relaxation.of(search), part, list[Column](), 0
     if search.out_of_time:
         return columns, work
     first_copy = relaxation.copies_of(relaxation.subproblems_of(feeders)).start

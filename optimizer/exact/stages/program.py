@@ -1,12 +1,13 @@
 """This module makes one pass over a subproblem at given prices, by a dynamic program from the leaves of the feeder up.
 
 It is exact for a model in which the ties restore any amount of load below a device, up to the tables of the subproblem
-and the rule of `whole_sectors.py`. That model relaxes the simulator's, so the least value is a bound. At each vertex,
-the program adds the bus to the labels of its subtree, takes them across its line, and joins them to its siblings'.
+and, in a *strict* pass, its bands and lessons. That model relaxes the simulator's, so the least value is a bound.
+At each vertex, it adds the bus to the labels of its subtree, takes them over its line, and joins them to its siblings'.
 """
 
 import numpy as np
 
+from switchopt.exact.stages.bands import add_bands, cap_bands, clear_bands
 from switchopt.exact.stages.cuts import Cutter, cutter_for, try_cut
 from switchopt.exact.stages.labels import (
     ABOVE,
@@ -23,7 +24,6 @@ from switchopt.exact.stages.labels import (
     thin,
     thin_if_grown,
 )
-from switchopt.exact.stages.shapes import add_bus_to_shape, join_shapes, leave_branch, start_shape
 from switchopt.exact.stages.subproblems import (
     ALL_TIES,
     IF_BLACK,
@@ -37,7 +37,6 @@ from switchopt.exact.stages.subproblems import (
     table_at,
     with_external,
 )
-from switchopt.exact.stages.whole_sectors import cap_bands
 from switchopt.instances.question.places import DOWNSTREAM, UPSTREAM
 from switchopt.models.kernels import Bundle, Bytes, Floats, inline_kernel, inner_kernel
 
@@ -52,21 +51,26 @@ class Program(Bundle):
     stop: Bytes
 
 
-def program_for(built: Subproblems, width: int, stop: np.ndarray) -> Program:
-    """Make room for these subproblems, with so many labels in a set."""
-    sets = sets_for(width)
+def program_for(built: Subproblems, stop: np.ndarray) -> Program:
+    """Make room for these subproblems."""
+    sets = sets_for()
     return Program(built, sets, cutter_for(built, sets), np.zeros(len(built.copies)), stop)
 
 
+@inline_kernel
+def _is_over(program: Program) -> bool:
+    return program.stop[0] != 0 or program.sets.effort.work > program.sets.effort.last_work
+
+
 @inner_kernel
-def _cap_branches(label: Label, built: Subproblems, own: Subproblem, vertex: Vertex, is_whole: bool) -> None:
+def _cap_branches(label: Label, built: Subproblems, own: Subproblem, vertex: Vertex, is_strict: bool) -> None:
     """Let the branches of this bus together get no more than the ties can bring."""
     external, black = label.external if vertex.ends_loop else ALL_TIES, first_table_of(own, MEAN, IF_BLACK)
     most = most_restored(built, own, vertex, external, label.loop, black)
     if vertex.ends_loop:  # No power passes this sector, so a loop gets it only from a subtree that it ends in.
         most = min(most, label.apart + most_restored(built, own, vertex, label.chain, label.loop, black))
-    if is_whole:
-        most = min(most, cap_bands(label.shape, built, own, vertex, external, label.loop))
+    if is_strict:
+        most = min(most, cap_bands(label.bands, built, own, vertex, external, label.loop))
     excess = max(label.restorable - most, 0.0)
     back = refund(label, excess)
     label.restorable = label.restorable - excess
@@ -84,24 +88,23 @@ def _add_bus(sets: Sets, number: int, built: Subproblems, own: Subproblem, offse
             ended = tie.loop if tie.table < 0 and tie.meets_at == offset else ended
     for label in labels_of(sets, number):
         label.hours += vertex.bus_h
-        add_bus_to_shape(label.shape, vertex)
         if vertex.ends_loop or vertex.is_capped:
             label.loop = own.loops if label.loop >= ended else label.loop
-            _cap_branches(label, built, own, vertex, sets.effort.slack > 0 and vertex.blocking_kw > 0)
+            _cap_branches(label, built, own, vertex, sets.effort.slack > 0)
 
 
 @inner_kernel
 def _set_context(head: LabelSet, program: Program, own: Subproblem, parent: int) -> None:
     """Tell a set of labels for some branches of this vertex what the rest of their sector can be at most."""
-    head.owner, head.other_load, head.other_h, head.most_capped, head.blocking_kw = parent, 0.0, 0.0, 0.0, 0.0
+    head.owner, head.other_load, head.other_h, head.most_capped = parent, 0.0, 0.0, 0.0
     head.may_end_loop = head.may_refund = head.caps_by_level = 0
     if parent < 0:
         return
     vertex, effort = program.built.vertices[own.first_vertex + parent], program.sets.effort
     head.other_load, head.other_h = max(vertex.widest_load - head.load, 0.0), max(vertex.widest_h - head.hours, 0.0)
-    head.most_capped, head.blocking_kw = vertex.most_capped, vertex.blocking_kw if effort.slack else 0.0
+    head.most_capped = vertex.most_capped + (vertex.most_learnt if effort.slack else 0.0)
     if not effort.is_rough:
-        head.may_end_loop, head.may_refund = vertex.may_end_loop, vertex.most_capped > 0
+        head.may_end_loop, head.may_refund = vertex.may_end_loop, head.most_capped > 0
         head.caps_by_level = head.may_refund and own.levels > 1
 
 
@@ -128,8 +131,10 @@ def _try_devices(program: Program, own: Subproblem, offset: int, first_set: int,
     """Cut the line with the existing devices and up to two copies, where -1 stands for none."""
     cut, copies = program.cutter.cut, program.built.copies
     cut.price, cut.places, cut.guard, cut.choice = 0.0, program.built.vertices[own.first_vertex + offset].standing, 0, 0
+    cut.escapes = 0
     for copy in (one, other):
         if copy >= 0:
+            cut.escapes |= copies[copy].escapes if program.sets.effort.slack else 0
             cut.price, cut.choice = cut.price + program.prices[copy], link(program.sets, cut.choice, -1 - copy)
             cut.places, cut.guard = cut.places | copies[copy].place, cut.guard or copies[copy].guard
     for is_cleared in range(1 + own.has_temporary_faults):
@@ -148,6 +153,7 @@ def _go_on(program: Program, own: Subproblem, vertex: Vertex, number: int, is_cl
     _set_context(above, program, own, vertex.parent)
     for label in labels_of(sets, ABOVE + is_cleared):
         label.hours += vertex.line_h + (0.0 if is_cleared else vertex.temporary_h)
+        label.escapes &= vertex.lessons_above
 
 
 @inner_kernel
@@ -165,11 +171,7 @@ def _cross_line(program: Program, own: Subproblem, offset: int, first_set: int) 
         for other in range(vertex.first_copy, vertex.end_copy):
             if copies[copy].place == UPSTREAM and copies[other].place == DOWNSTREAM and program.prices[other] < np.inf:
                 _try_devices(program, own, offset, first_set, copy, other)
-    meets_spine = vertex.spine < 0 <= program.built.vertices[own.first_vertex + max(vertex.parent, 0)].spine
     for is_cleared in range(1 + own.has_temporary_faults):
-        if meets_spine or vertex.handicap_kw:
-            for label in labels_of(program.sets, ABOVE + is_cleared):
-                leave_branch(label.shape, vertex, meets_spine)
         thin_if_grown(program.sets, ABOVE + is_cleared)
         _move_set(program.sets, ABOVE + is_cleared, first_set + is_cleared)
 
@@ -183,7 +185,8 @@ def _add_labels(label: Label, own: Subproblem, one: Label, other: Label) -> None
     label.apart, label.chain = one.apart + other.apart, with_external(own, one.chain, other.chain)
     label.ties_price = one.ties_price + other.ties_price
     label.external, label.loop = with_external(own, one.external, other.external), min(one.loop, other.loop)
-    label.choice = one.choice
+    label.choice, label.escapes = one.choice, one.escapes | other.escapes
+    add_bands(label.bands, one.bands, other.bands)
 
 
 @inner_kernel
@@ -201,16 +204,15 @@ def _join(program: Program, own: Subproblem, number: int, branch: int) -> None:
     is_tested = min(done.most_restorable, new.most_restorable) > 0
     sets.effort.work = sets.effort.work + done.count * new.count // 4
     for one in labels_of(sets, number):
-        if program.stop[0]:
+        if _is_over(program):
             break
         for other in labels_of(sets, branch):
             label = spare_label(sets, PRODUCT)
             label.least_lost = max(one.least_lost, other.least_lost)
             label.most_lost = min(one.most_lost, other.most_lost)
-            if label.least_lost <= label.most_lost:
+            # A margin leaves gaps between the ranges, in which no pair might be left.
+            if label.least_lost <= label.most_lost or (sets.effort.margin > 0 and product.count == 0):
                 _add_labels(label, own, one, other)
-                if product.blocking_kw:
-                    join_shapes(label.shape, one.shape, other.shape, own, product.load, product.blocking_kw)
                 offer(sets, PRODUCT, other.choice, is_tested)
     if is_tested:
         thin(sets, PRODUCT, sets.effort.width)
@@ -225,8 +227,8 @@ def _start_set(sets: Sets, number: int, own: Subproblem) -> None:
     head.load, head.hours, head.most_restorable, head.count, head.thinned, head.last_rival = 0.0, 0.0, 0.0, 1, 1, 0
     label.hours = label.spanning_h = label.spanning_cost = label.restorable = label.cost = label.ties_price = 0.0
     label.least_lost, label.most_lost, label.external, label.loop, label.choice = 0.0, np.inf, NO_TIE, own.loops, 0
-    label.apart, label.chain = 0.0, NO_TIE
-    start_shape(label.shape)
+    label.apart, label.chain, label.escapes = 0.0, NO_TIE, 0
+    clear_bands(label.bands)
 
 
 @inner_kernel
@@ -240,10 +242,13 @@ def _price_offers(cutter: Cutter, own: Subproblem, prices: Floats) -> None:
 
 @inner_kernel
 def make_pass(program: Program, own: Subproblem, slack: float) -> tuple[float, int]:
-    """Return the least value and its choice of copies. Sectors are whole if there is a slack."""
+    """Return the least value and its choice of copies. The pass is strict if there is a slack.
+
+    The value is minus infinity if the time or the work runs out.
+    """
     sets, top = program.sets, -2  # The sets of the parts that wait lie on a stack, two for each.
     sets.effort.link_count, sets.effort.work = 1, sets.effort.work + 20 * own.size
-    sets.effort.slack, sets.effort.all_h = slack, own.all_h
+    sets.effort.slack = slack
     _price_offers(program.cutter, own, program.prices)
     for offset in range(own.size - 1, -1, -1):
         if top < 0 or sets.heads[top].owner != offset:  # This is a leaf.
@@ -257,7 +262,7 @@ def make_pass(program: Program, own: Subproblem, slack: float) -> tuple[float, i
             for is_cleared in range(1 + own.has_temporary_faults):
                 _join(program, own, top - 2 + is_cleared, top + is_cleared)
             top -= 2
-        if program.stop[0]:
+        if _is_over(program):
             return -np.inf, 0
     best = sets.labels[0, 0]
     for label in labels_of(sets, 0):

@@ -1,6 +1,7 @@
 """This module holds the subproblems of one problem, ready to be solved by any thread or any worker of a cluster."""
 
 import threading
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -8,44 +9,49 @@ import numpy as np
 from switchopt.exact.stages.builder import build_subproblems
 from switchopt.exact.stages.caps import build_tight
 from switchopt.exact.stages.contexts import set_contexts
-from switchopt.exact.stages.passes import Passes, passes_for, solve_subproblems
-from switchopt.exact.stages.settings import SETTINGS
+from switchopt.exact.stages.lessons import NO_LESSONS, Lessons, blank_copy, write_lessons
+from switchopt.exact.stages.passes import Passes, find_claims, passes_for, solve_subproblems
 from switchopt.exact.stages.sharing import Sharing
 from switchopt.exact.stages.subproblems import Subproblems
 from switchopt.heuristics.search import Search
+from switchopt.instances.question.problem import Plan
 from switchopt.models.simulator.engine import Simulator
+from switchopt.models.simulator.restoration.state import Restorer
 
 
 class Accuracy(NamedTuple):
     """This says how the subproblems are solved."""
 
     is_rough: bool = False  # This is often ten times as quick and nearly always the same, but gives no bound.
-    is_tight: bool = False  # whether they have tight tables and whole sectors, which is slower
-    whole_work: int = SETTINGS.whole_work  # the most that whole sectors get, as a multiple of a divisible pass
+    is_tight: bool = False  # whether they have tight tables, bands and lessons, which is slower
+    lessons: Mapping[int, Lessons] = {}  # by subproblem; only tight ones have any
 
-    @classmethod
-    def roughest(cls, *, is_tight: bool) -> "Accuracy":
-        """Return the accuracy that steps start with."""
-        return cls(True, is_tight, SETTINGS.rough_whole_work)
+    @property
+    def rough(self) -> "Accuracy":
+        """Give the rough accuracy for the same subproblems."""
+        return self._replace(is_rough=True)
 
     @property
     def exact(self) -> "Accuracy":
         """Give the accuracy that proves a bound for the same subproblems."""
-        return Accuracy(is_tight=self.is_tight)
+        return self._replace(is_rough=False)
 
-    @property
-    def finer(self) -> "Accuracy":
-        """Give the next accuracy on the way to the exact one."""
-        whole_work = SETTINGS.rough_growth * self.whole_work
-        return (
-            self._replace(whole_work=whole_work) if self.is_tight and whole_work < SETTINGS.whole_work else self.exact
-        )
+    def of_part(self, subproblems: range) -> "Accuracy":
+        """Return it with the lessons of these subproblems alone, which is less to send to a worker."""
+        return self._replace(lessons={number: own for number, own in self.lessons.items() if number in subproblems})
 
 
 class Solution(NamedTuple):
     value: float  # of all the subproblems together; minus infinity if the time was up
     is_used: np.ndarray  # by copy of those subproblems
     work: int
+
+
+class Claims(NamedTuple):
+    """This is what comes back after a fault in each sector of a solution. Both arrays go by the sector's top vertex."""
+
+    restored: np.ndarray  # by level too, the highest first
+    hours: np.ndarray
 
 
 class Relaxation:
@@ -91,22 +97,49 @@ class Relaxation:
         """Solve these subproblems, given the prices of their copies."""
         if stop[0]:  # A worker that was set up so late may not even have all the subproblems.
             return Solution(-np.inf, np.zeros(len(prices), bool), 0)
-        built = self.tight(stop) if accuracy.is_tight else self.built
-        passes, copies, values = self._passes(built, stop), self.copies_of(subproblems), np.zeros(len(subproblems))
+        passes = self._passes(subproblems, stop, accuracy)
+        copies, values = self.copies_of(subproblems), np.zeros(len(subproblems))
         effort, passes.prices[copies] = passes.program.sets.effort, prices
         effort["work"], effort["is_rough"] = 0, accuracy.is_rough
-        solve_subproblems(passes, subproblems.start, accuracy.whole_work, values)
+        solve_subproblems(passes, subproblems.start, values)
         return Solution(float(values.sum()), passes.is_used[copies] > 0, int(effort["work"]))
 
-    def _passes(self, built: Subproblems, stop: np.ndarray) -> Passes:
-        """Return the calling thread's own room."""
-        if not hasattr(self._local, "passes") or self._local.passes.program.built is not built:
-            self._local.passes = passes_for(built, SETTINGS.width, stop)
-        if (passes := self._local.passes).program.stop is not stop:
-            self._local.passes = passes.replaced(program=passes.program.replaced(stop=stop))
-        return self._local.passes
+    def value_of(self, feeder: int, switches: Plan, stop: np.ndarray, accuracy: Accuracy) -> float:
+        """Return a feeder's value in its subproblems, with no more than these devices."""
+        subproblems = self.subproblems_of(range(feeder, feeder + 1))
+        is_there = np.isin(self.sharing.candidate_of[self.copies_of(subproblems)], switches)
+        return self.solve(subproblems, np.where(is_there, 0.0, np.inf), stop, accuracy).value
+
+    def claims(self, number: int, is_used: np.ndarray, stop: np.ndarray, accuracy: Accuracy) -> Claims:
+        """Return what a tight subproblem takes these copies to restore."""
+        part = range(number, number + 1)
+        passes = self._passes(part, stop, accuracy)
+        passes.is_used[self.copies_of(part)], passes.program.sets.effort["is_rough"] = is_used, 1
+        find_claims(passes, number)
+        cutter, size = passes.program.cutter, self.built.subproblems["size"][number]
+        return Claims(cutter.claims[:size].copy(), cutter.claimed_h[:size].copy())
+
+    def _passes(self, subproblems: range, stop: np.ndarray, accuracy: Accuracy) -> Passes:
+        """Return the calling thread's own room, with the lessons of these subproblems written in."""
+        built, local = self.tight(stop) if accuracy.is_tight else self.built, self._local
+        if getattr(local, "built", None) is not built:
+            local.built, local.keys, local.passes = built, {}, passes_for(blank_copy(built), stop)
+        if local.passes.program.stop is not stop:
+            local.passes = local.passes.replaced(program=local.passes.program.replaced(stop=stop))
+        for number in subproblems:
+            if (lessons := accuracy.lessons.get(number, NO_LESSONS)).key != local.keys.get(number, NO_LESSONS.key):
+                write_lessons(local.passes.program.built, number, lessons.kept)
+                local.keys[number] = lessons.key
+        return local.passes
+
+    def restorer(self, stop: np.ndarray) -> Restorer:
+        """Return the calling thread's own room for the restorations that lessons are learnt from."""
+        if not hasattr(self._local, "restorer") or self._local.restorer.stop is not stop:
+            self._local.restorer = self._simulator.restorer(stop)
+        return self._local.restorer
 
 
-def solve_part(search: Search, part: tuple[range, np.ndarray], accuracy: Accuracy) -> Solution:
+def solve_part(search: Search, part: tuple[range, np.ndarray, Accuracy]) -> Solution:
     """Solve some subproblems at the prices of their copies, as the task of a worker."""
-    return Relaxation.of(search).solve(*part, search._state.stop, accuracy)
+    subproblems, prices, accuracy = part
+    return Relaxation.of(search).solve(subproblems, prices, search._state.stop, accuracy)

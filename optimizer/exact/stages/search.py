@@ -8,18 +8,22 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from itertools import count
+from typing import Any
 
 import numpy as np
 
 from switchopt.exact.counts import Counts
 from switchopt.exact.limits import FREE
 from switchopt.exact.stages.ascent import Ascent, Node, ascend, columns_at
+from switchopt.exact.stages.learning.curriculum import Curriculum
+from switchopt.exact.stages.learning.study import study
 from switchopt.exact.stages.master import ColumnPool
 from switchopt.exact.stages.mixes import Mixes
 from switchopt.exact.stages.multipliers import Multipliers
 from switchopt.exact.stages.relaxation import Accuracy, Relaxation
 from switchopt.exact.stages.settings import SETTINGS
 from switchopt.heuristics.multistart import Tracker
+from switchopt.heuristics.search import Search
 from switchopt.heuristics.workers import Workers
 from switchopt.instances.question.problem import Plan
 from switchopt.models.clock import Clock
@@ -40,6 +44,10 @@ def _is_new_branch(node: Node, members: np.ndarray) -> bool:
     return not (is_same & (limits.room(node.multipliers.choices) < np.where(limits.signs > 0, whole + 1, -whole))).any()
 
 
+def _perform(search: Search, task: Any) -> Any:
+    return task(search)
+
+
 class StageSearch:
     """Call `advance` until it is `finished`. It offers the tracker the plans that its columns make up."""
 
@@ -52,6 +60,7 @@ class StageSearch:
         self._reached = math.inf  # the least bound of the nodes that are done with
         self._last_rise, self._idle_branches = 0.0, 0  # the bound when it last rose notably, and the branches since
         self._numbers, self._offered = count(), set[Plan]()
+        self._curriculum, self._is_tight, self._proven_at = Curriculum(self._relaxation), False, 0
         self._scores: dict[bytes, float] = {}  # of the sets of candidates on which a branch has been probed
 
         self.add_plan(())
@@ -93,6 +102,11 @@ class StageSearch:
         return min(lowest, self.tracker.incumbent.value)
 
     @property
+    def rough_accuracy(self) -> Accuracy:
+        """Give the rough accuracy for the best subproblems that there are so far."""
+        return Accuracy(is_rough=True, is_tight=self._is_tight, lessons=self._curriculum.lessons)
+
+    @property
     def _lowest_node(self) -> float:
         return self._open[0][0] if self._open else math.inf
 
@@ -131,12 +145,34 @@ class StageSearch:
 
     def _after_steps(self, node: Node) -> list[Node]:
         """Take a burst of steps at this node. The next lowest goes beside it, or else the workers share each step."""
+        if node.learnt > SETTINGS.least_learnt * (self._target - node.bound):
+            return [self._with_studies(node)]
         if self._needs_steps:
             return self._raised([node, heapq.heappop(self._open)[2]], 1)
         each = None if 0 < self._step_work < _WORTH_SHARING else self.workers.map
-        ascent = ascend(self.workers.search, node, self._target, 1, each)
+        ascent = ascend(self.workers.search, self._informed(node), self._target, 1, each)
         self._step_work = ascent.work // max(ascent.node.multipliers.steps.count - node.multipliers.steps.count, 1)
         return [self._taken(ascent)]
+
+    def _with_studies(self, node: Node) -> Node:
+        """Take a burst of steps, while the other workers study some subproblems at the prices that it starts from.
+
+        With many lessons, an exact step can take longer than all of that. Not every burst then ends with one.
+        """
+        if proves := self.work >= self._proven_at + SETTINGS.proof_spacing * node.proof_work:
+            self._proven_at = self.work + node.proof_work
+        prices = node.multipliers.copy_prices(self._relaxation.sharing)
+        assignments = self._curriculum.next_assignments(prices, self._target - node.bound)
+        burst = partial(ascend, node=self._informed(node), target=self._target, proves=proves)
+        ascent, *studies = self.workers.map(_perform, [burst, *(partial(study, assignment=own) for own in assignments)])
+        for assignment, studied in zip(assignments, studies, strict=True):
+            self._curriculum.take(assignment, studied)
+            self.work += SETTINGS.label_work_per_step * studied.work
+        return replace(self._taken(ascent), learnt=(node.learnt + sum(studied.gain for studied in studies)) / 2)
+
+    def _informed(self, node: Node) -> Node:
+        """Give a node the latest lessons."""
+        return replace(node, accuracy=node.accuracy._replace(lessons=self._curriculum.lessons))
 
     def _in_place_of(self, node: Node) -> list[Node]:
         """Return what follows a node that is worked out. The root gets tight subproblems, and then mixes."""
@@ -146,6 +182,10 @@ class StageSearch:
             self._mixes = Mixes(node, self._relaxation.sharing)
             if self._mixes.bound < math.inf:
                 return []
+        # A lesson raises the bound only once all ways around it are dear, so studies get more patience than steps.
+        is_learning = node.learnt > SETTINGS.least_gain * (self._target - node.bound)
+        if is_learning and node.has_gained(self._target, SETTINGS.study_bursts):
+            return [self._with_studies(node)]
         return self._children(node)
 
     @contextmanager
@@ -164,7 +204,8 @@ class StageSearch:
         """Make the tight subproblems, in so little of a short time limit that steps with them can follow."""
         with self.workers.clock.portion(SETTINGS.tightening_share) as clock:
             self._relaxation.tight(clock.flag)
-        return replace(root, accuracy=Accuracy.roughest(is_tight=True), peaks=(), peak_prices=None, column_wait=0)
+        self._is_tight, learnt = True, 0.0 if self._curriculum.is_empty else self._target - root.bound
+        return replace(root, accuracy=self.rough_accuracy, peaks=(), peak_prices=None, column_wait=0, learnt=learnt)
 
     def _taken(self, ascent: Ascent) -> Node:
         self.pool.add(ascent.columns)
@@ -174,7 +215,8 @@ class StageSearch:
         return ascent.node
 
     def _raised(self, nodes: list[Node], bursts: int) -> list[Node]:
-        return [*map(self._taken, self.workers.map(partial(ascend, target=self._target, bursts=bursts), nodes))]
+        task = partial(ascend, target=self._target, bursts=bursts)
+        return [*map(self._taken, self.workers.map(task, map(self._informed, nodes)))]
 
     def _children(self, node: Node) -> list[Node]:
         """Probe a few counts that are in doubt, and branch on the best. If none gains, the node is done with."""

@@ -12,14 +12,12 @@ class Settings(NamedTuple):
     width: int = 3072  # A set keeps this many labels. A third as many lose 0.07% on mux, and take longer.
     rough_error: float = 0.05  # Steps are rough while that errs by less than this share of the gap,
     rough_saving: float = 1.3  # and an exact step takes at least this many times their work.
-    first_slack: float = 0.12  # Passes with whole sectors start with this share of what those add to a solution.
+    erring_saving: float = 4.0  # If they err by more, it has to take this many times.
+    first_slack: float = 0.12  # Strict passes start with this share of what bands and lessons add to a solution.
     slack_growth: float = 3.0  # Each has this many times the slack of the one before,
-    whole_work: int = 100  # and none starts once they have done this many times the work of a divisible pass,
-    rough_whole_work: int = 5  # or at first this many in a rough step.
-    rough_growth: int = 5  # That grows by this factor whenever such steps err.
-    least_hurdle: float = 0.05  # A hurdle counts if it leaves this share of the strongest tie's kW out of reach.
-    tightening_steps: int = 180_000_000  # Linear programs get this much work to lower the tables, or about 7 s.
-    several_steps: int = 50_000_000  # Those for the tables of several ties then get this much.
+    strict_steps: int = 150_000_000  # They are given up after this much work, plus twice that of the first pass.
+    tolerance: float = 2e-4  # Rough ones may miss by this share of the value at each choice, and are far quicker.
+    tightening_steps: int = 90_000_000  # Linear programs get this much work to lower the tables, or about 4 s.
     tightening_share: float = 0.3  # They and the simulated caps get at most this share of the time that is left.
     cap_steps: int = 30_000_000  # Simulated caps get this much work. They add 2% on a ring with manual switches.
     cap_growth: int = 8  # A further pass gives a restoration this many times the work. That adds 1% on such a ring.
@@ -27,6 +25,35 @@ class Settings(NamedTuple):
     settling_steps: int = 1_000_000  # A stage's hard restorations get this much more to show that they are settled.
     least_shedding: float = 0.005  # A fault that is sure to shed this share of its feeder's exposure to interruptions
     most_sheddings: int = 4  # gets a subproblem of its own, but at most this many in a feeder do.
+
+    # Studies. A flaw is the load that a solution claims to restore in one sector, beyond what the simulator finds.
+    most_studies: int = 24  # Beside one burst, at most this many subproblems are studied,
+    study_steps: int = 40_000_000  # with this much of a restoration's work together.
+    most_study_share: float = 0.5  # One gets at most this share of it,
+    idle_need: float = 0.3  # or this times the share of others if it has last had time to spare,
+    study_solves: int = 4  # and is solved at most this many times.
+    label_work_per_step: int = 5  # A step of a restoration takes as long as this much of the tree program's work.
+    least_learnt: float = 0.005  # Studies go on while they mend flaws worth this share of the gap,
+    study_bursts: int = 15  # and put branching off for as long as this many bursts gain enough.
+    proof_spacing: float = 2.0  # Between two exact steps, they and the rough steps get this many times the work of one.
+    claim_tolerance: float = 1e-3  # The search for a flaw may miss by this share of the claim.
+    least_excess: float = 3e-3  # A flaw counts if it is this share of the claim,
+    least_flaw: float = 0.004  # is worth this share of the gap,
+    minor_flaw: float = 0.1  # and this share of its solution's worst.
+
+    # Lessons
+    least_program_excess: float = 0.01  # A dark area gets a program if its flaw is this share of the claim.
+    least_mended: float = 0.3  # A lesson has to mend this share of its flaw.
+    lesson_margin: float = 0.2  # It gives up this share of the flaw to hold for more plans,
+    lesson_tolerance: float = 0.03  # and this share to end its searches sooner.
+    lesson_steps: int = 3_000_000  # It is widened for this much work,
+    trial_steps: int = 300_000  # of which a trial gets this much.
+    bounding_steps: int = 900_000  # A search for the best restoration gets this much.
+    least_trial_steps: int = 3000  # Setting a search up counts as this much,
+    trial_steps_per_bus: int = 6  # and this much more for each bus.
+    first_stride: int = 6  # A ray starts with this many sites,
+    stride_growth: int = 3  # goes on with this many times as many,
+    most_setbacks: int = 2  # and ends after more setbacks than these.
 
     # Subgradient steps. Shares move by these parts of a price, and prices by these parts of themselves.
     first_budget_share: float = 0.2  # At first, the budget is priced at this share of the value without devices.

@@ -10,29 +10,28 @@ import math
 
 import numpy as np
 
-from switchopt.models.kernels import Bundle, Floats, Record, Records, inline_kernel, inner_kernel
+from switchopt.models.kernels import Bundle, Floats, Record, RecordGrid, Records, inline_kernel, inner_kernel
 
 # A *table* has, by bus of the spine, the most load that can come back in the bus's subtree. A *block* has one for all
 # ties, for the existing ones, for the loops, for a fault in the bus's own sector, and for a fault that is isolated on
 # its line. Two follow for each external tie, the strongest first: for it with all weaker ones, and for it alone.
 # Those two hold only what they add to the existing ties.
 # The first block has means over the load levels, and the second such means for when the bus itself is black. In a tight
-# subproblem with limits, each level follows with those two, and with one of the most kW that any one tie can carry.
+# subproblem with limits, each level follows with those two.
 ALL_TIES, STANDING_TIES, LOOPS, INSIDE_FAULT, ISOLATED_FAULT, FIRST_EXTERNAL = range(6)
-ANYHOW, IF_BLACK, ONE_TIE_KW = range(3)  # the kinds of block
+ANYHOW, IF_BLACK = range(2)  # the kinds of block
 MEAN = -1  # in place of a level
 NO_TIE = -1  # in place of the table of an external tie
-OFFER_BITS = 63  # A set of offers is the bits of one word. Sharing a bit at worst lets a tie be bought too easily.
+MOST_LESSONS = 63  # A subproblem's lessons are the bits of one word.
 
 
 class Subproblem(Record):
     """A subproblem's vertices, offers and tables are ranges of the arrays of `Subproblems`."""
 
-    all_h: float  # of all its faults
     exposure: float  # its fault hours times its load, which is its value with no device at all
     temporary_exposure: float  # the part of that from temporary faults
-    kw_per_load: float  # of the whole feeder
     tied_share: float  # Ties are ready for at most this share of any fault's hours, and the tables are scaled by it.
+    number: int
     feeder: int
     stage: int
     measure: int
@@ -41,7 +40,7 @@ class Subproblem(Record):
     first_vertex: int
     size: int
     levels: int  # that have blocks of their own
-    can_block: int  # whether any of its subtrees can be blocked, as `whole_sectors.py` defines that
+    has_lessons: int
     first_copy: int
     end_copy: int
     first_offer: int
@@ -63,24 +62,16 @@ class Vertex(Record):
     temporary_h: float
     bus_h: float
     load: float
-    kw: float
-    free_kw: float  # A path of no more kW never blocks its subtree.
-    blocking_kw: float  # Paths of this many kW or more are all alike, here and above; 0 if nothing can be blocked.
-    handicap_kw: float  # Here and above, its ties can carry this much less than one that stands in a branch beside it.
     below: float  # the load of its subtree
     branches_most: float  # the sum of the tables of its branches, at the level in hand
     capped: float  # `most_capped` at that level
     widest_load: float  # the load below the top of its widest sector
     widest_h: float  # the fault hours of that sector
     most_capped: float  # the most that the tables, from here to that top, take off what its branches can restore
+    most_learnt: float  # the most that lessons take off besides
     parent: int
     end: int
-    has_entry: int  # whether an existing tie or any loop ends here
-    is_entered: int  # whether any tie leads into its subtree from outside
-    has_loop_end: int  # whether a tie within the feeder does
-    has_standing_tie: int  # whether an existing one does
-    gains_from_above: int  # whether its ties may bring more than the tables say, once the buses above it are fed
-    offers: int  # the set of the external offers that end here
+    has_loop_end: int  # whether a tie within the feeder leads into its subtree
     standing: int  # the place bits of the existing devices that are ready
     upper_guard: int
     lower_guard: int
@@ -90,6 +81,8 @@ class Vertex(Record):
     is_capped: int  # whether its branches can together take more than the ties can bring
     ends_loop: int  # whether both ends of a loop meet here
     may_end_loop: int  # whether that happens anywhere from here to the top of its widest sector
+    own_lessons: int  # the set of the lessons for a sector that starts here
+    lessons_above: int  # the same, for all the vertices above it
 
 
 class Copy(Record):
@@ -98,6 +91,15 @@ class Copy(Record):
     position: int  # of its vertex, or of its offer after all vertices
     place: int
     guard: int
+    escapes: int  # the set of the lessons that do not hold for a plan with it
+
+
+class Ceiling(Record):
+    """A ceiling is what one of the lessons of `lessons.py` lets come back."""
+
+    most: float
+    penalty: float  # the most that this can add to the value
+    level: int  # from the highest
 
 
 class Offer(Record):
@@ -118,13 +120,14 @@ class Subproblems(Bundle):
     offers: Records[Offer]
     tables: Floats
     level_shares: Floats  # the highest load first
+    ceilings: RecordGrid[Ceiling]  # by subproblem and lesson
 
 
 def blocks_of(built: Subproblems, own: Subproblem) -> tuple[np.ndarray, np.ndarray]:
     """Return views of the first block of a tight subproblem with limits, and of the same block for each level."""
-    shape = 2 + 3 * own["levels"], own["tables"], own["spine_size"]
+    shape = 2 + 2 * own["levels"], own["tables"], own["spine_size"]
     blocks = built.tables[own["first_table"] :][: math.prod(shape)].reshape(shape)
-    return blocks[0], blocks[2::3]
+    return blocks[0], blocks[2::2]
 
 
 @inner_kernel
@@ -136,7 +139,7 @@ def table_at(built: Subproblems, own: Subproblem, table: int, vertex: Vertex) ->
 @inner_kernel
 def first_table_of(own: Subproblem, level: int, kind: int) -> int:
     """Return the number at which the tables of one block start."""
-    return (kind if level == MEAN else 2 + 3 * level + kind) * own.tables
+    return (kind if level == MEAN else 2 + 2 * level + kind) * own.tables
 
 
 @inline_kernel

@@ -13,7 +13,7 @@ from switchopt.exact.stages.subproblems import (
     STANDING_TIES,
     Subproblem,
 )
-from switchopt.models.simulator.capacity.tables import Ask, FeederSupply
+from switchopt.models.simulator.capacity.tables import FeederSupply
 from switchopt.models.simulator.engine import Simulator
 
 _SEVERAL, _ALONE = slice(FIRST_EXTERNAL, None, 2), slice(FIRST_EXTERNAL + 1, None, 2)
@@ -104,28 +104,6 @@ class TieTables:
         return self._shares @ self.black_by_level
 
     @property
-    def one_tie_kw(self) -> np.ndarray:
-        """Give the most kW that any one of each set can carry."""
-        return self._supply.by_one_entry_kw(self.sets, self.ties.usable)[:, self._levels]
-
-    def handicaps_kw(self, parents: np.ndarray) -> np.ndarray:
-        """Return by bus how many fewer kW its ties can carry than one that stands in its parent's subtree.
-
-        That holds at all levels and for every subtree above. A loop into the bus's subtree may bring any tie's power.
-        """
-        supply, usable, found = self._supply, self.ties.usable, np.zeros(len(parents))
-        enters = supply.enters(np.arange(len(usable))) & usable[:, None]
-        rivals = enters[:, parents] & self.ties.is_standing[:, None] & (parents >= 0)
-        has_loop = enters[supply.entries["is_internal"] > 0].any(axis=0)
-        buses = np.flatnonzero((rivals & ~enters).any(axis=0) & enters.any(axis=0) & ~has_loop)
-        if len(buses):
-            by_entry_kw = supply.by_one_entry_kw(np.eye(len(usable), dtype=bool), usable)[..., supply.spine]
-            for bus, parent_spot in zip(buses, np.searchsorted(supply.spine, parents[buses]), strict=True):
-                above_kw = by_entry_kw[..., supply.path_down(0, parent_spot)]
-                found[bus] = _least_lead(above_kw[rivals[:, bus]].max(axis=0), above_kw[enters[:, bus]].max(axis=0))
-        return found
-
-    @property
     def first_several(self) -> int:
         """Give the first table for several ties that is below the one for all, somewhere that two of them lead in."""
         counts = self.sets[_SEVERAL].astype(int) @ self._supply.enters(np.arange(self.sets.shape[1]))
@@ -137,17 +115,6 @@ class TieTables:
         table = FIRST_EXTERNAL + 1 + 2 * int(self.sets[_ALONE, entry].argmax())
         return table if (self._is_below_all(table) & self._supply.enters(np.array([entry]))).any() else ALL_TIES
 
-    def asks_of_several(self, is_black: bool) -> list[Ask]:
-        """Ask for each external tie with the weaker ones. The strongest has all ties, and the weakest none besides."""
-        ask = Ask(self.ties.usable, self.ties.usable, int(self._own["measure"]), is_black=is_black, is_joint=False)
-        return [ask._replace(members=members) for members in self.sets[_SEVERAL][1:-1]]
-
-    def asks_with_standing(self) -> list[Ask]:
-        """Ask for each external tie with the existing ones, unless those are none or leave out no other."""
-        ask, ties = Ask(self.ties.usable, self.ties.usable, int(self._own["measure"])), self.ties
-        sets = self.externals | ties.is_standing if ties.is_standing.any() else []
-        return [ask._replace(members=members) for members in sets if (members < ties.usable).any()]
-
     def _is_below_all(self, tables: int | slice) -> np.ndarray:
         return self.means[tables] + self.means[STANDING_TIES] < self.means[ALL_TIES] * (1 - 1e-12)
 
@@ -156,10 +123,6 @@ class TieTables:
         tables = general[[ALL_TIES] * len(self.sets)]
         tables[:INSIDE_FAULT], tables[_ALONE] = general, of_externals[self._strongest_first]
         tables[_SEVERAL] = np.minimum(tables[_SEVERAL], tables[_ALONE][::-1].cumsum(axis=0)[::-1])
-        if self._supply.has_caps and self._is_limited:
-            for table, ask in zip(tables[_SEVERAL][1:], self.asks_of_several(is_black), strict=False):
-                capped = self._own["tied_share"] * self._supply.direct(ask)[self._levels]
-                table[:, self._supply.spine] = np.minimum(table[:, self._supply.spine], capped)
         if self.ties.is_standing.any() and len(self.externals):  # They may share a supply, or want the same load.
             together = self._of_sets(self.sets[FIRST_EXTERNAL:] | self.ties.is_standing, is_black)
             tables[FIRST_EXTERNAL:] = np.clip(together - tables[STANDING_TIES], 0.0, tables[FIRST_EXTERNAL:])
@@ -176,9 +139,3 @@ class TieTables:
         if not self._is_limited:
             return share * supply.without_limits(sets, measure)[:, None].repeat(len(self._levels), axis=1)
         return share * supply.anywhere(sets, self.ties.usable, measure, is_black)[:, self._levels]
-
-
-def _least_lead(rival_kw: np.ndarray, own_kw: np.ndarray) -> float:
-    """Return the least by which the rival carries more, where it cannot feed the whole subtree."""
-    is_finite = np.isfinite(rival_kw)
-    return max(float((rival_kw[is_finite] - own_kw[is_finite]).min()), 0.0) if is_finite.any() else 0.0

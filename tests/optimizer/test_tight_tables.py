@@ -1,9 +1,7 @@
 """The tight subproblems of the split by stage, on networks worked by hand and against the simulator."""
 
-import re
 from dataclasses import replace
 from itertools import combinations
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -21,38 +19,6 @@ from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.objective.values import stage_value
 from switchopt.models.simulator.sectors import find_cleared, place_only
 
-VALUES = {"": 2800, "c": 2500, "ct": 1300, "bct": 1100}
-
-
-def test_the_example_of_whole_sectors_in_the_manual():
-    page = (Path(__file__).parents[2] / "docs/mathematics.md").read_text(encoding="utf-8")
-    rows = re.findall(r"^\| ([bct ]+) \| 600 \| (\d+) \| (\d+) \| (\d+) \|$", page, re.MULTILINE)
-    simulator = simulator_for(3)
-    relaxation = Relaxation(simulator)
-    for switches, *values in rows:
-        plan = simulator.problem.plan_of(switches.split())
-        prices = np.where(np.isin(relaxation.sharing.candidate_of, plan), 0.0, np.inf)
-        found = [
-            relaxation.solve(range(1), prices, Clock().flag, Accuracy(is_tight=own)).value for own in (False, True)
-        ]
-        assert [*found, simulator.value(plan)] == pytest.approx([*map(float, values)])
-    assert len(rows) == 2
-
-
-@pytest.mark.parametrize(("laterals_kw", "restored_kw"), [([300], 400), ([300, 30], 430), ([300, 60, 60], 500)])
-def test_a_lateral_that_is_too_heavy_for_the_tie_stays_off(tune, laterals_kw, restored_kw):
-    """The laterals hang on C behind fuses. Two of 60 kW leave no gap in the loads that one hurdle could tell."""
-    tune(stage_settings, cap_steps=0)
-    buses = [Bus(f"D{n}", 10, p_kw=kw) for n, kw in enumerate(laterals_kw)]
-    lines = [Line(bus.id, "C", bus.id, candidate=False) for bus in buses]
-    fuses = [Device(line.id, "fuse", "C") for line in lines]
-    simulator = simulator_for(2, Network([*NETWORK.buses, *buses], [*NETWORK.lines, *lines], fuses))
-    relaxation, plan = Relaxation(simulator), simulator.problem.plan_of(["c", "t"])
-    prices = np.where(np.isin(relaxation.sharing.candidate_of, plan), 0.0, np.inf)
-    value = relaxation.solve(range(1), prices, Clock().flag, Accuracy(is_tight=True)).value
-    assert value == pytest.approx(3 * (700 + sum(laterals_kw) - restored_kw) + 400 + sum(laterals_kw))
-    assert value <= simulator.value(plan) * (1 + 1e-9)
-
 
 @pytest.mark.parametrize(("c_kw", "unserved"), [(400, 90), (460, 10)])
 def test_a_restoration_that_no_plan_can_change_counts_with_its_own_customers(c_kw, unserved):
@@ -69,7 +35,7 @@ def test_a_restoration_that_no_plan_can_change_counts_with_its_own_customers(c_k
     assert value == pytest.approx(unserved / 100)
 
 
-def test_whole_sectors_raise_the_value_of_a_plan_and_never_above_the_simulator():
+def test_tight_tables_raise_the_value_of_a_plan_and_never_above_the_simulator():
     raised = 0
     for seed in range(40):
         network = with_planning_data(seed, random_network(seed, size=12, ties=3, reserves=seed % 2), catalogue=False)
@@ -81,11 +47,11 @@ def test_whole_sectors_raise_the_value_of_a_plan_and_never_above_the_simulator()
                 np.where(np.isin(relaxation.sharing.candidate_of, plan), 0.0, np.inf),
                 range(relaxation.count),
             )
-            divisible, whole = (
+            first, tight = (
                 relaxation.solve(parts, prices, Clock().flag, Accuracy(is_tight=own)).value for own in (False, True)
             )
-            assert divisible * (1 - 1e-9) <= whole <= simulator.value(plan) * (1 + 1e-9), seed
-            raised += whole > divisible * (1 + 1e-6)
+            assert first * (1 - 1e-9) <= tight <= simulator.value(plan) * (1 + 1e-9), seed
+            raised += tight > first * (1 + 1e-6)
     assert raised >= 5
 
 

@@ -1,0 +1,171 @@
+"""This module *studies* a subproblem: it solves it, learns where the solution claims too much, and solves it again."""
+
+import copy
+import zlib
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from switchopt.exact.stages.learning.layout import Layout
+from switchopt.exact.stages.learning.teacher import Flaw, Scope, Teacher
+from switchopt.exact.stages.learning.trials import Outage, Trials
+from switchopt.exact.stages.lessons import Lesson, Lessons
+from switchopt.exact.stages.relaxation import Accuracy, Relaxation
+from switchopt.exact.stages.settings import SETTINGS
+from switchopt.exact.stages.subproblems import MOST_LESSONS
+from switchopt.heuristics.search import Search
+
+
+class Case(NamedTuple):
+    """A case is the faults of a sector at one level."""
+
+    top: int
+    level: int  # from the highest
+
+
+@dataclass
+class Memo:
+    """A memo keeps the studies of a subproblem from doing again what has come to nothing."""
+
+    sound: Counter[Case] = field(default_factory=Counter)  # how often a case has had no flaw
+    unmended: Counter[Case] = field(default_factory=Counter)  # how often its flaw has given no lesson
+    programs: set[tuple[Case, int]] = field(default_factory=set)  # the scopes that have had one, with a checksum
+
+
+class Assignment(NamedTuple):
+    """This asks for the study of one subproblem, at the prices of its copies."""
+
+    number: int
+    prices: np.ndarray
+    lessons: Lessons
+    memo: Memo
+    least_gain: float  # A flaw that is worth less is left alone.
+    steps: int
+
+
+class Studied(NamedTuple):
+    lessons: Lessons
+    memo: Memo
+    gain: float  # the most that its lessons have added to the value of one solution
+    work: int
+
+
+class _Finding(NamedTuple):
+    case: Case
+    flaw: Flaw
+    weight: float  # what a unit of its load adds to the value
+
+    @property
+    def stake(self) -> float:
+        return self.weight * self.flaw.excess
+
+
+def study(search: Search, assignment: Assignment) -> Studied:
+    """Learn lessons until a solution has no flaw left or the steps are spent, as the task of a worker."""
+    if search.out_of_time:
+        return Studied(assignment.lessons, assignment.memo, 0.0, 0)
+    student, gains = _Student(search, assignment), [0.0]
+    while len(gains) <= SETTINGS.study_solves and student.has_work_left and (gain := student.mend_solution()):
+        gains.append(gain)
+    return Studied(Lessons.of(student.kept), student.memo, max(gains), student.work)
+
+
+class _Student:
+    """Its loads are those of the simulator. The tables and lessons have them times the `_scale`."""
+
+    def __init__(self, search: Search, assignment: Assignment) -> None:
+        self._relaxation, self._assignment, self._stop = Relaxation.of(search), assignment, search._state.stop
+        simulator, built = search._simulator, self._relaxation.tight(self._stop)
+        own = built.subproblems[assignment.number]
+        self._shares, self._levels = built.level_shares, simulator.levels_from_highest.tolist()
+        self._layout, self._scale = Layout(simulator, built, own), float(own["tied_share"])
+        self._trials = Trials(simulator, own, self._layout, self._relaxation.restorer(self._stop))
+        self._teacher, self._solving_work = Teacher(self._layout, self._trials), 0
+        self.kept, self.memo = list(assignment.lessons.kept), copy.deepcopy(assignment.memo)
+
+    @property
+    def work(self) -> int:
+        return self._trials.work + self._solving_work // SETTINGS.label_work_per_step
+
+    @property
+    def has_work_left(self) -> bool:
+        return self.work < self._assignment.steps and not self._stop[0]
+
+    def mend_solution(self) -> float:
+        """Solve the subproblem, learn from the worst flaws of the solution, and return what that adds to its value."""
+        findings, gain = self._findings(), 0.0
+        for case, flaw, weight in (own for own in findings if own.stake >= SETTINGS.minor_flaw * findings[0].stake):
+            mended = self._learn_by_program(case, flaw) or self._learn_by_search(case, flaw)
+            self.memo.unmended[case] += not mended
+            gain += weight * mended
+            if not self.has_work_left:
+                break
+        return gain
+
+    def _findings(self) -> list[_Finding]:
+        """Solve the subproblem, simulate its weightiest sectors in half the steps, and return the flaws, worst first.
+
+        A case weighs half as much each time that it has come to nothing, so that others get their turn.
+        """
+        number, memo, least_gain = self._assignment.number, self.memo, self._assignment.least_gain
+        accuracy = Accuracy(is_rough=True, is_tight=True, lessons={number: Lessons.of(self.kept)})
+        solution = self._relaxation.solve(range(number, number + 1), self._assignment.prices, self._stop, accuracy)
+        self._solving_work += solution.work
+        claims = self._relaxation.claims(number, solution.is_used, self._stop, accuracy)
+        weights, is_used = self._scale * claims.hours[:, None] * self._shares, self._layout.sites_of(solution.is_used)
+        loads, last_work, findings = claims.restored / self._scale, self.work + self._assignment.steps // 2, []
+        cases = [Case(*own) for own in np.argwhere(weights * loads > least_gain).tolist()]
+        cases.sort(key=lambda case: -weights[case] * loads[case] * 0.5 ** (memo.sound[case] + memo.unmended[case]))
+        for case in cases:
+            if self.work > last_work or self._stop[0]:
+                break
+            if (flaw := self._flaw_of(case, float(loads[case]), is_used)) is None:
+                memo.sound[case] += 1
+            elif weights[case] * flaw.excess * 0.5 ** memo.unmended[case] > least_gain:
+                findings.append(_Finding(case, flaw, float(weights[case])))
+        return sorted(findings, key=lambda finding: -finding.stake)
+
+    def _flaw_of(self, case: Case, claim: float, is_used: np.ndarray) -> Flaw | None:
+        outage, own = Outage(case.top, self._levels[case.level]), is_used & self._layout.sites_below(case.top)
+        flaw = Flaw(outage, own, claim, self._trials.best(outage, own, SETTINGS.claim_tolerance * claim))
+        return flaw if flaw.excess > SETTINGS.least_excess * claim else None
+
+    def _learn_by_program(self, case: Case, flaw: Flaw) -> float:
+        """Keep the lesson of the dark area's program if it is new and mends enough. Return the load that it mends."""
+        if flaw.excess < SETTINGS.least_program_excess * flaw.claim:
+            return 0.0
+        scope = self._teacher.scope_for_program(flaw)
+        key = case._replace(top=int(scope.tops[0])), zlib.crc32(scope.is_allowed.tobytes())
+        if key in self.memo.programs:
+            return 0.0
+        self.memo.programs.add(key)
+        most = self._teacher.by_program(flaw, scope)
+        if flaw.claim - most < SETTINGS.least_mended * flaw.excess:
+            return 0.0
+        self._keep(case, scope, most)
+        return flaw.claim - most
+
+    def _learn_by_search(self, case: Case, flaw: Flaw) -> float:
+        """Keep a lesson from the simulator if its search has shown enough of the flaw. Return what it mends."""
+        if flaw.claim - flaw.verdict.most < SETTINGS.least_mended * flaw.excess:
+            return 0.0
+        earlier = next((lesson for lesson in reversed(self.kept) if self._is_alike(lesson, case, flaw)), None)
+        scope, most = self._teacher.by_search(flaw, earlier and self._scope_of(earlier))
+        if earlier is not None and scope.holds(self._scope_of(earlier), self._layout):
+            self.kept = [lesson for lesson in self.kept if lesson is not earlier]
+        self._keep(case, scope, most)
+        return flaw.claim - most
+
+    def _is_alike(self, lesson: Lesson, case: Case, flaw: Flaw) -> bool:
+        """Return whether a lesson is for this case, and has about the load that the flaw's own devices restore."""
+        is_near = abs(lesson.most / self._scale - flaw.verdict.most) <= SETTINGS.lesson_margin * flaw.excess
+        return is_near and lesson.level == case.level and case.top in lesson.tops
+
+    def _scope_of(self, lesson: Lesson) -> Scope:
+        return Scope(lesson.tops, ~self._layout.sites_of(lesson.escapes))
+
+    def _keep(self, case: Case, scope: Scope, most: float) -> None:
+        escapes = ~(scope.is_allowed | self._layout.is_moot)[self._layout.site_of_copy]
+        self.kept = [*self.kept, Lesson(scope.tops, case.level, self._scale * most, escapes)][-MOST_LESSONS:]

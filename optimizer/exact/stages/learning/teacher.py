@@ -1,0 +1,120 @@
+"""This module makes a lesson of one sector for which the tree program *claims* a larger restoration than there is.
+
+The program of the dark area gives a lesson that only other ties, or a smaller black sector, can escape. The simulator's
+search gives a lower one, which more devices escape.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from switchopt.exact.stages.learning.layout import Layout
+from switchopt.exact.stages.learning.rays import rays_around, widened
+from switchopt.exact.stages.learning.trials import Outage, Trials, Verdict
+from switchopt.exact.stages.settings import SETTINGS
+
+
+class Flaw(NamedTuple):
+    """A solution claims more after this outage than the verdict on its own devices has found."""
+
+    outage: Outage
+    is_used: np.ndarray  # by site, below the top alone
+    claim: float
+    verdict: Verdict
+
+    @property
+    def excess(self) -> float:
+        """Give the most by which the claim could fall."""
+        return self.claim - self.verdict.found
+
+    def outage_from(self, tops: np.ndarray) -> Outage:
+        """Return the same outage from the highest of these tops."""
+        return self.outage._replace(top=int(tops[0]))
+
+
+class Scope(NamedTuple):
+    """A scope holds the sectors that start at one of the `tops`, in the plans that have only allowed devices below."""
+
+    tops: np.ndarray  # on one path, the highest first
+    is_allowed: np.ndarray
+
+    def holds(self, other: "Scope", layout: Layout) -> bool:
+        """Return whether it has all the sectors of the other."""
+        is_missing = other.is_allowed & ~self.is_allowed & ~layout.is_moot & layout.sites_below(int(other.tops[0]))
+        return bool(np.isin(other.tops, self.tops).all() and not is_missing.any())
+
+
+class Teacher:
+    def __init__(self, layout: Layout, trials: Trials) -> None:
+        self._layout, self._trials = layout, trials
+
+    def scope_for_program(self, flaw: Flaw) -> Scope:
+        """Allow the used ties, and all devices that leave the black sector in the way of those."""
+        layout, tops = self._layout, self._tops_around(flaw)
+        is_black = self._trials.black_vertices(flaw.outage.top, flaw.is_used)
+        ends_below, in_one_branch = layout.count_below(self._trials.usable_ends()), np.zeros(len(is_black), int)
+        np.maximum.at(in_one_branch, layout.vertices["parent"][1:], ends_below[1:])
+        is_junction = is_black & (ends_below > in_one_branch)  # A tie ends there, or the ways to two ties fork.
+        in_the_way = np.flatnonzero(is_black & (layout.below(is_junction) > 0))
+        return Scope(tops, (flaw.is_used | ~layout.is_tie) & ~layout.sites_at(np.append(in_the_way, tops)))
+
+    def by_program(self, flaw: Flaw, scope: Scope) -> float:
+        """Return what the program of the dark area lets come back in a scope."""
+        gap = SETTINGS.lesson_tolerance * flaw.excess / flaw.claim
+        return self._trials.most_if_divisible(flaw.outage_from(scope.tops), scope.is_allowed, gap)
+
+    def by_search(self, flaw: Flaw, earlier: Scope | None) -> tuple[Scope, float]:
+        """Return a wide scope in which little more comes back, and that load. It may build on an earlier one."""
+        layout, trials, last_work = self._layout, self._trials, self._trials.work + SETTINGS.lesson_steps
+        goal = flaw.verdict.most + SETTINGS.lesson_margin * (flaw.claim - flaw.verdict.most)
+        tops = self._tops_for_search(flaw, goal)
+        is_open = layout.sites_below(int(tops[0])) & ~layout.sites_at(tops) & ~layout.is_moot
+
+        def is_harmless(is_allowed: np.ndarray) -> bool:
+            return trials.stays_within(flaw.outage_from(tops), is_allowed, goal)
+
+        first = flaw.is_used
+        if earlier is not None and is_harmless(merged := first | (earlier.is_allowed & is_open)):
+            first = merged
+        rays = rays_around(layout, int(tops[-1]), flaw.is_used, is_open & ~first)
+        widest = widened(first, rays, is_harmless, lambda: trials.work < last_work and not trials.out_of_time)
+        verdict = trials.best(flaw.outage_from(tops), widest, SETTINGS.lesson_tolerance * flaw.excess)
+        return Scope(tops, widest), min(verdict.most, goal)
+
+    def _has_own_supply(self, top: int) -> bool:
+        """Return whether a tie can feed this subtree from the feeder's own group."""
+        layout, entries = self._layout, self._layout.entries
+        leads_in = layout.holds(top, entries["bus"]) & ~layout.holds(top, entries["tail"])
+        return bool((leads_in & (entries["group"] == 0)).any())
+
+    def _tops_around(self, flaw: Flaw) -> np.ndarray:
+        """Return the path along which the sector's top can move, with the same ties and capacitors below it.
+
+        An outage from the highest of them leaves the most to restore, since it only takes more load off the feeder.
+        The lower half of the way to the next device is left for that one to move in.
+        """
+        layout, vertices, top = self._layout, self._layout.vertices, flaw.outage.top
+        if vertices["standing"][top]:
+            return np.array([top])
+        every = np.arange(len(vertices))
+        is_alike = layout.holds(every, top) | layout.holds(top, every)
+        for counts in (layout.entries_below, layout.capacitors_below):
+            is_alike &= counts == counts[top]
+        if self._has_own_supply(top):  # The load that an outage from further up takes off is room for that tie.
+            is_alike &= vertices["below"] <= vertices["below"][top] + SETTINGS.lesson_margin * flaw.excess
+        path = np.flatnonzero(is_alike)
+        cuts = np.flatnonzero((vertices["standing"][path] > 0) | np.isin(path, layout.lines_of(flaw.is_used)))
+        own = int(np.searchsorted(path, top))
+        above, below = cuts[cuts < own].max(initial=-1), cuts[cuts > own].min(initial=2 * len(path))
+        return path[above + 1 : (own + below + 1) // 2]
+
+    def _tops_for_search(self, flaw: Flaw, goal: float) -> np.ndarray:
+        """Return the tops for which one search can speak, with no more than the goal restored.
+
+        Among capacitors, less live load may break a limit. That must not be what holds the restoration back.
+        """
+        tops, own, is_inductive = self._tops_around(flaw), np.array([flaw.outage.top]), self._layout.is_inductive
+        if len(tops) == 1 or (self._has_own_supply(flaw.outage.top) and not is_inductive):
+            return own
+        found, most = self._trials.best(flaw.outage_from(tops), flaw.is_used, SETTINGS.lesson_tolerance * flaw.excess)
+        return tops if most <= goal and (found > 0 or is_inductive) else own

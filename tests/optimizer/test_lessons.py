@@ -1,0 +1,206 @@
+"""The lessons of the split by stage, on networks worked by hand and against the simulator."""
+
+import re
+from dataclasses import replace
+from itertools import combinations
+from pathlib import Path
+
+import numpy as np
+import pytest
+from factories import random_network, random_study, with_planning_data
+from test_prover_parts import simulator_for
+from test_tight_tables import simulated_stage
+from test_worked_example import NETWORK
+
+from switchopt import Bus, Device, Line, Network, solve
+from switchopt.exact.stages import settings
+from switchopt.exact.stages.learning.curriculum import Curriculum
+from switchopt.exact.stages.learning.rays import Ray, widened
+from switchopt.exact.stages.learning.study import Assignment, Memo, study
+from switchopt.exact.stages.lessons import NO_LESSONS
+from switchopt.exact.stages.relaxation import Accuracy, Relaxation
+from switchopt.heuristics.search import Search
+from switchopt.instances.network import Level
+from switchopt.instances.question.problem import Problem
+from switchopt.models.simulator import settings as simulator_settings
+from switchopt.models.simulator.engine import Simulator
+from switchopt.models.simulator.grid.records import WORTH
+
+NO_STOP = np.zeros(1, np.uint8)
+
+
+class Pupil:
+    """One subproblem, with all that it has learnt."""
+
+    def __init__(self, search, number=0):
+        self.search, self.relaxation, self.part = search, Relaxation.of(search), range(number, number + 1)
+        self.lessons, self.memo = NO_LESSONS, Memo()
+        self.candidate_of = self.relaxation.sharing.candidate_of[self.relaxation.copies_of(self.part)]
+
+    def only(self, plan, prices=0.0):
+        return np.where(np.isin(self.candidate_of, plan), prices, np.inf)
+
+    def learn(self, prices):
+        for _ in range(5):
+            assignment = Assignment(self.part.start, prices, self.lessons, self.memo, 1e-9, 10**8)
+            self.lessons, self.memo, gain, _ = study(self.search, assignment)
+            if not gain:
+                break
+        return self
+
+    def value(self, prices, **accuracy):
+        accuracy = Accuracy(**{"is_tight": True, "lessons": {self.part.start: self.lessons}} | accuracy)
+        return self.relaxation.solve(self.part, prices, NO_STOP, accuracy).value
+
+
+def learnt_value(network, switches):
+    simulator = simulator_for(len(switches), network)
+    pupil = Pupil(Search(simulator, NO_STOP))
+    prices = pupil.only(simulator.problem.plan_of(switches))
+    return pupil.learn(prices).value(prices)
+
+
+def test_the_example_in_the_manual():
+    page = (Path(__file__).parents[2] / "docs/mathematics.md").read_text(encoding="utf-8")
+    rows = re.findall(r"^\| (b [ct ]+) \| (\d+) \| (\d+) \| (\d+) \|$", page, re.MULTILINE)
+    simulator = simulator_for(3)
+    pupil = Pupil(Search(simulator, NO_STOP))
+    pupil.learn(pupil.only(simulator.problem.plan_of(["b", "t"])))
+    for switches, *values in rows:
+        plan = simulator.problem.plan_of(switches.split())
+        found = [pupil.value(pupil.only(plan), lessons={}), pupil.value(pupil.only(plan)), simulator.value(plan)]
+        assert found == pytest.approx([*map(float, values)], abs=0.5)
+    assert len(rows) == 2
+    (lesson,) = pupil.lessons.kept
+    assert (lesson.tops.tolist(), lesson.most) == ([0], pytest.approx(0, abs=1e-3))
+    assert pupil.candidate_of[lesson.escapes].tolist() == list(simulator.problem.plan_of(["c"]))
+
+
+@pytest.mark.parametrize(("laterals_kw", "restored_kw"), [([300], 400), ([300, 30], 430), ([300, 60, 60], 460)])
+def test_a_lateral_that_is_too_heavy_for_the_tie_stays_off(tune, laterals_kw, restored_kw):
+    """The laterals hang on C behind fuses, and the tie has 100 kW to spare for them."""
+    tune(settings, cap_steps=0)
+    buses = [Bus(f"D{n}", 10, p_kw=kw) for n, kw in enumerate(laterals_kw)]
+    lines = [Line(bus.id, "C", bus.id, candidate=False) for bus in buses]
+    fuses = [Device(line.id, "fuse", "C") for line in lines]
+    value = learnt_value(Network([*NETWORK.buses, *buses], [*NETWORK.lines, *lines], fuses), ["c", "t"])
+    assert value == pytest.approx(3 * (700 + sum(laterals_kw) - restored_kw) + 400 + sum(laterals_kw), rel=1e-3)
+
+
+def test_two_ties_cannot_share_a_sector(tune):
+    """Q and R give 300 kVA each. X and Y have 100 kW, and F between them has 350 kW."""
+    tune(settings, cap_steps=0)
+    buses = [Bus("S", 10, True), *(Bus(name, 10, True, capacity_kva=300) for name in "QR"), Bus("A", 10)]
+    buses += [Bus("F", 10), Bus("G", 10, p_kw=350), *(Bus(name, 10, p_kw=100) for name in "XY")]
+    lines = [Line("a", "S", "A", 1, 1), Line("f", "A", "F"), Line("g", "F", "G"), Line("x", "F", "X")]
+    lines += [Line("y", "F", "Y"), Line("q", "Q", "X", normally_open=True), Line("r", "R", "Y", normally_open=True)]
+    assert learnt_value(Network(buses, lines), list("fxyqr")) == pytest.approx(350, abs=0.5)
+
+
+def test_rays_advance_together_and_close_in_on_the_site_that_helps():
+    rays, trials = [Ray(np.arange(20), 4), Ray(np.arange(20, 40), 4)], []
+
+    def is_harmless(is_allowed):
+        trials.append(is_allowed)
+        return not is_allowed[30]
+
+    is_allowed = widened(np.zeros(40, bool), rays, is_harmless, lambda: True)
+    assert np.flatnonzero(trials[0]).tolist() == [0, 1, 2, 3, 20, 21, 22, 23]
+    assert np.flatnonzero(is_allowed).tolist() == list(range(30))
+    assert len(trials) < 12
+
+
+def test_rays_end_with_their_work():
+    turns = iter([True, False])
+    is_allowed = widened(np.zeros(20, bool), [Ray(np.arange(20), 4)], lambda _: True, lambda: next(turns))
+    assert is_allowed.sum() == 4
+
+
+def pupils_of(seed):
+    """The subproblems of a random network in which ties meet limits. Each has learnt at a few random prices."""
+    rng = np.random.default_rng(seed)
+    chances = {"devices": 0.5, "reserves": 0.4, "capacitors": 0.5, "ratios": 0.3}
+    sizes = {"size": int(rng.integers(8, 13)), "ties": int(rng.integers(2, 6))}
+    network = random_network(seed, **sizes, **{name: rng.random() < chance for name, chance in chances.items()})
+    if rng.random() < 0.4:
+        network = with_planning_data(seed, network, catalogue=rng.random() < 0.5)
+    simulator = Simulator(Problem(network, random_study(seed, devices=True, use_ties=True)))
+    search, evaluator = Search(simulator, NO_STOP), simulator.evaluator(cache_mb=0)
+    for own in Relaxation.of(search).tight(NO_STOP).subproblems:
+        if own["levels"] and own["tied_share"] == 1 and own["measure"] == WORTH:
+            pupil, scale = Pupil(search, int(own["number"])), simulated_stage(evaluator, own, ())
+            for share in (0.02, 0.05, 0.15):
+                pupil.learn(rng.random(len(pupil.candidate_of)) * share * scale)
+            yield pupil, scale, lambda plan, own=own: simulated_stage(evaluator, own, plan)
+
+
+def check_lessons(seed):
+    """Return how many random sets of devices have had their least priced value raised by lessons."""
+    rng, raised = np.random.default_rng(seed), 0
+    for pupil, scale, simulated in pupils_of(seed):
+        problem = pupil.search._problem
+        for _ in range(3 * bool(pupil.lessons.kept)):
+            allowed = problem.with_room(rng.permutation(np.unique(pupil.candidate_of)).tolist())[:8]
+            prices = rng.random(len(pupil.candidate_of)) * scale / 40
+            pupil.learn(pupil.only(allowed, prices))
+            plans = [plan for size in range(len(allowed) + 1) for plan in combinations(allowed, size)]
+            least = min(simulated(plan) + prices @ np.isin(pupil.candidate_of, plan) for plan in plans)
+            value = pupil.value(pupil.only(allowed, prices))
+            assert value <= least + 1e-7 * scale, seed
+            raised += value > pupil.value(pupil.only(allowed, prices), lessons={}) + 1e-4 * scale
+        for share in (0.3, 0.5, 0.7, 0.9):
+            plan = problem.with_room(np.flatnonzero(rng.random(len(problem.candidates)) < share).tolist())
+            least = min(simulated(plan), simulated(()))
+            assert pupil.value(pupil.only(plan)) <= least + 1e-7 * scale, seed
+    return raised
+
+
+@pytest.mark.parametrize("is_large", [False, True])
+def test_no_plan_is_cheaper_in_the_simulator_than_the_lessons_say(tune, is_large):
+    tune(settings, cap_steps=0)
+    tune(simulator_settings, large_group_buses=0 if is_large else 600)
+    assert sum(map(check_lessons, range(25))) >= 5
+
+
+def test_lessons_hold_when_their_searches_are_cut_short(tune):
+    tune(settings, cap_steps=0, trial_steps=60, bounding_steps=400, lesson_steps=20_000)
+    assert sum(map(check_lessons, range(25, 45))) >= 2
+
+
+@pytest.mark.parametrize("levels", [(), (Level(0.3, 1), Level(0.7, 0.7))])
+def test_the_labels_that_are_dropped_never_hold_the_cheapest_plan(tune, levels):
+    tune(settings, cap_steps=0)
+    lessons = 0
+    for seed in range(8):
+        network, rng = replace(random_network(seed, size=24, reserves=True), levels=levels), np.random.default_rng(seed)
+        pupil = Pupil(Search(Simulator(Problem(network)), NO_STOP))
+        allowed = [*rng.permutation(np.unique(pupil.candidate_of))[:6], *pupil.candidate_of[-2:]]
+        prices = rng.random(len(pupil.candidate_of)) * pupil.value(pupil.only([])) / 40
+        lessons += len(pupil.learn(pupil.only(allowed, prices)).lessons.kept)
+        plans = [plan for size in range(len(allowed) + 1) for plan in combinations(allowed, size)]
+        least = min(pupil.value(pupil.only(plan)) + prices @ np.isin(pupil.candidate_of, plan) for plan in plans)
+        assert pupil.value(pupil.only(allowed, prices)) == pytest.approx(least)
+    assert lessons >= 4
+
+
+def test_a_strict_pass_that_is_given_up_leaves_a_lower_value(tune):
+    lowered = 0
+    for seed in range(6):
+        pupil = Pupil(Search(Simulator(Problem(random_network(seed, size=40, reserves=True))), NO_STOP))
+        prices = np.full(len(pupil.candidate_of), 100.0)
+        full = pupil.learn(prices).value(prices)
+        pupil.relaxation._local.passes.program.sets.effort["strict_steps"] = 0
+        given_up = pupil.value(prices)
+        assert pupil.value(prices, lessons={}) <= given_up <= full
+        lowered += given_up < full
+    assert lowered >= 1
+
+
+def test_lessons_narrow_the_gap_of_a_run(tune, monkeypatch):
+    tune(settings, probes=0)
+    network = random_network(7, size=40, reserves=True)
+    optimum, learnt = (solve(network, 6, route=route, method="exact") for route in ("faults", "stages"))
+    monkeypatch.setattr(Curriculum, "is_empty", True)
+    unlearnt = solve(network, 6, route="stages", method="exact")
+    assert unlearnt.lower_bound < 0.95 * optimum.value
+    assert learnt.lower_bound == pytest.approx(optimum.value)
