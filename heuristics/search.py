@@ -13,6 +13,7 @@ from switchopt.instances.question.problem import Plan
 from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.grid.records import CUSTOMERS, WORTH
 from switchopt.models.simulator.grid.regions import regions_of
+from switchopt.models.simulator.objective.state import Evaluator
 from switchopt.models.simulator.objective.values import feeder_value
 from switchopt.models.simulator.sectors import place_only
 
@@ -112,6 +113,15 @@ class Search:
             place_only(evaluator.devices, switches)
             self._feeder_values[key] = feeder_value(evaluator, feeder)
         return self._feeder_values[key]
+
+    def _simulated(self, feeder: int, switches: Plan) -> float:
+        """The same with no restoration estimated."""
+        place_only(self._without_estimates.devices, switches)
+        return feeder_value(self._without_estimates, feeder)
+
+    @cached_property
+    def _without_estimates(self) -> Evaluator:
+        return self._simulator.search_evaluator(self._state.stop, estimates=False)
 
     def _plan(self) -> Plan:
         return tuple(sorted(self._state.order[: self._status["count"]].tolist()))

@@ -8,8 +8,8 @@ from functools import partial
 
 from switchopt.exact.faults.search import FaultSearch
 from switchopt.exact.feeders.search import Decomposition
+from switchopt.exact.jury import Jury
 from switchopt.exact.settings import SETTINGS
-from switchopt.exact.stages.review import best_finalist
 from switchopt.exact.stages.search import StageSearch
 from switchopt.exact.turns import Contender, Split, whose_turn
 from switchopt.heuristics.methods import Heuristic, polish
@@ -60,29 +60,19 @@ def _run_splits(run: Run, route: str, decomposition: Decomposition | None, *, by
         search = _start_by_stage(run, workers)
         with _tightening_ahead(run, search, pool):
             _finish_first_round(run, search)
-            review_s = run.leave_time_to_compare(trial) if (trial := run.calibrate()) else 0.0
+            jury = Jury.for_run(run, search)
             # A small network has had its heuristic, and the exact splits need the time.
             if not _is_small(run.simulator):
                 _tighten_root(run, search)
+        if jury is not None:
+            jury.sit_midway()
         _take_turns(run, [Contender(_BY_STAGE, lambda: search, SETTINGS.steps_per_stage_work), *contenders])
     _polish(run, 1.0)
     if not run.is_over and not _is_small(run.simulator):
         # The columns come from a relaxation, so the time that is left goes to plans that owe nothing to it.
         run.search("iscpr", run.clock, SETTINGS.last_starts, run.tracker.incumbent.plan)
-    if review_s and not (run.tracker.is_closed or run.clock.interrupted):
-        _review(run, search, review_s)
-
-
-def _review(run: Run, search: StageSearch, overtime_s: float) -> None:
-    """Let the simulator choose among the best plans, in the time that is left and this much more."""
-    tracker = run.tracker
-    if (tracker.lower_bound or 0.0) > (1 - SETTINGS.reviewed_gap) * tracker.incumbent.value:
-        return
-    tracker.enter("comparing the best plans")
-    with run.clock.overtime(run.clock.limit_s + overtime_s - run.clock.elapsed_s) as clock:
-        best = best_finalist(search.pool, tracker.incumbent.plan, partial(run.simulated, clock=clock), clock)
-    if best is not None:
-        tracker.settle_on(best)
+    if jury is not None:
+        jury.sit_at_end()
 
 
 def _take_turns(run: Run, contenders: list[Contender]) -> None:

@@ -10,14 +10,16 @@ class Settings(NamedTuple):
     wide_candidates: int = 500  # With more candidates than this,
     wide_feeders: int = 5  # and more feeders than this, a rough plan is enough for the split by feeder.
     most_sampled: int = 2000  # A sample for that plan holds at most this many candidates.
-    root_share: float = 0.55  # Each round at the root of the split by stage gets this share of the time that is left,
-    column_share: float = 0.15  # further columns this share,
-    first_polish_share: float = 0.12  # and improving their plan this share after the first round,
-    polish_share: float = 0.3  # and this share after the second,
+    root_share: float = 0.45  # Each round at the root of the split by stage gets this share of the time that is left,
+    column_share: float = 0.08  # further columns this share,
+    first_polish_share: float = 0.08  # and improving their plan this share after the first round,
+    polish_share: float = 0.15  # and this share after the second,
     polishers: int = 2  # in this many starts at a time.
     tightening_gap: float = 0.1  # Once the gap is below this, the tight tables are made beside the first round,
     tightening_share: float = 0.45  # in at most this share of the time that is left.
     last_starts: int = 32  # If the splits end early, the heuristic gets these. They guard against poor columns.
+    review_share: float = 0.35  # Where searches estimate, a review of the columns gets this share after the root.
+    scoring_room: float = 1.5  # A review leaves this many times the time that scoring its plan should take.
     reviewed_gap: float = 1e-3  # With a narrower gap, the simulator does not compare the best plans.
 
     # Turns. Work is counted in the steps of a restoration.

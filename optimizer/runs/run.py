@@ -36,7 +36,7 @@ _MOST_SCORING_SHARE, _CALIBRATING = 0.3, 8.0  # of the time limit; and of that t
 _LEAST_SCORING_S = 0.3
 _MOST_DOUBT_SHARE = 0.8  # Hard restorations get up to this share of the time that is left after the first plan.
 _COMPARING_STEPS = USUAL_STEPS / 4
-_COMPARING_SHARE = 0.15  # Comparing the best plans gets up to this share of that time,
+_COMPARING_SHARE = 0.12  # Comparing the best plans gets up to this share of that time,
 _LEAST_COMPARED, _COMPARED = 3, 20  # if that is enough to score this many. It gets no more than this many need.
 _BEFORE_SHARE = 0.06  # Scoring the network as it is, when that is asked for, may add this share to a time limit.
 
@@ -46,6 +46,7 @@ WarmStart = PathLike | Heuristic | Sequence[str] | None
 class Trial(NamedTuple):
     """This is what simulating one plan has shown."""
 
+    scoring: Scoring
     seconds: float
     doubt_share: float  # of its gap, that lies in restorations which were cut short
 
@@ -173,7 +174,7 @@ class Run:
             return None
         self.tracker.calibrate(scoring.value)
         gap, doubt = scoring.value - (self.tracker.lower_bound or 0.0), scoring.value - scoring.least
-        return Trial(self.clock.elapsed_s - started_s, min(doubt / gap, 1) if gap > 0 else 0.0)
+        return Trial(scoring, self.clock.elapsed_s - started_s, min(doubt / gap, 1) if gap > 0 else 0.0)
 
     def leave_time_to_compare(self, trial: Trial) -> float:
         """Bring the limit forward for the simulator, and return the seconds in which it may compare the best plans."""

@@ -22,14 +22,11 @@ from factories import (
 
 from switchopt import Bus, Item, Line, Network, Study, solve
 from switchopt.exact import settings as exact_settings
-from switchopt.exact.columns import Column
 from switchopt.exact.stages import settings
-from switchopt.exact.stages.master import ColumnPool
 from switchopt.exact.stages.mixes import counts_within
 from switchopt.exact.stages.multipliers import Multipliers
 from switchopt.exact.stages.plans import _trimmed, price_factors
 from switchopt.exact.stages.relaxation import Accuracy, Relaxation
-from switchopt.exact.stages.review import best_finalist
 from switchopt.exact.stages.search import StageSearch
 from switchopt.heuristics.multistart import Tracker
 from switchopt.heuristics.search import Search
@@ -188,22 +185,6 @@ def test_a_relaxation_goes_with_its_simulator_without_the_garbage_collector():
     assert relaxation() is not None
     del simulator
     assert relaxation() is None
-
-
-def test_the_simulator_overrules_the_estimates_among_the_finalists():
-    """The pool is told that the motor switch on b is the best, which the simulator finds 600 dearer than that on c."""
-    problem = Problem(NETWORK, STUDY, budget=3)
-    simulator, on_b, on_c = Simulator(problem), problem.plan_of(["b:motor"]), problem.plan_of(["c:motor"])
-    pool = ColumnPool(simulator)
-    pool.add([Column(0, (), 4200), Column(0, on_b, 1000), Column(0, on_c, 1100)])
-    best = best_finalist(pool, on_b, lambda plan: Scoring(Restorations(simulator, plan).solve()), Clock())
-    assert (best.plan, best.value) == (on_c, pytest.approx(1200))
-
-
-def test_no_finalist_counts_once_the_time_is_up():
-    simulator = Simulator(Problem(NETWORK, STUDY, budget=3))
-    with Clock(0) as clock:
-        assert best_finalist(ColumnPool(simulator), (), lambda plan: None, clock) is None
 
 
 @pytest.mark.parametrize("seed", range(10))

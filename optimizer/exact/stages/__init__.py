@@ -5,7 +5,7 @@ the top down:
 
 ==================  ===============================================================================================
 ``search.py``       branches on ``mixes.py`` and on counts. ``plans.py`` and ``master.py`` make its plans.
-``review.py``       lets the simulator choose among the best of those.
+``review.py``       lets the simulator choose among their columns, and improve them by ``slides.py``.
 ``ascent.py``       raises the bound of one node, by the subgradient steps of ``multipliers.py`` and ``sharing.py``.
 ``learning``        finds ``lessons.py``, where the subproblems expect more to come back than the simulator finds.
 ``relaxation.py``   solves the subproblems at given prices.

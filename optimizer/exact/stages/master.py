@@ -16,6 +16,8 @@ from switchopt.instances.question.problem import Plan
 from switchopt.models.clock import Clock
 from switchopt.models.simulator.engine import Simulator
 
+Key = tuple[int, Plan]  # A column goes by its feeder and its devices.
+
 
 class ColumnPool:
     """In a plan from this pool, a feeder may count on a tie that is at least as quick as the one in its column."""
@@ -24,7 +26,7 @@ class ColumnPool:
         self._problem, self._candidates = simulator.problem, simulator.grid.candidates
         self._feeders, self._at_site = len(simulator.grid.feeders), simulator.at_site
         self._is_shared = self._candidates["other"] >= 0
-        self.values: dict[tuple[int, Plan], float] = {}
+        self.values: dict[Key, float] = {}
 
     def add(self, columns: Iterable[Column]) -> None:
         """Add these columns, unless they are there."""
@@ -37,13 +39,13 @@ class ColumnPool:
             if key not in self.values and not search.out_of_time:
                 self.values[key] = search._feeder_value(*key)
 
-    def with_values(self, values: dict[tuple[int, Plan], float]) -> "ColumnPool":
+    def with_values(self, values: dict[Key, float]) -> "ColumnPool":
         """Return a pool with these columns in place of its own."""
         other = copy.copy(self)
         other.values = values
         return other
 
-    def keys_of(self, plan: Plan) -> list[tuple[int, Plan]]:
+    def keys_of(self, plan: Plan) -> list[Key]:
         """Return each feeder with the devices of this plan that touch it."""
         parts = defaultdict(list)
         for index, sides in zip(plan, self._candidates[["feeder", "other"]][list(plan)].tolist(), strict=True):
@@ -57,7 +59,7 @@ class ColumnPool:
         switches = {switch for _, own in keys for switch in own}
         return allowed_part(self._problem, sorted(own for own in switches if not self._is_outdone(own, switches)))
 
-    def _by_greed(self) -> list[tuple[int, Plan]]:
+    def _by_greed(self) -> list[Key]:
         """Move a feeder to the column that gains the most for the budget that it adds, again and again."""
         problem, keys = self._problem, list(self.values)
         feeders, weights = np.array([key[0] for key in keys], int), np.array([problem.spent(key[1]) for key in keys])
@@ -72,18 +74,23 @@ class ColumnPool:
             chosen[feeders[best]], left = best, left - added[best]
         return [keys[index] for index in chosen[chosen >= 0]]
 
-    def _by_integer_program(self, clock: Clock) -> list[tuple[int, Plan]] | None:
+    def ranked(self, clock: Clock) -> list[Key] | None:
+        """Return the columns in the order in which the linear program likes them, if it is solved in time."""
         keys, solver = list(self.values), highspy.Highs()
         solver.silent()
         solver.passModel(self._model(keys))
         if not run_within(solver, clock) or solver.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             return None
-        # Columns without devices stay, so that some plan always fits the budget.
-        reduced_costs = np.array(solver.getSolution().col_dual)[: len(keys)] * [bool(switches) for _, switches in keys]
         is_unused = np.array(solver.getSolution().col_value)[: len(keys)] < 1e-9
-        ranked = np.argsort(reduced_costs * is_unused, kind="stable")
-        keys = [keys[index] for index in sorted(ranked[: 3 * self._feeders + SETTINGS.most_columns])]
+        reduced_costs = np.array(solver.getSolution().col_dual)[: len(keys)] * is_unused
+        return [keys[index] for index in np.argsort(reduced_costs, kind="stable")]
 
+    def _by_integer_program(self, clock: Clock) -> list[Key] | None:
+        if (ranked := self.ranked(clock)) is None:
+            return None
+        # Columns without devices stay, so that some plan always fits the budget.
+        liked = set(ranked[: 2 * self._feeders + SETTINGS.most_columns])
+        keys = [key for key in self.values if key in liked or not key[1]]
         solver, model = highspy.Highs(), self._model(keys)
         model.integrality_ = [highspy.HighsVarType.kInteger] * model.num_col_
         solver.silent()
@@ -104,7 +111,7 @@ class ColumnPool:
         own, speeds = self._at_site[self._candidates["site"][tie]], self._candidates["speed"]
         return [tie, *(other for other in own[own >= 0].tolist() if speeds[other] < speeds[tie])]
 
-    def _model(self, keys: list[tuple[int, Plan]]) -> highspy.HighsLp:
+    def _model(self, keys: list[Key]) -> highspy.HighsLp:
         """Let each feeder take one column, buy each shared tie in those, and keep the budget."""
         weights, charges, is_shared = self._problem.weights, self._problem.charges, self._is_shared.tolist()
         budget_row, use_rows, costs = self._feeders, dict[tuple[int, int], int](), []

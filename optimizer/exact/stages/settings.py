@@ -109,7 +109,12 @@ class Settings(NamedTuple):
     most_wait: int = 40  # and either after up to this many if that is dear.
     most_columns: int = 600  # The integer program takes these, besides those of the linear one.
     master_nodes: int = 200
-    most_finalists: int = 16  # Where the search estimates, the simulator chooses among this many plans.
+    reviewed_columns: int = 8  # Where the search estimates, a round simulates this many columns besides the plan's,
+    slide_trials: int = 8  # and this many slides on each feeder.
+    slides_per_trial: int = 12  # It screens up to this many for each of those.
+    longest_slide: int = 64  # in lines
+    least_hope: float = 0.005  # A slide may look worse by a random share of the relaxation's error, from this up.
+    idle_reviews: int = 8  # The review ends after this many rounds without a better plan.
     expected_error: float = 0.5  # An estimate is taken to err by this share of the least error that it has found.
 
 

@@ -1,0 +1,61 @@
+"""This module gives the simulator its say on the plan of a run whose searches only estimate restorations."""
+
+from switchopt.exact.settings import SETTINGS
+from switchopt.exact.stages.review import Review
+from switchopt.exact.stages.search import StageSearch
+from switchopt.heuristics.search import Scored
+from switchopt.heuristics.workers import open_workers
+from switchopt.models.clock import Clock
+from switchopt.runs.run import Run, Trial
+
+
+class Jury:
+    """A jury reviews the columns twice: once the root is bounded, which shows the true gap, and at the end."""
+
+    def __init__(self, run: Run, search: StageSearch, trial: Trial, overtime_s: float) -> None:
+        self._run, self._search, self._trial, self._overtime_s = run, search, trial, overtime_s
+        self._review: Review | None = None
+        self._best, self._has_sat = trial.scoring, False  # of the plans that have been scored
+
+    @classmethod
+    def for_run(cls, run: Run, search: StageSearch) -> "Jury | None":
+        """Score the best plan once, and set time aside for a jury. There is none if it is needless or too slow."""
+        trial = run.calibrate()
+        return (
+            cls(run, search, trial, overtime_s) if trial and (overtime_s := run.leave_time_to_compare(trial)) else None
+        )
+
+    def sit_midway(self) -> None:
+        """Review the columns in a share of the time that is left."""
+        with self._run.clock.portion(SETTINGS.review_share) as clock:
+            self._sit(clock)
+
+    def sit_at_end(self) -> None:
+        """Review the columns in the time that was set aside. No plan that is only estimated can then be the result."""
+        run = self._run
+        with run.clock.overtime(run.clock.limit_s + self._overtime_s - run.clock.elapsed_s) as clock:
+            self._sit(clock)
+        if self._has_sat and not run.tracker.is_closed:
+            run.tracker.settle_on(Scored(self._best.value, tuple(self._best.plan)))
+
+    def _sit(self, clock: Clock) -> None:
+        run, tracker, review_s = (
+            self._run,
+            self._run.tracker,
+            clock.remaining_s - SETTINGS.scoring_room * self._trial.seconds,
+        )
+        is_narrow = (tracker.lower_bound or 0.0) > (1 - SETTINGS.reviewed_gap) * tracker.incumbent.value
+        if tracker.is_closed or is_narrow or run.clock.interrupted or review_s < self._trial.seconds:
+            return
+        tracker.enter("comparing the best plans")
+        self._search.add_plan(tracker.incumbent.plan)
+        self._review = self._review or Review(self._search.pool, tracker.incumbent.plan, run.problem, run.options.seed)
+        # The workers of a cluster would first have to make the tight tables anew.
+        with clock.limited_to(review_s) as own, open_workers(run.simulator, own, run.options.threads, None) as workers:
+            self._review.improve(workers, self._search.rough_accuracy)
+        scoring = self._best if self._review.plan == self._best.plan else run.simulated(self._review.plan, clock)
+        if not clock.expired:
+            # Where restorations are cut short, a lower value alone may be the luck of their searches.
+            is_better = scoring.value < self._best.value and scoring.least <= self._best.least
+            self._best, self._has_sat = scoring if is_better else self._best, True
+            tracker.settle_on(Scored(self._best.value, tuple(self._best.plan)))

@@ -1,0 +1,64 @@
+"""The simulator's review of the columns, where searches only estimate restorations."""
+
+import numpy as np
+import pytest
+from factories import random_network
+from test_stages import NETWORK, STUDY
+
+from switchopt import Bus, Line, Network, Study, solve
+from switchopt.exact.columns import Column
+from switchopt.exact.stages.master import ColumnPool
+from switchopt.exact.stages.relaxation import Accuracy
+from switchopt.exact.stages.review import Review
+from switchopt.exact.stages.slides import slid
+from switchopt.heuristics.search import Search
+from switchopt.heuristics.workers import Workers
+from switchopt.instances.question.problem import Problem
+from switchopt.models.clock import Clock
+from switchopt.models.plain import PlainSimulator
+from switchopt.models.simulator import settings as simulator_settings
+from switchopt.models.simulator.engine import Simulator
+
+
+def reviewed(clock):
+    """The pool is told that the motor switch on b is the best, which the simulator finds 600 dearer than that on c."""
+    problem = Problem(NETWORK, STUDY, budget=3)
+    simulator, on_b, on_c = Simulator(problem), problem.plan_of(["b:motor"]), problem.plan_of(["c:motor"])
+    pool = ColumnPool(simulator)
+    pool.add([Column(0, (), 4200), Column(0, on_b, 1000), Column(0, on_c, 1100)])
+    review = Review(pool, on_b, problem, seed=0)
+    review.improve(Workers(simulator, clock), Accuracy(is_rough=True))
+    return [switch.id for switch in problem.switches_of(review.plan)]
+
+
+def test_the_simulator_overrules_the_estimates():
+    assert reviewed(Clock()) == ["c:motor"]
+
+
+def test_nothing_changes_once_the_time_is_up():
+    with Clock(0) as clock:
+        assert reviewed(clock) == ["b:motor"]
+
+
+def test_a_switch_slides_to_the_middle_of_an_even_feeder_but_not_to_a_dearer_line():
+    buses = [Bus("B0", 10, True), *(Bus(f"B{n}", 10, p_kw=10) for n in range(1, 41))]
+    lines = [Line(f"L{n}", f"B{n - 1}", f"B{n}", 1, 1, cost=2 if n == 21 else 1) for n in range(1, 41)]
+    network, study = Network(buses, lines), Study(placement="upstream")
+    problem = Problem(network, study, budget=2)
+    search = Search(Simulator(problem), np.zeros(1, np.uint8))
+    columns = slid(search, ((0, problem.plan_of(["L3"])), 40), Accuracy(is_rough=True), (0, 0))
+    (best,) = (switch.id for switch in problem.switches_of(columns[-1].switches))
+    assert best in ("L20", "L22")
+    assert columns[-1].value == pytest.approx(PlainSimulator(network, study).evaluate([best]).eens_kwh)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_review_gives_the_same_plan_for_any_number_of_jobs(tune, seed):
+    tune(simulator_settings, large_group_buses=0, dense_sectors=1)
+    network, phases = random_network(seed, size=30, ties=4, reserves=True, devices=True), set()
+    one, three = (
+        solve(network, 5, method="exact", route="stages", jobs=jobs, progress=lambda news: phases.add(news.phase))
+        for jobs in (1, 3)
+    )
+    assert (one.switches, one.lower_bound) == (three.switches, pytest.approx(three.lower_bound, rel=1e-12))
+    assert "comparing the best plans" in phases or one.gap < 1e-3
