@@ -8,11 +8,12 @@ are used up, it has the negative of the time at which that happened, and a longe
 import numpy as np
 
 from switchopt.instances.question.places import DOWNSTREAM, UPSTREAM
-from switchopt.models.kernels import Key, inner_kernel, kernel
+from switchopt.models.kernels import Bytes, Key, inner_kernel, kernel
 from switchopt.models.simulator.grid.records import INTERRUPTIONS, Feeder, Stage, mix
-from switchopt.models.simulator.objective.state import OFF_WORDS, Counting, Evaluator, is_estimated
-from switchopt.models.simulator.restoration.area import Area
-from switchopt.models.simulator.restoration.state import restore
+from switchopt.models.simulator.objective.state import OFF_WORDS, Counting, Evaluator, is_estimated, is_reusable
+from switchopt.models.simulator.restoration.area import Area, end_of, next_part
+from switchopt.models.simulator.restoration.state import Restorer, restore, start_outage
+from switchopt.models.simulator.restoration.whole import restores_all
 from switchopt.models.simulator.sectors import LINE_IS_CLEARED, Partition, places_on, split_into_sectors
 
 
@@ -33,8 +34,26 @@ def _restoration_key(area: Area, top: int, black: int) -> Key:
 
 
 @inner_kernel
+def _mark_fed(is_off: Bytes, restorer: Restorer, top: int, black: int) -> None:
+    """Take the sectors that the best restoration feeds out of those that are off."""
+    area, restorer.area.outage.black = restorer.area, black
+    start_outage(restorer, top)
+    if restores_all(restorer):
+        root = next_part(area, top)
+        while root < end_of(area):
+            is_off[root : area.partition.sectors[root].end] = 0
+            root = next_part(area, area.partition.sectors[root].end)
+        return
+    restorer.request.lists_arcs = 1
+    restore(restorer, top, black)
+    restorer.request.lists_arcs = 0
+    for arc in restorer.best_arcs[: restorer.found.arc_count]:
+        is_off[arc.sector] = 0
+
+
+@inner_kernel
 def _mark_off(evaluator: Evaluator, top: int, black: int) -> None:
-    """Fill `is_off` for the dark area. The same restorations come again and again, so the exact ones are cached."""
+    """Fill `is_off` for the dark area. The same restorations come again and again, so they are cached."""
     counting, restorer, sector = evaluator.counting, evaluator.restorer, evaluator.partition.sectors[top]
     is_off, key = counting.is_off[top : sector.end], _restoration_key(restorer.area, top, black)
     first = OFF_WORDS * np.int64(key % np.uint64(len(counting.cached_off) // OFF_WORDS))
@@ -46,13 +65,9 @@ def _mark_off(evaluator: Evaluator, top: int, black: int) -> None:
     is_off[:] = 1
     if not sector.on_spine:
         return
-    restorer.request.lists_arcs = 1
-    restore(restorer, top, black)
-    restorer.request.lists_arcs = 0
+    _mark_fed(counting.is_off, restorer, top, black)
     evaluator.tally.cut_short += restorer.found.is_cut_short
-    for arc in restorer.best_arcs[: restorer.found.arc_count]:
-        is_off[arc.sector - top] = 0
-    if not restorer.found.is_cut_short and len(is_off) <= 64 * (OFF_WORDS - 1):
+    if is_reusable(evaluator, restorer.found.is_cut_short != 0) and len(is_off) <= 64 * (OFF_WORDS - 1):
         slot[:] = 0
         slot[0] = key
         for index in range(len(is_off)):

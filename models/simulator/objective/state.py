@@ -63,3 +63,9 @@ def counted(objective: Objective, worth: float, rank: float) -> float:
 def is_estimated(objective: Objective, stage: Stage) -> bool:
     """Return whether the restorations of this stage are estimated, and not simulated."""
     return objective.estimates != 0 and stage.dense_sectors != 0
+
+
+@inner_kernel
+def is_reusable(evaluator: Evaluator, is_cut_short: bool) -> bool:
+    """Return whether a result may be cached. A search that estimates asks for no range, unless the time is up."""
+    return not is_cut_short or (evaluator.objective.estimates != 0 and not evaluator.stop[0])

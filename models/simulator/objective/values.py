@@ -5,7 +5,7 @@ import numpy as np
 from switchopt.models.kernels import Ints, Key, call_at, inner_kernel, kernel
 from switchopt.models.simulator.grid.records import Stage, mix
 from switchopt.models.simulator.objective.estimate import estimated_restoration
-from switchopt.models.simulator.objective.state import Evaluator, counted, is_estimated
+from switchopt.models.simulator.objective.state import Evaluator, counted, is_estimated, is_reusable
 from switchopt.models.simulator.restoration.state import restore
 from switchopt.models.simulator.sectors import Devices, find_cleared, place_plan, split_into_sectors
 
@@ -76,9 +76,7 @@ def _cached_stage_value(evaluator: Evaluator, feeder: int, stage: int) -> float:
     if is_cached and cache[slot].key == key:
         return cache[slot].value
     value = stage_value(evaluator, feeder, stage)
-    # A search that estimates asks for no range, and so may keep what was cut short before the time was up.
-    is_good_enough = evaluator.objective.estimates and not evaluator.stop[0]
-    if is_cached and (evaluator.tally.cut_short == cut_short or is_good_enough):
+    if is_cached and is_reusable(evaluator, evaluator.tally.cut_short > cut_short):
         cache[slot].key, cache[slot].value = key, value
     return value
 
