@@ -12,3 +12,4 @@ class Column:
     feeder: int
     switches: Plan
     value: float
+    is_guess: bool = False  # whether that value is only a relaxation's

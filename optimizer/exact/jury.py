@@ -49,10 +49,10 @@ class Jury:
             return
         tracker.enter("comparing the best plans")
         self._search.add_plan(tracker.incumbent.plan)
-        self._review = self._review or Review(self._search.pool, tracker.incumbent.plan, run.problem, run.options.seed)
+        self._review = self._review or Review(run.simulator, tracker.incumbent.plan, run.options.seed)
         # The workers of a cluster would first have to make the tight tables anew.
         with clock.limited_to(review_s) as own, open_workers(run.simulator, own, run.options.threads, None) as workers:
-            self._review.improve(workers, self._search.rough_accuracy)
+            self._review.improve(workers, self._search.pool, self._search.rough_accuracy)
         scoring = self._best if self._review.plan == self._best.plan else run.simulated(self._review.plan, clock)
         if not clock.expired:
             # Where restorations are cut short, a lower value alone may be the luck of their searches.

@@ -91,7 +91,8 @@ def _start_by_stage(run: Run, workers: Workers) -> StageSearch:
     run.leave_time_to_score()  # A first plan and bound matter more than a narrow range for their value.
 
     def is_far() -> bool:
-        return search.is_in_first_round and search.bound < (1 - SETTINGS.tightening_gap) * tracker.incumbent.value
+        is_wide = search.bound < (1 - SETTINGS.tightening_gap) * tracker.incumbent.value
+        return search.is_in_first_round and is_wide and search.work < SETTINGS.tightening_work
 
     _advance_while(run, search, is_far, SETTINGS.root_share)
     return search

@@ -15,7 +15,8 @@ class Settings(NamedTuple):
     first_polish_share: float = 0.08  # and improving their plan this share after the first round,
     polish_share: float = 0.15  # and this share after the second,
     polishers: int = 2  # in this many starts at a time.
-    tightening_gap: float = 0.1  # Once the gap is below this, the tight tables are made beside the first round,
+    tightening_gap: float = 0.1  # Once the gap is below this,
+    tightening_work: float = 300e6  # or after this much work, the tight tables are made beside the first round,
     tightening_share: float = 0.45  # in at most this share of the time that is left.
     last_starts: int = 32  # If the splits end early, the heuristic gets these. They guard against poor columns.
     review_share: float = 0.35  # Where searches estimate, a review of the columns gets this share after the root.

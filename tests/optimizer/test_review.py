@@ -26,8 +26,8 @@ def reviewed(clock):
     simulator, on_b, on_c = Simulator(problem), problem.plan_of(["b:motor"]), problem.plan_of(["c:motor"])
     pool = ColumnPool(simulator)
     pool.add([Column(0, (), 4200), Column(0, on_b, 1000), Column(0, on_c, 1100)])
-    review = Review(pool, on_b, problem, seed=0)
-    review.improve(Workers(simulator, clock), Accuracy(is_rough=True))
+    review = Review(simulator, on_b, seed=0)
+    review.improve(Workers(simulator, clock), pool, Accuracy(is_rough=True))
     return [switch.id for switch in problem.switches_of(review.plan)]
 
 

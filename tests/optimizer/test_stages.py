@@ -22,7 +22,9 @@ from factories import (
 
 from switchopt import Bus, Item, Line, Network, Study, solve
 from switchopt.exact import settings as exact_settings
+from switchopt.exact.columns import Column
 from switchopt.exact.stages import settings
+from switchopt.exact.stages.master import ColumnPool
 from switchopt.exact.stages.mixes import counts_within
 from switchopt.exact.stages.multipliers import Multipliers
 from switchopt.exact.stages.plans import _trimmed, price_factors
@@ -206,7 +208,7 @@ def test_draws_vary_the_prices_but_for_the_first_and_repeat():
 def test_trimming_offers_each_way_of_getting_within_the_budget():
     problem = Problem(NETWORK, STUDY, budget=3)
     search, both = Search(Simulator(problem), NO_STOP), problem.plan_of(["b:hand", "c:motor"])
-    columns = {column.switches for column in _trimmed(search, 0, both, 1.0)}
+    columns = {own for own, _ in _trimmed(search, both, lambda switches: search._feeder_value(0, switches), 1.0)}
     assert columns >= {both, both[:1], both[1:]}
 
 
@@ -227,3 +229,19 @@ def test_tight_tables_that_another_thread_has_not_finished_are_made_afresh(monke
             assert not builds
     simulator.shared(Relaxation).tight(NO_STOP)
     assert len(builds) == 2
+
+
+def test_plans_are_made_of_values_and_the_best_guesses_get_one_first(tune):
+    tune(settings, checked_guesses=1)
+    problem = Problem(NETWORK, STUDY, budget=3)
+    pool, on_b, on_c, by_hand = (
+        ColumnPool(Simulator(problem)),
+        *(problem.plan_of([own]) for own in ("b:motor", "c:motor", "b:hand")),
+    )
+    guesses = [Column(0, on_b, 1700, True), Column(0, on_c, 1000, True), Column(0, by_hand, 2500, True)]
+    pool.add([Column(0, (), 4200), *guesses])
+    assert (pool.best_plan(Clock()), pool.hopeful().best_plan(Clock())) == ((), on_c)
+    assert pool.most_wanted(on_c, Clock())[0] == (0, on_c)
+    pool.add([Column(0, on_c, 1200)])
+    assert pool.best_plan(Clock()) == on_c
+    assert pool.hopeful().values[0, on_b] == 1700 + settings.SETTINGS.expected_error * 200

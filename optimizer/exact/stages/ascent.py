@@ -53,14 +53,13 @@ class Node:
     def is_worked_out(self, target: float) -> bool:
         """Return whether the last bursts have gained so little that branching promises more."""
         bursts = SETTINGS.root_bursts if self.is_root else SETTINGS.child_bursts
-        if len(self.peaks) <= bursts or (len(self.peaks) < SETTINGS.most_bursts and self.breaks_limits):
-            return False
-        return not self.has_gained(target, bursts)
+        return not (self.has_gained(target, bursts) or (len(self.peaks) < SETTINGS.most_bursts and self.breaks_limits))
 
     def has_gained(self, target: float, bursts: int) -> bool:
         """Return whether the last so many bursts have gained notably, or it has not had so many."""
-        gain = self.peaks[-1] - self.peaks[-1 - bursts] if len(self.peaks) > bursts else math.inf
-        return gain > SETTINGS.least_gain * (target - self.peaks[-1])
+        if len(self.peaks) <= bursts:
+            return True
+        return self.peaks[-1] - self.peaks[-1 - bursts] > SETTINGS.least_gain * (target - self.peaks[-1])
 
 
 class Ascent(NamedTuple):

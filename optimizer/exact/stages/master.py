@@ -19,19 +19,31 @@ from switchopt.models.simulator.engine import Simulator
 Key = tuple[int, Plan]  # A column goes by its feeder and its devices.
 
 
+def column_at(search: Search, key: Key) -> Column | None:
+    """Give a column its value unless the time runs out, as the task of a worker."""
+    value = 0.0 if search.out_of_time else search._feeder_value(*key)
+    return None if search.out_of_time else Column(*key, value)
+
+
 class ColumnPool:
-    """In a plan from this pool, a feeder may count on a tie that is at least as quick as the one in its column."""
+    """In a plan from this pool, a feeder may count on a tie that is at least as quick as the one in its column.
+
+    Plans are made of the columns with `values`. Those with `guesses` wait until they are wanted enough to be worth one.
+    """
 
     def __init__(self, simulator: Simulator) -> None:
         self._problem, self._candidates = simulator.problem, simulator.grid.candidates
         self._feeders, self._at_site = len(simulator.grid.feeders), simulator.at_site
         self._is_shared = self._candidates["other"] >= 0
-        self.values: dict[Key, float] = {}
+        self.values, self.guesses = dict[Key, float](), dict[Key, float]()
 
     def add(self, columns: Iterable[Column]) -> None:
-        """Add these columns, unless they are there."""
+        """Add these columns, unless they are there. A later guess has had better tables, so it replaces another."""
         for column in columns:
-            self.values.setdefault((column.feeder, column.switches), column.value)
+            if column.is_guess:
+                self.guesses[column.feeder, column.switches] = column.value
+            else:
+                self.values.setdefault((column.feeder, column.switches), column.value)
 
     def add_plan(self, search: Search, plan: Plan) -> None:
         """Add the columns that make up this plan."""
@@ -39,11 +51,20 @@ class ColumnPool:
             if key not in self.values and not search.out_of_time:
                 self.values[key] = search._feeder_value(*key)
 
-    def with_values(self, values: dict[Key, float]) -> "ColumnPool":
-        """Return a pool with these columns in place of its own."""
-        other = copy.copy(self)
-        other.values = values
+    def hopeful(self) -> "ColumnPool":
+        """Return a pool that takes the guesses for values. It expects them to err by less than any has so far."""
+        errors, other = dict[int, float](), copy.copy(self)
+        for key in self.values.keys() & self.guesses.keys():
+            errors[key[0]] = min(errors.get(key[0], np.inf), max(self.values[key] - self.guesses[key], 0.0))
+        guesses = {key: own + SETTINGS.expected_error * errors.get(key[0], 0.0) for key, own in self.guesses.items()}
+        other.values = guesses | self.values
         return other
+
+    def most_wanted(self, plan: Plan, clock: Clock) -> list[Key]:
+        """Return the columns without a value that this plan has, and a few more that the linear program likes best."""
+        own = [key for key in self.keys_of(plan) if key not in self.values]
+        others = [key for key in self.hopeful().ranked(clock) or [] if key not in self.values and key not in own]
+        return own + others[: SETTINGS.checked_guesses]
 
     def keys_of(self, plan: Plan) -> list[Key]:
         """Return each feeder with the devices of this plan that touch it."""

@@ -2,7 +2,8 @@
 
 import heapq
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from itertools import takewhile
 
 import numpy as np
@@ -13,6 +14,7 @@ from switchopt.exact.stages.settings import SETTINGS
 from switchopt.exact.stages.subproblems import Subproblems
 from switchopt.heuristics.search import Search
 from switchopt.instances.question.problem import Plan, Problem
+from switchopt.models.simulator.engine import Simulator
 
 
 def price_factors(built: Subproblems, draw: int) -> np.ndarray:
@@ -37,8 +39,11 @@ def find_columns(
         copies, span = relaxation.copies_of(subproblems), search._simulator.grid.feeders[feeder]
         own_prices = prices[copies.start - first_copy : copies.stop - first_copy]
         chosen, own_work = _choose_in_turn(search, subproblems, own_prices, budget_price, accuracy)
-        trimmed = _trimmed(search, feeder, allowed_part(search._problem, chosen), budget_price)
-        columns += takewhile(lambda _: not search.out_of_time, trimmed)
+        switches, value_of = allowed_part(search._problem, chosen), partial(search._feeder_value, feeder)
+        if is_guess := _has_dear_restorations(search._simulator, feeder, switches):
+            value_of = partial(relaxation.value_of, feeder, stop=search._state.stop, accuracy=accuracy)
+        trimmed = takewhile(lambda _: not search.out_of_time, _trimmed(search, switches, value_of, budget_price))
+        columns += (Column(feeder, own, value, is_guess) for own, value in trimmed)
         # The simulator's true work depends on its caches, so this stands in for it.
         work += own_work + SETTINGS.flows_per_device * len(chosen) * int(span["flow_steps"])
     return columns, work
@@ -70,31 +75,45 @@ def _choose_in_turn(
     return candidates[is_chosen].tolist(), work
 
 
-def _trimmed(search: Search, feeder: int, switches: Plan, budget_price: float) -> Iterator[Column]:
-    """Yield the column, and then ever smaller ones. Stages that disagree choose too much, as each pays only a share.
+def _has_dear_restorations(simulator: Simulator, feeder: int, switches: Plan) -> bool:
+    """Return whether a search would simulate restorations in a large feeder, and not just estimate them."""
+    grid, span = simulator.grid, simulator.grid.feeders[feeder]
+    stages, entries = (
+        grid.stages[span["stage_start"] : span["stage_end"]],
+        grid.entries[span["entry_start"] : span["entry_end"]],
+    )
+    has_standing_tie = stages["start_h"] >= entries["standing_h"].min(initial=np.inf)
+    has_new_tie = (grid.candidates["site"][list(switches)] >= len(grid.buses)).any()
+    return bool(span["is_large"] and ((has_standing_tie | has_new_tie) & (stages["dense_sectors"] == 0)).any())
+
+
+def _trimmed(
+    search: Search, switches: Plan, value_of: Callable[[Plan], float], budget_price: float
+) -> Iterator[tuple[Plan, float]]:
+    """Yield these devices and then ever fewer, with their values. Stages that pay only a share choose too much.
 
     The device that gains the least for its price goes first. Gains are checked again only when they are the least.
     """
-    problem, column = search._problem, Column(feeder, switches, search._feeder_value(feeder, switches))
-    yield column
+    problem, value = search._problem, value_of(switches)
+    yield switches, value
 
-    def without(switch: int) -> tuple[float, int, Column]:
-        rest = tuple(other for other in column.switches if other != switch)
-        value = math.inf if search.out_of_time else search._feeder_value(feeder, rest)
+    def without(switch: int) -> tuple[float, int, Plan, float]:
+        rest = tuple(other for other in switches if other != switch)
+        rest_value = math.inf if search.out_of_time else value_of(rest)
         price = budget_price * problem.weights[switch] + problem.charges[switch]
-        return (value - column.value) / (price + 1e-100), switch, Column(feeder, rest, value)
+        return (rest_value - value) / (price + 1e-100), switch, rest, rest_value
 
     waiting = sorted(map(without, switches))
     while waiting and not search.out_of_time:
-        gain, switch, smaller = heapq.heappop(waiting)
-        if not set(smaller.switches) < set(column.switches):
+        gain, switch, rest, rest_value = heapq.heappop(waiting)
+        if not set(rest) < set(switches):
             heapq.heappush(waiting, without(switch))
-        elif gain < SETTINGS.trimmed_gain or problem.spent(column.switches) > problem.allowance:
-            if problem.spent(smaller.switches) <= problem.allowance < problem.spent(column.switches):
+        elif gain < SETTINGS.trimmed_gain or problem.spent(switches) > problem.allowance:
+            if problem.spent(rest) <= problem.allowance < problem.spent(switches):
                 # A cheaper device may have been enough to get within the budget.
-                yield from (other for *_, other in waiting if problem.spent(other.switches) <= problem.allowance)
-            column = smaller
-            yield column
+                yield from (other[2:] for other in waiting if problem.spent(other[2]) <= problem.allowance)
+            switches, value = rest, rest_value
+            yield switches, value
         else:
             return
 

@@ -1,10 +1,10 @@
 """This module lets the simulator choose the plan, where the search has only estimated the restorations of its columns.
 
 The error of an estimate differs from column to column by up to a few percent, so the best estimates need not make the
-best plan. Each round simulates the columns that the master problem likes best, and slides those of its plan.
+best plan. Each round simulates the columns that promise the most, and slides those of the most hopeful plan.
 """
 
-from collections.abc import Iterable
+import math
 from functools import partial
 
 from switchopt.exact.stages.master import ColumnPool, Key
@@ -13,27 +13,29 @@ from switchopt.exact.stages.settings import SETTINGS
 from switchopt.exact.stages.slides import slid
 from switchopt.heuristics.search import Search
 from switchopt.heuristics.workers import Workers
-from switchopt.instances.question.problem import Plan, Problem
+from switchopt.instances.question.problem import Plan
+from switchopt.models.simulator.engine import Simulator
 
 
-def _bound(search: Search, key: Key, accuracy: Accuracy) -> float:
+def _relaxed_value(search: Search, key: Key, accuracy: Accuracy) -> float:
     return Relaxation.of(search).value_of(*key, search._state.stop, accuracy)
 
 
 class Review:
     """A review keeps what it has simulated from one sitting to the next. Its `plan` is the best of that."""
 
-    def __init__(self, pool: ColumnPool, plan: Plan, problem: Problem, seed: int) -> None:
-        self._pool, self.plan, self._problem, self._seed, self._rounds = pool, plan, problem, seed, 0
-        self._simulated, self._estimates = dict[Key, float](), dict[Key, float]()
+    def __init__(self, simulator: Simulator, plan: Plan, seed: int) -> None:
+        self._problem, self._pool, self.plan = simulator.problem, ColumnPool(simulator), plan
+        self._seed, self._rounds = seed, 0
 
-    def improve(self, workers: Workers, accuracy: Accuracy) -> None:
-        """Simulate round after round, until the time is up or several in a row have found no better plan."""
-        pool, idle_rounds = self._pool, 0
-        liked = (pool.ranked(workers.clock) or [])[: 3 * len(pool.keys_of(())) + SETTINGS.most_columns]
-        keys = list(dict.fromkeys([*pool.keys_of(()), *pool.keys_of(self.plan), *liked]))
-        bounds = workers.map(partial(_bound, accuracy=accuracy), keys)
-        self._estimates = {key: max(bound, pool.values.get(key, 0.0)) for key, bound in zip(keys, bounds, strict=True)}
+    def improve(self, workers: Workers, estimated: ColumnPool, accuracy: Accuracy) -> None:
+        """Take the best of these columns for guesses, and simulate until the time is up or no better plan comes."""
+        first_keys, hopeful = [*estimated.keys_of(()), *estimated.keys_of(self.plan)], estimated.hopeful()
+        liked = (hopeful.ranked(workers.clock) or [])[: len(first_keys) + SETTINGS.most_columns]
+        keys, idle_rounds = list(dict.fromkeys([*first_keys, *liked])), 0
+        # The estimates are the better guess for sparse stages, and the subproblems for dense ones.
+        for key, value in zip(keys, workers.map(partial(_relaxed_value, accuracy=accuracy), keys), strict=True):
+            self._pool.guesses[key] = max(value, hopeful.values.get(key, 0.0))
         while idle_rounds < SETTINGS.idle_reviews and not workers.clock.expired:
             before = self.plan
             self._simulate_round(workers, accuracy)
@@ -41,40 +43,25 @@ class Review:
 
     def _simulate_round(self, workers: Workers, accuracy: Accuracy) -> None:
         """Simulate some columns. The very first round starts from the given plan, which all others have to beat."""
-        pool = self._pool.with_values(self._corrected() | self._simulated)
-        problem, plan = self._problem, pool.best_plan(workers.clock) if self._rounds else self.plan
-        plan = problem.filled(plan) if problem.exact_count else plan
-        own = pool.keys_of(plan)
-        others = [key for key in pool.ranked(workers.clock) or [] if key not in self._simulated and key not in own]
-        starts = [(key, SETTINGS.slide_trials if key in self._simulated else 0) for key in own]
-        starts += [(key, 0) for key in others[: SETTINGS.reviewed_columns]]
+        pool, plan = self._pool, self._pool.hopeful().best_plan(workers.clock) if self._rounds else self.plan
+        plan = self._problem.filled(plan) if self._problem.exact_count else plan
+        starts = [(key, 0) for key in pool.most_wanted(plan, workers.clock)]
+        starts += [(key, SETTINGS.slide_trials) for key in pool.keys_of(plan) if key in pool.values]
         found = workers.map(partial(slid, accuracy=accuracy, seed=(self._seed, self._rounds)), starts)
-        self._simulated |= {(own.feeder, own.switches): own.value for columns in found for own in columns}
+        pool.add(column for columns in found for column in columns)
         self._rounds += 1
-        slid_switches = {switch for columns in found[: len(own)] if columns for switch in columns[-1].switches}
-        for rival in (plan, tuple(sorted(slid_switches))):
-            self._take_if_better(rival)
-
-    def _value_of(self, keys: Iterable[Key]) -> float:
-        return sum(self._simulated[key] for key in keys)
+        ends = {key: columns[-1].switches for (key, _), columns in zip(starts, found, strict=True) if columns}
+        self._take_if_better(tuple(sorted({own for key in pool.keys_of(plan) for own in ends.get(key, key[1])})))
 
     def _take_if_better(self, plan: Plan) -> None:
         """Compare a plan with the best so far, if both are simulated on the feeders where they differ."""
-        problem = self._problem
         old, new = set(self._pool.keys_of(self.plan)), set(self._pool.keys_of(plan))
-        if problem.is_legal(plan) and old ^ new <= self._simulated.keys():
-            gain = self._value_of(sorted(old - new)) - self._value_of(sorted(new - old))
-            gain += sum(problem.charges[index] for index in self.plan) - sum(problem.charges[index] for index in plan)
-            if gain > 0:
-                self.plan = plan
 
-    def _corrected(self) -> dict[Key, float]:
-        """Add to each estimate a share of the least error on its feeder so far. Less than all gives others a chance."""
-        errors: dict[int, float] = {}
-        for key in self._simulated.keys() & self._estimates.keys():
-            errors[key[0]] = min(
-                errors.get(key[0], float("inf")), max(self._simulated[key] - self._estimates[key], 0.0)
+        def value_of(keys: set[Key], switches: Plan) -> float:
+            return math.fsum(
+                [*(self._pool.values[key] for key in keys), *(self._problem.charges[own] for own in switches)]
             )
-        return {
-            key: value + SETTINGS.expected_error * errors.get(key[0], 0.0) for key, value in self._estimates.items()
-        }
+
+        is_known = old ^ new <= self._pool.values.keys()
+        if is_known and self._problem.is_legal(plan) and value_of(new - old, plan) < value_of(old - new, self.plan):
+            self.plan = plan

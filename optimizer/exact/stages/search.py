@@ -17,7 +17,7 @@ from switchopt.exact.limits import FREE
 from switchopt.exact.stages.ascent import Ascent, Node, ascend, columns_at
 from switchopt.exact.stages.learning.curriculum import Curriculum
 from switchopt.exact.stages.learning.study import study
-from switchopt.exact.stages.master import ColumnPool
+from switchopt.exact.stages.master import ColumnPool, column_at
 from switchopt.exact.stages.mixes import Mixes
 from switchopt.exact.stages.multipliers import Multipliers
 from switchopt.exact.stages.relaxation import Accuracy, Relaxation
@@ -61,6 +61,7 @@ class StageSearch:
         self._last_rise, self._idle_branches = 0.0, 0  # the bound when it last rose notably, and the branches since
         self._numbers, self._offered = count(), set[Plan]()
         self._curriculum, self._is_tight, self._proven_at = Curriculum(self._relaxation), False, 0
+        self._checking_s = 0.0  # that guesses have taken
         self._scores: dict[bytes, float] = {}  # of the sets of candidates on which a branch has been probed
 
         self.add_plan(())
@@ -83,7 +84,7 @@ class StageSearch:
     @property
     def is_in_first_round(self) -> bool:
         """Say whether steps at the root still gain enough with its first tables."""
-        return self.is_at_root and self._needs_steps and not self._open[0][2].accuracy.is_tight
+        return self.is_at_root and self._needs_steps and not self._is_tight
 
     @property
     def is_at_root(self) -> bool:
@@ -117,7 +118,11 @@ class StageSearch:
     @property
     def _needs_steps(self) -> bool:
         """Say whether the lowest node still gains enough by steps, and could hold a better plan."""
-        return self._lowest_node < self._target and not self._open[0][2].is_worked_out(self._target)
+        if self._lowest_node >= self._target:
+            return False
+        node = self._open[0][2]
+        has_had_enough = self.work > SETTINGS.first_work or not node.has_gained(self._target, SETTINGS.first_bursts)
+        return not ((has_had_enough and self._can_tighten(node)) or node.is_worked_out(self._target))
 
     @property
     def _target(self) -> float:
@@ -140,7 +145,7 @@ class StageSearch:
             else:
                 heapq.heappush(self._open, (node.bound, next(self._numbers), node))
         self.tracker.prove(self.bound, BY_STAGE)
-        if self.work >= self._next_master or self.finished:
+        if (self.work >= self._next_master and self._has_time_to_check) or self.finished:
             self.combine()
 
     def _after_steps(self, node: Node) -> list[Node]:
@@ -150,25 +155,26 @@ class StageSearch:
         if self._needs_steps:
             return self._raised([node, heapq.heappop(self._open)[2]], 1)
         each = None if 0 < self._step_work < _WORTH_SHARING else self.workers.map
-        ascent = ascend(self.workers.search, self._informed(node), self._target, 1, each)
+        ascent = ascend(self.workers.search, self._informed(node), self._target, 1, each, self._is_proof_due(node))
         self._step_work = ascent.work // max(ascent.node.multipliers.steps.count - node.multipliers.steps.count, 1)
         return [self._taken(ascent)]
 
     def _with_studies(self, node: Node) -> Node:
-        """Take a burst of steps, while the other workers study some subproblems at the prices that it starts from.
-
-        With many lessons, an exact step can take longer than all of that. Not every burst then ends with one.
-        """
-        if proves := self.work >= self._proven_at + SETTINGS.proof_spacing * node.proof_work:
-            self._proven_at = self.work + node.proof_work
+        """Take a burst of steps, while the other workers study some subproblems at the prices that it starts from."""
         prices = node.multipliers.copy_prices(self._relaxation.sharing)
         assignments = self._curriculum.next_assignments(prices, self._target - node.bound)
-        burst = partial(ascend, node=self._informed(node), target=self._target, proves=proves)
+        burst = partial(ascend, node=self._informed(node), target=self._target, proves=self._is_proof_due(node))
         ascent, *studies = self.workers.map(_perform, [burst, *(partial(study, assignment=own) for own in assignments)])
         for assignment, studied in zip(assignments, studies, strict=True):
             self._curriculum.take(assignment, studied)
             self.work += SETTINGS.label_work_per_step * studied.work
         return replace(self._taken(ascent), learnt=(node.learnt + sum(studied.gain for studied in studies)) / 2)
+
+    def _is_proof_due(self, node: Node) -> bool:
+        """Return whether this burst should end with an exact step, which can take longer than several bursts."""
+        if is_due := self.work >= self._proven_at + SETTINGS.proof_spacing * node.proof_work:
+            self._proven_at = self.work + node.proof_work
+        return is_due
 
     def _informed(self, node: Node) -> Node:
         """Give a node the latest lessons."""
@@ -265,10 +271,28 @@ class StageSearch:
         """Add the columns of a plan that was found in another way."""
         self.pool.add_plan(self.workers.search, plan)
 
+    @property
+    def _has_time_to_check(self) -> bool:
+        """Say whether the guesses have had less than their share of a time limit so far."""
+        clock = self.workers.clock
+        return self._checking_s <= SETTINGS.checking_share * (clock.elapsed_s + SETTINGS.checking_lead * clock.limit_s)
+
+    def _check_guesses(self) -> None:
+        """Find the values of the guessed columns that promise the best plans."""
+        pool, clock = self.pool, self.workers.clock
+        for done in range(SETTINGS.checking_rounds):
+            if pool.guesses.keys() <= pool.values.keys() or (done and not self._has_time_to_check) or clock.expired:
+                return
+            started_s = clock.elapsed_s
+            found = self.workers.map(column_at, pool.most_wanted(pool.hopeful().best_plan(clock), clock))
+            pool.add(column for column in found if column is not None)
+            self._checking_s += clock.elapsed_s - started_s
+
     def combine(self) -> None:
         """Offer the best plan among the columns, and put that off for a while in proportion to its work."""
         search = self.workers.search
         self.add_plan(self.tracker.incumbent.plan)
+        self._check_guesses()
         if len(self.pool.values) == self._pooled:
             return
         self._pooled = len(self.pool.values)

@@ -84,6 +84,8 @@ class Settings(NamedTuple):
     root_bursts: int = 5  # The root is worked out when this many bursts,
     child_bursts: int = 3  # and a child when this many,
     least_gain: float = 0.03  # gain no more than this.
+    first_bursts: int = 2  # The root goes on with tight tables once this many gain no more,
+    first_work: int = 1_000_000_000  # or after this much work.
     most_bursts: int = 12  # A node that still breaks its limits gets up to this many.
     probes: int = 4  # At most this many counts are probed for a branch.
     better_child: float = 0.15  # A branch scores the gain of its worse child, plus this times that of the better.
@@ -109,13 +111,18 @@ class Settings(NamedTuple):
     most_wait: int = 40  # and either after up to this many if that is dear.
     most_columns: int = 600  # The integer program takes these, besides those of the linear one.
     master_nodes: int = 200
-    reviewed_columns: int = 8  # Where the search estimates, a round simulates this many columns besides the plan's,
-    slide_trials: int = 8  # and this many slides on each feeder.
+    checked_guesses: int = 8  # A round finds the values of this many guesses, besides those of the most hopeful plan.
+    checking_rounds: int = 4  # The search takes this many rounds before it makes a plan.
+    checking_share: float = 0.2  # Under a time limit, they get this share of the time that has passed,
+    checking_lead: float = 0.25  # and of this share of the limit.
+    expected_error: float = 0.5  # A guess is taken to err by this share of the least error on its feeder.
+
+    # Reviews
+    slide_trials: int = 8  # A round simulates this many slides on each feeder.
     slides_per_trial: int = 12  # It screens up to this many for each of those.
     longest_slide: int = 64  # in lines
     least_hope: float = 0.005  # A slide may look worse by a random share of the relaxation's error, from this up.
     idle_reviews: int = 8  # The review ends after this many rounds without a better plan.
-    expected_error: float = 0.5  # An estimate is taken to err by this share of the least error that it has found.
 
 
 SETTINGS = Settings()
