@@ -80,7 +80,7 @@ class Settings(NamedTuple):
     exact_within: float = 2e-4  # and none once the doubt is below this share.
     meshed_factor: int = 16  # In a meshed area, the search gets this many times fewer steps than annealing.
     stalled_share: float = 0.8  # A try there has stalled if it leaves this share of the doubt.
-    usual_steps: int = 30_000_000  # Without a time limit, all further tries get this much, which takes a second or two.
+    usual_steps: int = 36_000_000  # Without a time limit, all further tries get this much, which takes a second or two.
 
     # Caches, for each worker
     cache_mb: int = 128

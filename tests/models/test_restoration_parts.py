@@ -21,6 +21,8 @@ from switchopt.models.plain import PlainSimulator
 from switchopt.models.simulator import settings
 from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.grid.records import IDLE, NEEDED, PASSING
+from switchopt.models.simulator.plan.cases import Case, Isolation
+from switchopt.models.simulator.plan.restorations import Restorations
 from switchopt.models.simulator.restoration.search import restore_optimally
 from switchopt.models.simulator.sectors import place_only, split_into_sectors
 
@@ -127,3 +129,16 @@ def test_a_search_with_a_need_says_whether_any_restoration_exceeds_it(seed):
         restore_optimally(restorer, 0)
         assert restorer.found["most"] >= best - 1e-6
         assert (restorer.found["worth"] > need) == (restorer.found["most"] > need) == (best > need)
+
+
+def test_a_restoration_serves_a_fault_further_up_unless_it_draws_on_what_that_darkens():
+    """A, B, C and D lie in a row. R feeds D after a fault on c, or else a loop from B does."""
+    buses = [Bus("S", 10, True), Bus("R", 10, True), *(Bus(name, 10, p_kw=100) for name in "ABCD")]
+    lines = [Line(end.lower(), start, end, 1, 1) for start, end in pairwise("SABCD")]
+    for tail, fits in (("R", True), ("B", False)):
+        network = Network(buses, [*lines, Line("t", tail, "D", normally_open=True)])
+        problem = Problem(network, Study(placement="upstream"))
+        restorations = Restorations(Simulator(problem), problem.plan_of(list("bcdt"))).solve()
+        partition, arcs = restorations.partitions[0], restorations.of(Case(0, 0, Isolation(2, 2, -1))).arcs
+        assert arcs["sector"].tolist() == [3]
+        assert [partition.can_feed(Isolation(top, top, -1), arcs) for top in range(4)] == [fits, fits, True, False]

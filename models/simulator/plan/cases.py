@@ -66,6 +66,14 @@ class StageSectors:
         roots = self._spine_children[isolation.black] + self._spine_children[isolation.also_black]
         return sorted(root for root in roots if root != isolation.also_black)
 
+    def can_feed(self, isolation: Isolation, arcs: Records[Arc]) -> bool:
+        """Return whether these arcs feed only gray sectors after this isolation, and draw on no bus that stays off."""
+        is_dark, fed = unserved_sectors(self.sectors, isolation, arcs[:0]), arcs["sector"]
+        tails = arcs["tail"] - self.sectors["top"][0]
+        drawn_on = self.sector_of[tails[(tails >= 0) & (tails < len(self.sector_of))]]
+        is_gray = is_dark[fed].all() and not np.isin(isolation[1:], fed).any()
+        return bool(is_gray and not unserved_sectors(self.sectors, isolation, arcs)[drawn_on].any())
+
     @cached_property
     def _spine_children(self) -> list[list[int]]:
         """Give, by sector, those on the spine right below it. The empty list at the end is for a sector of -1."""

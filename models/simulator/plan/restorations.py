@@ -69,6 +69,7 @@ class Restorations:
         self.hours: dict[Case, float] = {}
         self.found: dict[Case, Restored] = {}
         self._efforts: dict[Case, Effort] = {}  # of each case's last try
+        self._alike: dict[tuple, list[Case]] = {}  # the cases by stage and level
         self._is_meshed: dict[Case, bool] = {}  # of the cases whose program has been solved
         self._tables: dict[int, np.ndarray] = {}  # by stage: its two tables, by level and sector
         self._local = threading.local()
@@ -124,8 +125,8 @@ class Restorations:
         for case in self.hours:
             tolerance_share = SETTINGS.search_tolerance * is_large[self.partitions[case.stage].feeder]
             self._efforts[case] = Effort(tolerance_share, SETTINGS.first_steps)
-        batches = [list(batch) for _, batch in groupby(sorted(self.hours), key=lambda case: case[:2])]
-        batches.sort(key=lambda batch: -sum(map(self._weight, batch)))
+        self._alike = {key: list(cases) for key, cases in groupby(sorted(self.hours), key=lambda case: case[:2])}
+        batches = sorted(self._alike.values(), key=lambda batch: -sum(map(self._weight, batch)))
         is_heavy = len(self.hours) * len(grid.buses) > _WORTH_THREADS * len(grid.feeders)
         with ThreadPoolExecutor(jobs) as pool:
             self._try(batches, stop, pool.map if is_heavy and jobs > 1 else map)
@@ -229,6 +230,14 @@ class Restorations:
         restored = restored._replace(most=max(min(restored.most, most), restored.worth))
         return _Try(restored, steps + int(restorer.meter["work"]))
 
+    def _best_that_fits(self, case: Case) -> Records[Arc]:
+        """Return the best restoration so far that could serve this case. That of a fault further down often does."""
+        best, partition = self.of(case), self.partitions[case.stage]
+        for other in self._alike[case.stage, case.level] if case in self.found else ():
+            if (own := self.of(other)).worth > best.worth and partition.can_feed(case.isolation, own.arcs):
+                best = own
+        return best.arcs
+
     def _search(self, restorer: Restorer, case: Case) -> Restored:
         request, outage, effort = restorer.request, restorer.area.outage, self._efforts[case]
         request["tolerance_share"] = effort.tolerance_share
@@ -236,7 +245,7 @@ class Restorations:
         factor = SETTINGS.meshed_factor if self._is_meshed.get(case) and effort.steps < SETTINGS.most_steps else 1
         request["max_steps"] = self.simulator.steps_for(effort.steps // factor)
         request["annealing_factor"] = self.simulator.steps_for(effort.steps) / request["max_steps"]
-        given = self.of(case).arcs
+        given = self._best_that_fits(case)
         restorer.given_arcs[: len(given)], request["given_count"] = given, len(given)
         outage["level"], outage["black"], restorer.meter["work"] = case.level, max(case.isolation[1:]), 0
         best = (restore_greedily if self.greedy else restore_optimally)(restorer, case.isolation.top)
