@@ -32,10 +32,12 @@ def prove(run: Run, warm_start: WarmStart, route: str, decomposition: Decomposit
     if route == "feeders" and not _splits_by_feeder(problem):
         raise InputError("the route feeders takes no catalogue and no cost of interruptions; use any, stages or faults")
     by_stage = route == "stages" or (route == "any" and _needs_stages(run.simulator))
-    if by_stage and warm_start is None and run.options.starts is None and not _is_small(run.simulator):
+    is_brief = by_stage and warm_start is None and run.options.starts is None
+    if is_brief and not _is_small(run.simulator):
         tracker.offer(run.as_it_is(()))  # The split by stage has a better plan sooner than any heuristic.
     else:
-        run.warm_up(warm_start, SETTINGS.warm_share, SETTINGS.warm_starts, _first_heuristic(run))
+        share = SETTINGS.brief_warm_share if is_brief else SETTINGS.warm_share
+        run.warm_up(warm_start, share, SETTINGS.warm_starts, _first_heuristic(run))
     tracker.prove(problem.base_charge, TRIVIAL_BOUND)
     if _has_one_plan(problem):
         tracker.prove(run.least_value(tracker.incumbent.plan), ONLY_PLAN)
