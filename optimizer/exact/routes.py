@@ -181,7 +181,8 @@ def _exact_contenders(
     if simulator.has_dense_stages and run.options.time_limit_s is not None:
         return []  # Neither reaches the bound of the split by stage there within minutes.
     if _needs_stages(simulator) and not _is_small(simulator):
-        faults.head_start = math.inf  # It then gets only the time that the others leave when they are finished.
+        # They then get only the time that the split by stage leaves when it is finished.
+        feeders.head_start = faults.head_start = math.inf
     return [feeders] * _splits_by_feeder(problem) + [faults]
 
 

@@ -1,10 +1,11 @@
-from itertools import combinations
+from itertools import combinations, dropwhile
 from types import SimpleNamespace
 
 import pytest
 from factories import brute_force, check_proof, random_network, random_study
 
 from switchopt import Study, assess, curve, evaluate, load_network, solve
+from switchopt.exact import settings as route_settings
 from switchopt.exact.feeders import settings
 from switchopt.exact.feeders.layout import FeederLayout
 from switchopt.exact.feeders.pricing import Pricer
@@ -12,6 +13,7 @@ from switchopt.exact.turns import Contender, whose_turn
 from switchopt.instances.question.problem import Problem
 from switchopt.models.clock import Clock
 from switchopt.models.plain import PlainSimulator
+from switchopt.models.simulator import settings as simulator_settings
 from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.objective.values import feeder_value
 
@@ -209,3 +211,15 @@ def test_the_split_that_closes_its_gap_sooner_gets_more_work():
 def test_a_split_that_is_far_behind_does_not_lead_one_that_has_stalled():
     stalled, behind = contender_with([99.9, 99.9, 99.9], 400), contender_with([10, 20, 30], 100)
     assert whose_turn([behind, stalled], 100, 99.9) is stalled
+
+
+def test_on_large_feeders_with_ties_the_other_splits_wait_until_the_split_by_stage_is_finished(tune):
+    tune(simulator_settings, large_group_buses=0)
+    tune(route_settings, root_share=0)
+    later = []
+    for seed in (20, 29):
+        news, network = [], random_network(seed, size=16, ties=4, reserves=True)
+        assert solve(network, 5, method="exact", progress=news.append).status == "optimal"
+        later += dropwhile(lambda phase: phase != "bounding by feeder", (own.phase for own in news))
+    assert "bounding by feeder" in later
+    assert "bounding by stage" not in later
