@@ -14,10 +14,12 @@ from test_worked_example import NETWORK
 
 from switchopt import Bus, Device, Line, Network, solve
 from switchopt.exact.stages import settings
+from switchopt.exact.stages.ascent import Node, ascend
 from switchopt.exact.stages.learning.curriculum import Curriculum
 from switchopt.exact.stages.learning.rays import Ray, widened
 from switchopt.exact.stages.learning.study import Assignment, Memo, study
 from switchopt.exact.stages.lessons import NO_LESSONS
+from switchopt.exact.stages.multipliers import Multipliers
 from switchopt.exact.stages.relaxation import Accuracy, Relaxation
 from switchopt.heuristics.search import Search
 from switchopt.instances.network import Level
@@ -204,3 +206,12 @@ def test_lessons_narrow_the_gap_of_a_run(tune, monkeypatch):
     unlearnt = solve(network, 6, route="stages", method="exact")
     assert unlearnt.lower_bound < 0.95 * optimum.value
     assert learnt.lower_bound == pytest.approx(optimum.value)
+
+
+def test_rough_steps_come_back_once_exact_ones_have_become_dear():
+    search = Search(Simulator(Problem(random_network(0, size=40, reserves=True), k=6)), NO_STOP)
+    multipliers = Multipliers.first(Relaxation.of(search).sharing, search._problem, 100.0)
+    node = Node(multipliers, 0.0, np.zeros(len(multipliers.choices)), accuracy=Accuracy(is_tight=True))
+    after = [ascend(search, replace(node, rough_work=work), np.inf).node for work in (1, 10**9)]
+    assert [own.accuracy.is_rough for own in after] == [True, False]
+    assert ascend(search, node, np.inf, most_work=0).node.multipliers.steps.count == settings.SETTINGS.side_steps

@@ -36,6 +36,7 @@ class Node:
     accuracy: Accuracy = _ROUGH  # of its steps
     column_wait: int = 0  # the steps until it next looks for columns
     proof_work: int = 0  # of its last exact step
+    rough_work: int = 0  # of the last rough step that was solved exactly too
     learnt: float = 0.0  # what its recent studies have gained, as a running mean
 
     @property
@@ -46,9 +47,8 @@ class Node:
 
     def child(self, multipliers: Multipliers) -> "Node":
         """Return a node for some of its plans, which starts with its bound."""
-        return Node(
-            multipliers, self.bound, self.use, first_bound=self.bound, accuracy=self.accuracy, learnt=self.learnt
-        )
+        inherited = Node(multipliers, self.bound, self.use, first_bound=self.bound, accuracy=self.accuracy)
+        return replace(inherited, rough_work=self.rough_work, learnt=self.learnt)
 
     def is_worked_out(self, target: float) -> bool:
         """Return whether the last bursts have gained so little that branching promises more."""
@@ -69,17 +69,23 @@ class Ascent(NamedTuple):
 
 
 def ascend(
-    search: Search, node: Node, target: float, bursts: int = 1, each: Callable | None = None, proves: bool = True
+    search: Search,
+    node: Node,
+    target: float,
+    bursts: int = 1,
+    each: Callable | None = None,
+    proves: bool = True,
+    most_work: float = math.inf,
 ) -> Ascent:
     """Take some bursts of steps, or as many steps as it takes to reach the target.
 
     `each` maps a task over the workers, which then share every step. Without it, this is itself the task of a worker.
-    Unless it `proves`, rough steps only move the multipliers.
+    Unless it `proves`, rough steps only move the multipliers. A burst ends early once it has had the `most_work`.
     """
     climber = _Climber(search, each)
     for _ in range(bursts):
         if node.bound < target and not search.out_of_time:
-            node = climber.burst(node, target, proves)
+            node = climber.burst(node, target, proves, most_work)
     return Ascent(node, climber.columns, climber.work)
 
 
@@ -106,7 +112,7 @@ class _Climber:
         self._each = each or (lambda task, items: [task(search, item) for item in items])
         self.columns, self.work = list[Column](), 0
 
-    def burst(self, node: Node, target: float, proves: bool) -> Node:
+    def burst(self, node: Node, target: float, proves: bool, most_work: float) -> Node:
         """Take one burst of steps. If they are rough, the best of them is then solved exactly, to give a bound."""
         sharing, multipliers, use, wait = self._relaxation.sharing, node.multipliers, node.use, node.column_wait
         least_wait = SETTINGS.root_steps_per_column if node.is_root else SETTINGS.child_steps_per_column
@@ -121,6 +127,8 @@ class _Climber:
                 wait = max(least_wait, min(column_work // point.work, SETTINGS.most_wait))
             use = use + max(1 - SETTINGS.memory, 1 / (step + 1)) * (multipliers.use(sharing, point.is_used) - use)
             multipliers, wait = multipliers.stepped(sharing, point.is_used), wait - 1
+            if self.work > most_work and len(points) >= SETTINGS.side_steps:
+                break
         stepped = replace(node, multipliers=multipliers, use=use, column_wait=wait)
         best = max(points, key=lambda point: point.value)
         return self._with_bound(stepped, best, target) if proves or not node.accuracy.is_rough else stepped
@@ -130,11 +138,13 @@ class _Climber:
         peak, accuracy = max(node.peaks, default=-math.inf), node.accuracy
         if accuracy.is_rough and best.value > peak:
             rough, best = best, self._solve(best.multipliers, accuracy.exact)
-            node = replace(node, proof_work=best.work)
+            node = replace(node, proof_work=best.work, rough_work=rough.work)
             errs = rough.value - best.value > SETTINGS.rough_error * (target - min(best.value, node.first_bound))
             is_last_round = accuracy.is_tight or not self._relaxation.has_ties  # Tight tables would gain more.
             if best.work < (SETTINGS.erring_saving if errs and is_last_round else SETTINGS.rough_saving) * rough.work:
                 accuracy = accuracy.exact
+        elif not accuracy.is_rough and best.work > SETTINGS.erring_saving * node.rough_work:
+            accuracy = accuracy.rough  # Lessons slow exact steps down far more than rough ones.
         if best.value > peak:
             peak, node = best.value, replace(node, peak_prices=best.multipliers.purse_prices)
         return replace(node, accuracy=accuracy, bound=max(node.bound, peak), peaks=(*node.peaks, peak))

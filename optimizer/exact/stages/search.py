@@ -163,8 +163,12 @@ class StageSearch:
         """Take a burst of steps, while the other workers study some subproblems at the prices that it starts from."""
         prices = node.multipliers.copy_prices(self._relaxation.sharing)
         assignments = self._curriculum.next_assignments(prices, self._target - node.bound)
-        burst = partial(ascend, node=self._informed(node), target=self._target, proves=self._is_proof_due(node))
-        ascent, *studies = self.workers.map(_perform, [burst, *(partial(study, assignment=own) for own in assignments)])
+        burst = partial(ascend, node=self._informed(node), target=self._target, most_work=SETTINGS.side_work)
+        tasks = [
+            partial(burst, proves=self._is_proof_due(node)),
+            *(partial(study, assignment=own) for own in assignments),
+        ]
+        ascent, *studies = self.workers.map(_perform, tasks)
         for assignment, studied in zip(assignments, studies, strict=True):
             self._curriculum.take(assignment, studied)
             self.work += SETTINGS.label_work_per_step * studied.work

@@ -36,6 +36,8 @@ class Settings(NamedTuple):
     least_learnt: float = 0.005  # Studies go on while they mend flaws worth this share of the gap,
     study_bursts: int = 15  # and put branching off for as long as this many bursts gain enough.
     proof_spacing: float = 2.0  # Between two exact steps, they and the rough steps get this many times the work of one.
+    side_work: int = 60_000_000  # The burst beside the studies ends after this much work,
+    side_steps: int = 2  # once it has had this many steps.
     claim_tolerance: float = 1e-3  # The search for a flaw may miss by this share of the claim.
     least_excess: float = 3e-3  # A flaw counts if it is this share of the claim,
     least_flaw: float = 0.004  # is worth this share of the gap,
