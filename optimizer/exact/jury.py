@@ -27,23 +27,18 @@ class Jury:
 
     def sit_midway(self) -> None:
         """Review the columns in a share of the time that is left."""
-        with self._run.clock.portion(SETTINGS.review_share) as clock:
-            self._sit(clock)
+        self._sit(self._run.clock, SETTINGS.review_share * self._run.clock.remaining_s)
 
     def sit_at_end(self) -> None:
         """Review the columns in the time that was set aside. No plan that is only estimated can then be the result."""
         run = self._run
         with run.clock.overtime(run.clock.limit_s + self._overtime_s - run.clock.elapsed_s) as clock:
-            self._sit(clock)
+            self._sit(clock, clock.remaining_s - SETTINGS.scoring_room * self._trial.seconds)
         if self._has_sat and not run.tracker.is_closed:
             run.tracker.settle_on(Scored(self._best.value, tuple(self._best.plan)))
 
-    def _sit(self, clock: Clock) -> None:
-        run, tracker, review_s = (
-            self._run,
-            self._run.tracker,
-            clock.remaining_s - SETTINGS.scoring_room * self._trial.seconds,
-        )
+    def _sit(self, clock: Clock, review_s: float) -> None:
+        run, tracker = self._run, self._run.tracker
         is_narrow = (tracker.lower_bound or 0.0) > (1 - SETTINGS.reviewed_gap) * tracker.incumbent.value
         if tracker.is_closed or is_narrow or run.clock.interrupted or review_s < self._trial.seconds:
             return
@@ -54,8 +49,8 @@ class Jury:
         with clock.limited_to(review_s) as own, open_workers(run.simulator, own, run.options.threads, None) as workers:
             self._review.improve(workers, self._search.pool, self._search.rough_accuracy)
         scoring = self._best if self._review.plan == self._best.plan else run.simulated(self._review.plan, clock)
-        if not clock.expired:
-            # Where restorations are cut short, a lower value alone may be the luck of their searches.
-            is_better = scoring.value < self._best.value and scoring.least <= self._best.least
+        # Where restorations are cut short, a lower value alone may be the luck of their searches.
+        is_better = scoring.value < self._best.value and scoring.least <= self._best.least
+        if is_better or not clock.expired:
             self._best, self._has_sat = scoring if is_better else self._best, True
             tracker.settle_on(Scored(self._best.value, tuple(self._best.plan)))

@@ -1,5 +1,7 @@
 """The simulator's review of the columns, where searches only estimate restorations."""
 
+import math
+
 import numpy as np
 import pytest
 from factories import random_network
@@ -7,9 +9,12 @@ from test_stages import NETWORK, STUDY
 
 from switchopt import Bus, Line, Network, Study, solve
 from switchopt.exact.columns import Column
+from switchopt.exact.jury import Jury
+from switchopt.exact.stages import settings as stage_settings
 from switchopt.exact.stages.master import ColumnPool
 from switchopt.exact.stages.relaxation import Accuracy
 from switchopt.exact.stages.review import Review
+from switchopt.exact.stages.search import StageSearch
 from switchopt.exact.stages.slides import slid
 from switchopt.heuristics.search import Search
 from switchopt.heuristics.workers import Workers
@@ -18,6 +23,8 @@ from switchopt.models.clock import Clock
 from switchopt.models.plain import PlainSimulator
 from switchopt.models.simulator import settings as simulator_settings
 from switchopt.models.simulator.engine import Simulator
+from switchopt.runs.options import Options
+from switchopt.runs.run import Run, Trial
 
 
 def reviewed(clock):
@@ -38,6 +45,27 @@ def test_the_simulator_overrules_the_estimates():
 def test_nothing_changes_once_the_time_is_up():
     with Clock(0) as clock:
         assert reviewed(clock) == ["b:motor"]
+
+
+def test_a_switch_moves_to_the_feeder_whose_column_only_looks_worse(tune):
+    """The switch of the longer feeder starts next to its head. It gains more than the other's once it has slid."""
+    buses, lines = [Bus("S", 10, True)], []
+    for name, size in (("A", 20), ("B", 30)):
+        buses += [Bus(f"{name}{n}", 10, p_kw=10) for n in range(size)]
+        lines += [Line(f"{name}{n}", f"{name}{n - 1}" if n else "S", f"{name}{n}", 1, 1) for n in range(size)]
+    problem = Problem(Network(buses, lines), Study(placement="upstream"), 1)
+    simulator, on_a, on_b = Simulator(problem), problem.plan_of(["A10"]), problem.plan_of(["B1"])
+
+    def reviewed_switch():
+        pool, review, workers = ColumnPool(simulator), Review(simulator, on_a, seed=0), Workers(simulator, Clock())
+        for plan in ((), on_a, on_b):
+            pool.add_plan(workers.search, plan)
+        review.improve(workers, pool, Accuracy(is_rough=True))
+        return problem.switches_of(review.plan)[0].id
+
+    assert reviewed_switch() == "B15"
+    tune(stage_settings, rivals=0)
+    assert reviewed_switch() == "A10"
 
 
 def test_a_switch_slides_to_the_middle_of_an_even_feeder_but_not_to_a_dearer_line():
@@ -62,3 +90,15 @@ def test_a_review_gives_the_same_plan_for_any_number_of_jobs(tune, seed):
     )
     assert (one.switches, one.lower_bound) == (three.switches, pytest.approx(three.lower_bound, rel=1e-12))
     assert "comparing the best plans" in phases or one.gap < 1e-3
+
+
+def test_a_better_plan_is_kept_although_the_time_ends_while_it_is_scored(monkeypatch):
+    problem = Problem(NETWORK, STUDY, budget=3)
+    run, on_b = Run(Simulator(problem), Options(jobs=1), Clock()), problem.plan_of(["b:motor"])
+    run.tracker.offer(run.as_it_is(on_b))
+    search = StageSearch(Workers(run.simulator, run.clock), run.tracker)
+    search.add_plan(problem.plan_of(["c:motor"]))
+    jury, simulated = Jury(run, search, Trial(run.simulated(on_b, run.clock), 0.0, 0.0), math.inf), run.simulated
+    monkeypatch.setattr(run, "simulated", lambda plan, clock: (simulated(plan, clock), clock.stop())[0])
+    jury.sit_at_end()
+    assert run.tracker.incumbent.plan == problem.plan_of(["c:motor"])

@@ -97,6 +97,8 @@ class ColumnPool:
 
     def ranked(self, clock: Clock) -> list[Key] | None:
         """Return the columns in the order in which the linear program likes them, if it is solved in time."""
+        if not self.values:
+            return []
         keys, solver = list(self.values), highspy.Highs()
         solver.silent()
         solver.passModel(self._model(keys))

@@ -1,7 +1,8 @@
 """This module lets the simulator choose the plan, where the search has only estimated the restorations of its columns.
 
 The error of an estimate differs from column to column by up to a few percent, so the best estimates need not make the
-best plan. Each round simulates the columns that promise the most, and slides those of the most hopeful plan.
+best plan. Each round simulates the columns that promise the most, and slides those of the most hopeful plan
+and a few *rivals*.
 """
 
 import math
@@ -14,6 +15,7 @@ from switchopt.exact.stages.slides import slid
 from switchopt.heuristics.search import Search
 from switchopt.heuristics.workers import Workers
 from switchopt.instances.question.problem import Plan
+from switchopt.models.clock import Clock
 from switchopt.models.simulator.engine import Simulator
 
 
@@ -46,12 +48,26 @@ class Review:
         pool, plan = self._pool, self._pool.hopeful().best_plan(workers.clock) if self._rounds else self.plan
         plan = self._problem.filled(plan) if self._problem.exact_count else plan
         starts = [(key, 0) for key in pool.most_wanted(plan, workers.clock)]
-        starts += [(key, SETTINGS.slide_trials) for key in pool.keys_of(plan) if key in pool.values]
+        simulated = [key for key in pool.keys_of(plan) if key in pool.values]
+        starts += [(key, SETTINGS.slide_trials) for key in simulated + self._rivals(plan, workers.clock)]
         found = workers.map(partial(slid, accuracy=accuracy, seed=(self._seed, self._rounds)), starts)
         pool.add(column for columns in found for column in columns)
         self._rounds += 1
         ends = {key: columns[-1].switches for (key, _), columns in zip(starts, found, strict=True) if columns}
         self._take_if_better(tuple(sorted({own for key in pool.keys_of(plan) for own in ends.get(key, key[1])})))
+
+    def _rivals(self, plan: Plan, clock: Clock) -> list[Key]:
+        """Return some of the best simulated columns that spend more or less than the plan's. They take turns.
+
+        Unless they are improved too, money would seldom move from one feeder to another.
+        """
+        spent, best = self._problem.spent, dict[tuple[int, float], Key]()
+        for feeder, switches in self._pool.ranked(clock) or []:
+            best.setdefault((feeder, spent(switches)), (feeder, switches))
+        for feeder, switches in self._pool.keys_of(plan):
+            best.pop((feeder, spent(switches)), None)
+        hopeful = [key for key in best.values() if key[1]][: SETTINGS.rivals * SETTINGS.rival_turns]
+        return hopeful[self._rounds % SETTINGS.rival_turns :: SETTINGS.rival_turns]
 
     def _take_if_better(self, plan: Plan) -> None:
         """Compare a plan with the best so far, if both are simulated on the feeders where they differ."""

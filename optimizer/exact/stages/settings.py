@@ -124,6 +124,8 @@ class Settings(NamedTuple):
     slides_per_trial: int = 12  # It screens up to this many for each of those.
     longest_slide: int = 64  # in lines
     least_hope: float = 0.005  # A slide may look worse by a random share of the relaxation's error, from this up.
+    rivals: int = 2  # A round also slides this many columns that the plan does not hold,
+    rival_turns: int = 2  # and comes back to each after this many rounds.
     idle_reviews: int = 8  # The review ends after this many rounds without a better plan.
 
 
