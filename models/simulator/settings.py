@@ -37,6 +37,7 @@ class Settings(NamedTuple):
     branching_steps: int = 10_000_000  # No branch is solved after this much work.
     split_junctions: int = 6  # A branch is split at one of this many,
     least_split_excess: float = 0.01  # if none of its routes could feed it all within this share of the limits.
+    least_sector_share: float = 0.02  # A sector comes first if its second lines carry this share of the highest flow.
     round_steps: int = 40_000  # A round counts as this much work,
     steps_per_route_node: int = 10  # and this much more for each node. The set-up does so for each bus.
     table_gap: float = 2e-3  # The program for a table may end this close to its bound.

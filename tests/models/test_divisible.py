@@ -125,6 +125,21 @@ def test_load_that_no_tie_can_reach_does_not_end_the_program_early():
     assert most == pytest.approx(400, rel=2e-3)
 
 
+@pytest.mark.parametrize(("joined", "most_kw"), [("", 600), ("FG", 400), ("XFGY", 300)])
+def test_only_one_tie_feeds_a_sector(joined, most_kw):
+    """Q and R give 300 kVA each, at the ends of the row X, F, G, Y. Its outer buses have 100 kW and its inner 200."""
+    buses = [Bus("S", 10, True), *(Bus(name, 10, True, capacity_kva=300) for name in "QR")]
+    buses += [Bus(name, 10, p_kw=kw) for name, kw in zip("XFGY", (100, 200, 200, 100), strict=True)]
+    lines = [Line(end, start, end) for start, end in zip("SXFG", "XFGY", strict=True)]
+    lines += [Line("q", "Q", "X", normally_open=True), Line("r", "R", "Y", normally_open=True)]
+    simulator = Simulator(Problem(Network(buses, lines, [Device(line.id, "remote") for line in lines])))
+    grid, sector_of = simulator.grid, np.array([4 if name in joined else n for n, name in enumerate("XFGY")])
+    situation = Situation(0, 0, 0, np.ones(4, bool), np.arange(2), np.arange(0), sector_of)
+    found = bound_divisible(grid, simulator.sizes, situation, grid.loads[WORTH], NO_STOP)
+    assert found.most == pytest.approx(most_kw, rel=2e-3)
+    assert set(found.split_sectors) <= {4}
+
+
 def test_a_sector_that_is_too_heavy_for_every_tie_adds_nothing_to_the_bound_of_a_case():
     """R gives 500 kVA. After a fault on a, it can feed the 100 kW of B, and none of the 600 kW of C behind it."""
     buses = [Bus("S", 10, True), Bus("R", 10, True, capacity_kva=500), Bus("A", 10)]

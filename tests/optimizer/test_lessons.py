@@ -16,6 +16,8 @@ from switchopt import Bus, Device, Line, Network, solve
 from switchopt.exact.stages import settings
 from switchopt.exact.stages.ascent import Node, ascend
 from switchopt.exact.stages.learning.curriculum import Curriculum
+from switchopt.exact.stages.learning.joints import joints_of
+from switchopt.exact.stages.learning.layout import Layout
 from switchopt.exact.stages.learning.rays import Ray, widened
 from switchopt.exact.stages.learning.study import Assignment, Memo, study
 from switchopt.exact.stages.lessons import NO_LESSONS
@@ -99,6 +101,37 @@ def test_two_ties_cannot_share_a_sector(tune):
     assert learnt_value(Network(buses, lines), list("fxyqr")) == pytest.approx(350, abs=0.5)
 
 
+def row_between_two_ties():
+    """Q and R give 1000 kVA each, at the ends of a row of twenty buses of 100 kW. Only the line above it fails."""
+    buses = [Bus("S", 10, True), *(Bus(name, 10, True, capacity_kva=1000.5) for name in "QR"), Bus("A", 10)]
+    buses += [Bus(f"B{n}", 10, p_kw=100) for n in range(20)]
+    lines = [Line("a", "S", "A", 1, 1), *(Line(f"b{n}", f"B{n - 1}" if n else "A", f"B{n}") for n in range(20))]
+    lines += [Line("q", "Q", "B0", normally_open=True), Line("r", "R", "B19", normally_open=True)]
+    return simulator_for(5, Network(buses, lines))
+
+
+def test_a_joint_knows_the_load_at_each_of_its_ends():
+    simulator = row_between_two_ties()
+    built = Relaxation(simulator).built
+    sector_of = np.array([0, 1, 1, *[2] * 5, *[3] * 13])
+    joints = list(joints_of(Layout(simulator, built, built.subproblems[0]), sector_of, 0, np.array([1, 20])))
+    assert [(joint.junctions, joint.lines.tolist()) for joint in joints[:2]] == [((1,), [2]), ((), [4, 5, 6, 7])]
+    assert joints[1].end_loads.tolist() == [100, 200, 200, 100]
+    assert joints[1].trimmed(150).tolist() == [5, 6]
+
+
+def test_only_a_device_in_the_middle_of_a_joint_escapes_its_lesson(tune):
+    """One tie brings at most 1000 kW, and the other the 300 kW at its own end of the row."""
+    tune(settings, cap_steps=0, study_solves=1, joint_margin=0.35)
+    simulator = row_between_two_ties()
+    pupil = Pupil(Search(simulator, NO_STOP))
+    prices = pupil.only(simulator.problem.plan_of(["b0", "q", "r"]))
+    (lesson,) = study(pupil.search, Assignment(0, prices, NO_LESSONS, Memo(), 1e-9, 10**8)).lessons.kept
+    escapes = {simulator.problem.candidates[index].id for index in pupil.candidate_of[lesson.escapes]}
+    assert escapes == {f"b{n}" for n in range(4, 17)}
+    assert lesson.most == pytest.approx(1300, rel=0.03)
+
+
 def test_rays_advance_together_and_close_in_on_the_site_that_helps():
     rays, trials = [Ray(np.arange(20), 4), Ray(np.arange(20, 40), 4)], []
 
@@ -150,8 +183,9 @@ def check_lessons(seed):
             value = pupil.value(pupil.only(allowed, prices))
             assert value <= least + 1e-7 * scale, seed
             raised += value > pupil.value(pupil.only(allowed, prices), lessons={}) + 1e-4 * scale
-        for share in (0.3, 0.5, 0.7, 0.9):
-            plan = problem.with_room(np.flatnonzero(rng.random(len(problem.candidates)) < share).tolist())
+        at_random = (np.flatnonzero(rng.random(len(problem.candidates)) < share) for share in (0.3, 0.5, 0.7, 0.9))
+        widest = (pupil.candidate_of[~lesson.escapes] for lesson in pupil.lessons.kept)
+        for plan in (problem.with_room(own.tolist()) for own in (*at_random, *widest)):
             least = min(simulated(plan), simulated(()))
             assert pupil.value(pupil.only(plan)) <= least + 1e-7 * scale, seed
     return raised

@@ -50,6 +50,7 @@ class DarkArea:
         self._of_group = {group: np.flatnonzero(self.options["group"] == group) for group in by_group}
         self._tree = RouteTree(grid, by_group, self.options["group"], self.options["node"])
         self.swept_nodes = 0  # in all its load flows so far
+        self.split_sectors: list[int] = []  # so far
 
     def rows_against(self, shares: np.ndarray) -> Iterator[Row]:
         """Yield a row for each group that breaks a limit with these shares of the options."""

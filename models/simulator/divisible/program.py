@@ -1,7 +1,7 @@
 """This module bounds what comes back in a dark area, by branching on the routes that its linear program mixes.
 
-In a restoration, just one line feeds a bus. Where the program does better by feeding a bus over two, one *branch* goes
-on without the first of them, and another with only that.
+In a restoration, just one line feeds a bus, or a sector. Where the program does better by feeding one over two lines,
+one *branch* goes on without the first of them, and another with only that.
 """
 
 from collections.abc import Callable
@@ -26,6 +26,7 @@ class Divisible(NamedTuple):
     fed: np.ndarray  # by bus of the grid: its share in the highest branch, which nearly keeps the limits
     work: int
     is_meshed: bool = False
+    split_sectors: tuple[int, ...] = ()  # The bound holds as long as no line in these can be opened.
 
     @property
     def most(self) -> float:
@@ -65,7 +66,8 @@ def bound_divisible(
     planes = CuttingPlanes(area, loads, without_options, max(gap, SETTINGS.divisible_gap))
     branches, shares = _branch(area, planes, stop)
     fed += np.bincount(area.options["bus"], shares * (area.options["bus"] < area.end), len(fed))[: len(fed)]
-    return Divisible([branch.bounds for branch in branches], fed, work + planes.work, isinstance(area, MeshedArea))
+    bounds = [branch.bounds for branch in branches]
+    return Divisible(bounds, fed, work + planes.work, isinstance(area, MeshedArea), tuple(area.split_sectors))
 
 
 def _area_of(grid: Grid, sizes: Sizes, situation: Situation) -> DarkArea:

@@ -14,6 +14,7 @@ class RouteTree:
     ) -> None:
         self.is_complete = not any(routes.tally["too_heavy"] for routes in by_group.values())
         buses, branches, ohms, ends, self.node_of = [], [], [], list[int](), np.zeros(len(option_nodes), int)
+        parents = list[np.ndarray]()
         self.offsets: dict[int, int] = {}  # by group: from the nodes of its load flow to those here
         for group, routes in by_group.items():
             first, end = int(routes.flow.tree["live_count"]), int(routes.flow.tree["count"])
@@ -22,9 +23,11 @@ class RouteTree:
             buses.append(routes.flow.nodes["bus"][first:end])
             branches.append(routes.branches[first:end])
             ohms.append(routes.flow.nodes["r"][first:end])
-            ends += [len(ends) + own for own in _ends_of(routes.flow.nodes["parent"][first:end] - first)]
+            own_parents = routes.flow.nodes["parent"][first:end] - first
+            parents.append(np.where(own_parents < 0, -1, own_parents + len(ends)))
+            ends += [len(ends) + own for own in _ends_of(own_parents)]
         self.buses, self.branches, self._ends = np.concatenate(buses), np.concatenate(branches), np.array(ends)
-        own_r = np.concatenate(ohms)
+        self._parents, own_r = np.concatenate(parents), np.concatenate(ohms)
         self.route_r = (own_r - np.bincount(self._ends, own_r, len(own_r) + 1)[:-1]).cumsum()  # from its tie on
         # A route may have no node for a bus that it only passes.
         self.is_on_all_routes = grid.buses["role"][self.buses] != PASSING
@@ -38,6 +41,10 @@ class RouteTree:
         """Return which options are at or behind any of these nodes."""
         starts, ends = (np.bincount(own, minlength=len(self.buses) + 1) for own in (nodes, self._ends[nodes]))
         return (starts - ends).cumsum()[self.node_of] > 0
+
+    def gates_into(self, sector_of: np.ndarray) -> np.ndarray:
+        """Return which nodes are the first of their routes in a sector, given the sectors of the buses."""
+        return (self._parents < 0) | (sector_of[self.buses] != sector_of[self.buses[self._parents]])
 
     def fits_beside(self, node: int) -> np.ndarray:
         """Return which options need no bus of the route to this node to be fed in another way."""

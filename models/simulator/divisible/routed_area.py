@@ -18,6 +18,7 @@ from switchopt.models.simulator.grid.records import Grid
 from switchopt.models.simulator.settings import SETTINGS
 
 _LEAST_BUDGET = 1e-3  # as a share of a row's highest weight, which keeps scaled weights finite
+_NO_ROUTES = np.zeros(0, int)
 
 
 class _Junction(NamedTuple):
@@ -51,18 +52,32 @@ class RoutedArea(DarkArea):
                 yield self._junction_row(junction, moved)
 
     def split(self, shares: np.ndarray) -> list[np.ndarray]:
-        """Return the options behind the main line into a junction, and those behind its other lines.
-
-        The junction is the one at which the best of the loaded routes would break its rows the most, if it fed all.
-        """
+        """Return the options behind the main line into a sector or a junction, and those behind its other lines."""
         tree, flows_kw = self._tree, self._tree.flows(shares * self.options["kw"])
-        junctions, is_loaded = self._junctions(flows_kw, SETTINGS.split_junctions), _is_loaded(flows_kw)
-        usages = [self._usages(self._moved(shares, own)[is_loaded[own.routes]]).max(axis=1).min() for own in junctions]
-        if max(usages, default=0.0) < 1 + SETTINGS.least_split_excess:
+        routes = self._into_shared_sector(flows_kw)
+        routes = routes if len(routes) else self._into_worst_junction(shares, flows_kw)
+        if not len(routes):
             return []
-        routes = junctions[np.argmax(usages)].routes
         is_main = tree.branches[routes] == np.bincount(tree.branches[routes], flows_kw[routes]).argmax()
         return [tree.lies_behind(routes[is_main]), tree.lies_behind(routes[~is_main])]
+
+    def _into_shared_sector(self, flows_kw: np.ndarray) -> np.ndarray:
+        """Return the routes into the sector of several buses that gets the most power over a second line, if any."""
+        tree, sector_of = self._tree, self._situation.sector_of
+        if sector_of is None:
+            return _NO_ROUTES
+        sectors, gray_sizes = sector_of[tree.buses], np.bincount(sector_of[self._situation.is_gray])
+        is_gate = tree.gates_into(sector_of) & (gray_sizes[sectors] > 1)
+        shared = self._most_shared(sectors, is_gate, flows_kw, SETTINGS.least_sector_share * flows_kw.max())
+        self.split_sectors += shared[:1]
+        return np.flatnonzero(is_gate & np.isin(sectors, shared[:1]))
+
+    def _into_worst_junction(self, shares: np.ndarray, flows_kw: np.ndarray) -> np.ndarray:
+        """Return the routes to the junction whose best loaded route would break its rows the most, if it fed all."""
+        junctions, is_loaded = self._junctions(flows_kw, SETTINGS.split_junctions), _is_loaded(flows_kw)
+        usages = [self._usages(self._moved(shares, own)[is_loaded[own.routes]]).max(axis=1).min() for own in junctions]
+        is_broken = max(usages, default=0.0) >= 1 + SETTINGS.least_split_excess
+        return junctions[np.argmax(usages)].routes if is_broken else _NO_ROUTES
 
     def _keep(self, rows: Iterable[Row]) -> None:
         for row in rows:
@@ -74,13 +89,21 @@ class RoutedArea(DarkArea):
 
     def _junctions(self, flows_kw: np.ndarray, most: int) -> list[_Junction]:
         """Return so many junctions, first the one where the most power comes over other lines than the main one."""
-        tree = self._tree
-        used = np.flatnonzero(tree.is_on_all_routes & _is_loaded(flows_kw))
-        ways, way_of = np.unique([tree.buses[used], tree.branches[used]], axis=1, return_inverse=True)
-        ways_kw, (buses, firsts) = np.bincount(way_of.ravel(), flows_kw[used]), np.unique(ways[0], return_index=True)
+        buses = self._most_shared(self._tree.buses, self._tree.is_on_all_routes, flows_kw, 0.0)
+        return [self._junction_at(bus) for bus in buses[:most]]
+
+    def _most_shared(
+        self, place_of: np.ndarray, is_gate: np.ndarray, flows_kw: np.ndarray, least_kw: float
+    ) -> list[int]:
+        """Return the places that get more than this power over other lines than their main one, the most first.
+
+        Power enters the place of a node there if that node is a gate.
+        """
+        used, lines = np.flatnonzero(is_gate & _is_loaded(flows_kw)), int(self._tree.branches.max()) + 1
+        ways, way_of = np.unique(lines * place_of[used] + self._tree.branches[used], return_inverse=True)
+        ways_kw, (places, firsts) = np.bincount(way_of, flows_kw[used]), np.unique(ways // lines, return_index=True)
         shared_kw = np.add.reduceat(ways_kw, firsts) - np.maximum.reduceat(ways_kw, firsts)
-        order = np.argsort(-shared_kw, kind="stable")[: min(np.count_nonzero(shared_kw), most)]
-        return [self._junction_at(bus) for bus in buses[order].tolist()]
+        return places[np.argsort(-shared_kw, kind="stable")[: np.count_nonzero(shared_kw > least_kw)]].tolist()
 
     def _junction_at(self, bus: int) -> _Junction:
         if bus not in self._known:

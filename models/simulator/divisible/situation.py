@@ -16,6 +16,7 @@ class Situation(NamedTuple):
     is_gray: np.ndarray  # by bus of the grid
     entries: np.ndarray  # those that lead into it from live tails
     loops: np.ndarray  # the usable ones that have both their ends in the gray area
+    sector_of: np.ndarray | None = None  # by bus of the grid; without it, any line may be opened
 
     @classmethod
     def of_gray(

@@ -25,7 +25,7 @@ from switchopt.models.simulator.settings import SETTINGS as SIMULATOR
 
 
 def build_tight(simulator: Simulator, first: Subproblems, stop: np.ndarray) -> Subproblems:
-    """Return the same subproblems with tight tables and whole sectors."""
+    """Return the same subproblems with tight tables, and with tables for each load level."""
     grid, sizes, supplies = simulator.grid, simulator.sizes, simulator.supplies
     stakes = (stake for own in _with_ties(simulator, first, supplies, stop) for stake in own.stakes())
     supplies = tightened(grid, sizes, supplies, stakes, SETTINGS.tightening_steps, stop)

@@ -41,6 +41,12 @@ class Layout:
         """Count these vertices in each subtree."""
         return self.below(np.bincount(vertices, minlength=len(self.vertices)))
 
+    def junctions_of(self, ends: np.ndarray) -> np.ndarray:
+        """Return by vertex whether one of these ends of ties lies there, or the ways to two of them fork."""
+        ends_below, in_one_branch = self.count_below(ends), np.zeros(len(self.vertices), int)
+        np.maximum.at(in_one_branch, self.vertices["parent"][1:], ends_below[1:])
+        return ends_below > in_one_branch
+
     def holds(self, tops: np.ndarray | int, vertices: np.ndarray | int) -> np.ndarray:
         """Return whether the subtrees of the tops hold these vertices."""
         return (tops <= vertices) & (vertices < self.vertices["end"][tops])

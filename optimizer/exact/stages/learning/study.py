@@ -32,6 +32,7 @@ class Memo:
     sound: Counter[Case] = field(default_factory=Counter)  # how often a case has had no flaw
     unmended: Counter[Case] = field(default_factory=Counter)  # how often its flaw has given no lesson
     programs: set[tuple[Case, int]] = field(default_factory=set)  # the scopes that have had one, with a checksum
+    idle_joints: dict[tuple, float] = field(default_factory=dict)  # by level and junctions: a load that was too high
 
 
 class Assignment(NamedTuple):
@@ -97,7 +98,8 @@ class _Student:
         """Solve the subproblem, learn from the worst flaws of the solution, and return what that adds to its value."""
         findings, gain = self._findings(), 0.0
         for case, flaw, weight in (own for own in findings if own.stake >= SETTINGS.minor_flaw * findings[0].stake):
-            mended = self._learn_by_program(case, flaw) or self._learn_by_search(case, flaw)
+            mended = self._learn_by_program(case, flaw) or self._learn_by_joints(case, flaw)
+            mended = mended or self._learn_by_search(case, flaw)
             self.memo.unmended[case] += not mended
             gain += weight * mended
             if not self.has_work_left:
@@ -141,15 +143,28 @@ class _Student:
         if key in self.memo.programs:
             return 0.0
         self.memo.programs.add(key)
-        most = self._teacher.by_program(flaw, scope)
-        if flaw.claim - most < SETTINGS.least_mended * flaw.excess:
+        if not flaw.is_mended_by(most := self._teacher.by_program(flaw, scope).most):
+            return 0.0
+        self._keep(case, scope, most)
+        return flaw.claim - most
+
+    def _learn_by_joints(self, case: Case, flaw: Flaw) -> float:
+        """Keep the lesson of the solution's joints, unless like ones let too much come back. Return what it mends."""
+        if flaw.excess < SETTINGS.least_joint_excess * flaw.claim or not (joints := self._teacher.joints_of(flaw)):
+            return 0.0
+        key = case.level, tuple(joint.junctions for joint in joints if joint.junctions)
+        if not flaw.is_mended_by(self.memo.idle_joints.get(key, 0.0)):
+            return 0.0
+        scope, most = self._teacher.by_joints(flaw, joints)
+        if not flaw.is_mended_by(most):
+            self.memo.idle_joints[key] = most
             return 0.0
         self._keep(case, scope, most)
         return flaw.claim - most
 
     def _learn_by_search(self, case: Case, flaw: Flaw) -> float:
         """Keep a lesson from the simulator if its search has shown enough of the flaw. Return what it mends."""
-        if flaw.claim - flaw.verdict.most < SETTINGS.least_mended * flaw.excess:
+        if not flaw.is_mended_by(flaw.verdict.most):
             return 0.0
         earlier = next((lesson for lesson in reversed(self.kept) if self._is_alike(lesson, case, flaw)), None)
         scope, most = self._teacher.by_search(flaw, earlier and self._scope_of(earlier))

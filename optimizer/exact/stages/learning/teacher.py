@@ -1,16 +1,19 @@
 """This module makes a lesson of one sector for which the tree program *claims* a larger restoration than there is.
 
-The program of the dark area gives a lesson that only other ties, or a smaller black sector, can escape. The simulator's
-search gives a lower one, which more devices escape.
+The program of the dark area gives a lesson that only other ties, or a smaller black sector, can escape. With the
+solution's joints it gives a lower one, which a device in those escapes too. The simulator's search gives the lowest,
+which most devices escape.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
+from switchopt.exact.stages.learning.joints import Joint, joints_of
 from switchopt.exact.stages.learning.layout import Layout
 from switchopt.exact.stages.learning.rays import rays_around, widened
-from switchopt.exact.stages.learning.trials import Outage, Trials, Verdict
+from switchopt.exact.stages.learning.trials import Cap, Outage, Trials, Verdict
 from switchopt.exact.stages.settings import SETTINGS
 
 
@@ -26,6 +29,10 @@ class Flaw(NamedTuple):
     def excess(self) -> float:
         """Give the most by which the claim could fall."""
         return self.claim - self.verdict.found
+
+    def is_mended_by(self, most: float) -> bool:
+        """Return whether a lesson with this load would be worth keeping."""
+        return self.claim - most >= SETTINGS.least_mended * self.excess
 
     def outage_from(self, tops: np.ndarray) -> Outage:
         """Return the same outage from the highest of these tops."""
@@ -51,17 +58,38 @@ class Teacher:
     def scope_for_program(self, flaw: Flaw) -> Scope:
         """Allow the used ties, and all devices that leave the black sector in the way of those."""
         layout, tops = self._layout, self._tops_around(flaw)
-        is_black = self._trials.black_vertices(flaw.outage.top, flaw.is_used)
-        ends_below, in_one_branch = layout.count_below(self._trials.usable_ends()), np.zeros(len(is_black), int)
-        np.maximum.at(in_one_branch, layout.vertices["parent"][1:], ends_below[1:])
-        is_junction = is_black & (ends_below > in_one_branch)  # A tie ends there, or the ways to two ties fork.
+        sector_of = self._trials.sectors_of(flaw.outage.top, flaw.is_used)
+        is_black = sector_of == sector_of[flaw.outage.top]
+        is_junction = is_black & layout.junctions_of(self._trials.usable_ends())
         in_the_way = np.flatnonzero(is_black & (layout.below(is_junction) > 0))
         return Scope(tops, (flaw.is_used | ~layout.is_tie) & ~layout.sites_at(np.append(in_the_way, tops)))
 
-    def by_program(self, flaw: Flaw, scope: Scope) -> float:
+    def by_program(self, flaw: Flaw, scope: Scope) -> Cap:
         """Return what the program of the dark area lets come back in a scope."""
         gap = SETTINGS.lesson_tolerance * flaw.excess / flaw.claim
         return self._trials.most_if_divisible(flaw.outage_from(scope.tops), scope.is_allowed, gap)
+
+    def joints_of(self, flaw: Flaw) -> list[Joint]:
+        """Return the joints of the solution that has this flaw."""
+        sector_of = self._trials.sectors_of(flaw.outage.top, flaw.is_used)
+        return list(joints_of(self._layout, sector_of, flaw.outage.top, self._trials.usable_ends()))
+
+    def by_joints(self, flaw: Flaw, joints: list[Joint]) -> tuple[Scope, float]:
+        """Return a scope without devices in the middle of the joints that matter, and what comes back in it."""
+        widest = self.scope_for_program(flaw)
+
+        def without(lines: Iterable[np.ndarray]) -> Scope:
+            is_in_joint = self._layout.sites_at(np.concatenate([np.zeros(0, int), *lines]))
+            return widest._replace(is_allowed=widest.is_allowed & ~is_in_joint)
+
+        most, is_relied_on = self.by_program(flaw, without(joint.lines for joint in joints))
+        joints = [joint for joint in joints if is_relied_on[joint.lines].any()]
+        if joints and flaw.is_mended_by(most):
+            margin = SETTINGS.joint_margin * (flaw.claim - most)
+            trimmed = without(joint.trimmed(margin) for joint in joints)
+            if (more := self.by_program(flaw, trimmed).most) <= most + 2 * margin:
+                return trimmed, more
+        return without(joint.lines for joint in joints), most
 
     def by_search(self, flaw: Flaw, earlier: Scope | None) -> tuple[Scope, float]:
         """Return a wide scope in which little more comes back, and that load. It may build on an earlier one."""

@@ -34,6 +34,13 @@ class Verdict(NamedTuple):
     most: float
 
 
+class Cap(NamedTuple):
+    """No more than the `most` comes back, as long as no device parts the gray sectors that it relies on."""
+
+    most: float
+    is_relied_on: np.ndarray  # by vertex
+
+
 class Trials:
     """This runs the searches for one subproblem, and counts their `work`."""
 
@@ -59,10 +66,10 @@ class Trials:
         self.work += self._setting_up
         return int(self._partition.sector_of[self._start + top])
 
-    def black_vertices(self, top: int, is_allowed: np.ndarray) -> np.ndarray:
-        """Return by vertex whether it lies in the sector that starts at this one."""
-        sector = self._split(top, is_allowed)
-        return self._partition.sector_of[self._start :][: self._own["size"]] == sector
+    def sectors_of(self, top: int, is_allowed: np.ndarray) -> np.ndarray:
+        """Return the sector of each vertex, when one starts at this vertex."""
+        self._split(top, is_allowed)
+        return self._partition.sector_of[self._start :][: self._own["size"]].copy()
 
     def usable_ends(self) -> np.ndarray:
         """Return the vertices at which the ties of the last trial end."""
@@ -87,14 +94,14 @@ class Trials:
         self.work += int(restorer.meter["work"])
         return Verdict(float(restorer.found["worth"]), float(restorer.found["most"]) + 2 * SAME_WORTH)
 
-    def most_if_divisible(self, outage: Outage, is_allowed: np.ndarray, gap: float) -> float:
-        """Bound the restoration by the program of its dark area, to which only the ties and the black sector matter."""
-        grid, layout, is_black = self._simulator.grid, self._layout, self.black_vertices(outage.top, is_allowed)
+    def most_if_divisible(self, outage: Outage, is_allowed: np.ndarray, gap: float) -> Cap:
+        """Bound the restoration by the program of its dark area, which may feed any part of a gray sector."""
+        grid, layout, sector_of = self._simulator.grid, self._layout, self.sectors_of(outage.top, is_allowed)
         dark, usable = np.arange(outage.top, layout.vertices["end"][outage.top]), self._usable()
         live = usable[~layout.holds(outage.top, grid.entries["tail"][usable] - self._start)]
-        top, gray = self._start + outage.top, self._start + dark[~is_black[dark]]
+        top, gray = self._start + outage.top, self._start + dark[sector_of[dark] != sector_of[outage.top]]
         situation = Situation.of_gray(grid, int(self._own["feeder"]), outage.level, top, gray, live, usable)
-        loads = grid.loads[self._own["measure"]]
+        situation, loads = situation._replace(sector_of=self._partition.sector_of), grid.loads[self._own["measure"]]
         found = bound_divisible(grid, self._simulator.sizes, situation, loads, self._restorer.stop, gap)
         self.work += found.work
-        return found.most
+        return Cap(found.most, np.isin(sector_of, found.split_sectors))
