@@ -249,3 +249,16 @@ def test_rough_steps_come_back_once_exact_ones_have_become_dear():
     after = [ascend(search, replace(node, rough_work=work), np.inf).node for work in (1, 10**9)]
     assert [own.accuracy.is_rough for own in after] == [True, False]
     assert ascend(search, node, np.inf, most_work=0).node.multipliers.steps.count == settings.SETTINGS.side_steps
+
+
+def test_the_value_of_given_devices_is_exact_even_where_steps_are_rough():
+    """Rough labels leave a loop unused if it ends before the next cut."""
+    differing = 0
+    for seed in range(12):
+        pupil = Pupil(Search(Simulator(Problem(random_network(seed, size=9, ties=5))), NO_STOP))
+        relaxation, plan = pupil.relaxation, tuple(range(0, len(pupil.search._problem.candidates), 1 + seed % 2))
+        pupil.part = relaxation.subproblems_of(range(1))
+        exact, rough = (pupil.value(pupil.only(plan), is_rough=is_rough) for is_rough in (False, True))
+        assert relaxation.value_of(0, plan, NO_STOP, Accuracy(is_rough=True, is_tight=True)) == exact
+        differing += rough > 1.001 * exact
+    assert differing

@@ -105,16 +105,19 @@ class Relaxation:
         return Solution(float(values.sum()), passes.is_used[copies] > 0, int(effort["work"]))
 
     def value_of(self, feeder: int, switches: Plan, stop: np.ndarray, accuracy: Accuracy) -> float:
-        """Return a feeder's value in its subproblems, with no more than these devices."""
+        """Return a feeder's value in its subproblems, with no more than these devices.
+
+        It is exact. That takes no longer for so few devices, and a rough pass may leave a free loop unused.
+        """
         subproblems = self.subproblems_of(range(feeder, feeder + 1))
         is_there = np.isin(self.sharing.candidate_of[self.copies_of(subproblems)], switches)
-        return self.solve(subproblems, np.where(is_there, 0.0, np.inf), stop, accuracy).value
+        return self.solve(subproblems, np.where(is_there, 0.0, np.inf), stop, accuracy.exact).value
 
     def claims(self, number: int, is_used: np.ndarray, stop: np.ndarray, accuracy: Accuracy) -> Claims:
         """Return what a tight subproblem takes these copies to restore."""
         part = range(number, number + 1)
         passes = self._passes(part, stop, accuracy)
-        passes.is_used[self.copies_of(part)], passes.program.sets.effort["is_rough"] = is_used, 1
+        passes.is_used[self.copies_of(part)], passes.program.sets.effort["is_rough"] = is_used, 0
         find_claims(passes, number)
         cutter, size = passes.program.cutter, self.built.subproblems["size"][number]
         return Claims(cutter.claims[:size].copy(), cutter.claimed_h[:size].copy())
