@@ -80,6 +80,16 @@ def test_a_switch_slides_to_the_middle_of_an_even_feeder_but_not_to_a_dearer_lin
     assert columns[-1].value == pytest.approx(PlainSimulator(network, study).evaluate([best]).eens_kwh)
 
 
+def test_a_switch_on_a_tie_moves_to_a_stronger_tie():
+    buses = [Bus("S", 10, True), Bus("Q", 10, True, capacity_kva=50), Bus("R", 10, True, capacity_kva=500)]
+    buses += [Bus("A", 10), Bus("B", 10, p_kw=100)]
+    lines = [Line("a", "S", "A", 1, 1), Line("b", "A", "B"), *(Line(n, n, "B", normally_open=True) for n in "QR")]
+    problem = Problem(Network(buses, lines), Study(placement="upstream"), 2)
+    search = Search(Simulator(problem), np.zeros(1, np.uint8))
+    columns = slid(search, ((0, problem.plan_of(["b", "Q"])), 8), Accuracy(is_rough=True), (0, 0))
+    assert (columns[-1].switches, columns[-1].value) == (problem.plan_of(["b", "R"]), 0)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_review_gives_the_same_plan_for_any_number_of_jobs(tune, seed):
     tune(simulator_settings, large_group_buses=0, dense_sectors=1)

@@ -1,4 +1,4 @@
-"""This module improves a column under the simulator, by sliding its devices along the feeder.
+"""This module improves a column under the simulator, by sliding its devices along the feeder or to another tie.
 
 Simulating a feeder takes tens of times as long as finding its value in the subproblems, so that value screens the
 slides. Loads are lumpy, so a slide may go far, and may be simulated although it looks a little worse.
@@ -42,15 +42,22 @@ def _with_one_slid(simulator: Simulator, switches: Plan, rng: np.random.Generato
     """Move a random device to a like one that costs no more, or return None if there is none where the slide ends."""
     candidates, moved = simulator.grid.candidates, switches[rng.integers(len(switches))]
     own = candidates[moved]
-    if own["site"] >= len(simulator.grid.buses):
-        return None
-    for other in simulator.at_site[_end_of_slide(simulator, int(own["site"]), rng)].tolist():
+    is_on_tie = own["site"] >= len(simulator.grid.buses)
+    site = _other_tie(simulator, moved, rng) if is_on_tie else _end_of_slide(simulator, int(own["site"]), rng)
+    for other in simulator.at_site[site].tolist():
         is_alike = all(candidates[name][other] == own[name] for name in ("speed", "guard"))
         is_as_cheap = all(candidates[name][other] <= own[name] for name in ("weight", "charge"))
         if other >= 0 and other not in switches and is_alike and is_as_cheap:
             plan = tuple(sorted({*switches, other} - {moved}))
             return plan if simulator.problem.allows(plan) else None
     return None
+
+
+def _other_tie(simulator: Simulator, switch: int, rng: np.random.Generator) -> int:
+    """Draw a tie that serves the same feeders as the one with this switch."""
+    candidates = simulator.grid.candidates
+    is_alike = candidates[["feeder", "other"]] == candidates[["feeder", "other"]][switch]
+    return int(rng.choice(candidates["site"][is_alike & (candidates["site"] >= len(simulator.grid.buses))]))
 
 
 def _end_of_slide(simulator: Simulator, bus: int, rng: np.random.Generator) -> int:
