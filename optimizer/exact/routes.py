@@ -36,8 +36,7 @@ def prove(run: Run, warm_start: WarmStart, route: str, decomposition: Decomposit
     if is_brief and not _is_small(run.simulator):
         tracker.offer(run.as_it_is(()))  # The split by stage has a better plan sooner than any heuristic.
     else:
-        share = SETTINGS.brief_warm_share if is_brief else SETTINGS.warm_share
-        run.warm_up(warm_start, share, SETTINGS.warm_starts, _first_heuristic(run))
+        run.warm_up(warm_start, _warm_share(run.clock.limit_s, is_brief), SETTINGS.warm_starts, _first_heuristic(run))
     tracker.prove(problem.base_charge, TRIVIAL_BOUND)
     if _has_one_plan(problem):
         tracker.prove(run.least_value(tracker.incumbent.plan), ONLY_PLAN)
@@ -149,6 +148,14 @@ def _polish(run: Run, share: float, search: StageSearch | None = None) -> None:
                     search.add_plan(start.best.plan)
             if search is not None:
                 search.combine()
+
+
+def _warm_share(limit_s: float, is_brief: bool) -> float:
+    """Return the share of the time for the first plan. Under a very short limit, no later plan may come."""
+    if not (is_brief and 0 < limit_s < math.inf):
+        return SETTINGS.warm_share
+    least_s, most_s = SETTINGS.brief_warm_s
+    return min(max(SETTINGS.warm_share, least_s / limit_s), most_s / limit_s, SETTINGS.most_warm_share)
 
 
 def _first_heuristic(run: Run) -> Heuristic | str:

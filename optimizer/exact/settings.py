@@ -6,8 +6,9 @@ from typing import NamedTuple
 class Settings(NamedTuple):
     # The first plan
     warm_starts: int = 2  # The heuristic gets only this many starts, since the splits find better plans by themselves,
-    warm_share: float = 0.12  # and at most this share of the time,
-    brief_warm_share: float = 0.03  # or this share before the split by stage, whose first plans come sooner.
+    warm_share: float = 0.12  # and at most this share of the time.
+    brief_warm_s: tuple[float, float] = (0.3, 1.8)  # Before the split by stage, that time lies between these,
+    most_warm_share: float = 0.6  # but within this share.
     wide_candidates: int = 500  # With more candidates than this,
     wide_feeders: int = 5  # and more feeders than this, a rough plan is enough for the split by feeder.
     most_sampled: int = 2000  # A sample for that plan holds at most this many candidates.

@@ -1,3 +1,4 @@
+import math
 from itertools import combinations, dropwhile
 from types import SimpleNamespace
 
@@ -9,6 +10,7 @@ from switchopt.exact import settings as route_settings
 from switchopt.exact.feeders import settings
 from switchopt.exact.feeders.layout import FeederLayout
 from switchopt.exact.feeders.pricing import Pricer
+from switchopt.exact.routes import _warm_share
 from switchopt.exact.turns import Contender, whose_turn
 from switchopt.instances.question.problem import Problem
 from switchopt.models.clock import Clock
@@ -211,6 +213,13 @@ def test_the_split_that_closes_its_gap_sooner_gets_more_work():
 def test_a_split_that_is_far_behind_does_not_lead_one_that_has_stalled():
     stalled, behind = contender_with([99.9, 99.9, 99.9], 400), contender_with([10, 20, 30], 100)
     assert whose_turn([behind, stalled], 100, 99.9) is stalled
+
+
+@pytest.mark.parametrize(
+    ("limit_s", "share"), [(0, 0.12), (0.1, 0.6), (1, 0.3), (5, 0.12), (60, 0.03), (math.inf, 0.12)]
+)
+def test_the_first_heuristic_is_brief_only_under_a_long_limit(limit_s, share):
+    assert (_warm_share(limit_s, True), _warm_share(limit_s, False)) == pytest.approx((share, 0.12))
 
 
 def test_on_large_feeders_with_ties_the_other_splits_wait_until_the_split_by_stage_is_finished(tune):
