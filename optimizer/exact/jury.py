@@ -49,8 +49,7 @@ class Jury:
         with clock.limited_to(review_s) as own, open_workers(run.simulator, own, run.options.threads, None) as workers:
             self._review.improve(workers, self._search.pool, self._search.rough_accuracy)
         scoring = self._best if self._review.plan == self._best.plan else run.simulated(self._review.plan, clock)
-        # Where restorations are cut short, a lower value alone may be the luck of their searches.
-        is_better = scoring.value < self._best.value and scoring.least <= self._best.least
+        is_better = scoring.value < self._best.value  # So brief a score says next to nothing of the least value.
         if is_better or not clock.expired:
             self._best, self._has_sat = scoring if is_better else self._best, True
             tracker.settle_on(Scored(self._best.value, tuple(self._best.plan)))

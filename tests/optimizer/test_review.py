@@ -112,3 +112,25 @@ def test_a_better_plan_is_kept_although_the_time_ends_while_it_is_scored(monkeyp
     monkeypatch.setattr(run, "simulated", lambda plan, clock: (simulated(plan, clock), clock.stop())[0])
     jury.sit_at_end()
     assert run.tracker.incumbent.plan == problem.plan_of(["c:motor"])
+
+
+def test_a_better_plan_is_kept_although_its_range_starts_higher(monkeypatch):
+    problem = Problem(NETWORK, STUDY, budget=3)
+    run, on_b = Run(Simulator(problem), Options(jobs=1), Clock()), problem.plan_of(["b:motor"])
+    run.tracker.offer(run.as_it_is(on_b))
+    search, first = StageSearch(Workers(run.simulator, run.clock), run.tracker), run.simulated(on_b, run.clock)
+    search.add_plan(problem.plan_of(["c:motor"]))
+    first.least = 0.0
+    Jury(run, search, Trial(first, 0.0, 0.0), math.inf).sit_at_end()
+    assert run.tracker.incumbent.plan == problem.plan_of(["c:motor"])
+
+
+def test_a_column_without_an_estimate_does_not_pay_for_the_errors_of_other_guesses(tune):
+    """The guesses so far were far too low. Only the most hopeful column is simulated, and only once."""
+    tune(stage_settings, checked_guesses=0, rivals=0, slide_trials=0, idle_reviews=2)
+    problem = Problem(NETWORK, STUDY, budget=3)
+    simulator, on_b, on_c = Simulator(problem), problem.plan_of(["b:motor"]), problem.plan_of(["c:motor"])
+    pool, review = ColumnPool(simulator), Review(simulator, on_b, seed=0)
+    pool.add([Column(0, (), 4200), Column(0, on_b, 1800), Column(0, on_b, 0, True), Column(0, on_c, 1200, True)])
+    review.improve(Workers(simulator, Clock()), pool, Accuracy(is_rough=True))
+    assert review.plan == on_c

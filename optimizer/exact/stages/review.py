@@ -32,12 +32,12 @@ class Review:
 
     def improve(self, workers: Workers, estimated: ColumnPool, accuracy: Accuracy) -> None:
         """Take the best of these columns for guesses, and simulate until the time is up or no better plan comes."""
-        first_keys, hopeful = [*estimated.keys_of(()), *estimated.keys_of(self.plan)], estimated.hopeful()
-        liked = (hopeful.ranked(workers.clock) or [])[: len(first_keys) + SETTINGS.most_columns]
+        first_keys = [*estimated.keys_of(()), *estimated.keys_of(self.plan)]
+        liked = (estimated.hopeful().ranked(workers.clock) or [])[: len(first_keys) + SETTINGS.most_columns]
         keys, idle_rounds = list(dict.fromkeys([*first_keys, *liked])), 0
         # The estimates are the better guess for sparse stages, and the subproblems for dense ones.
         for key, value in zip(keys, workers.map(partial(_relaxed_value, accuracy=accuracy), keys), strict=True):
-            self._pool.guesses[key] = max(value, hopeful.values.get(key, 0.0))
+            self._pool.guesses[key] = max(value, estimated.values.get(key, 0.0))
         while idle_rounds < SETTINGS.idle_reviews and not workers.clock.expired:
             before = self.plan
             self._simulate_round(workers, accuracy)
