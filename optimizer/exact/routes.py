@@ -122,6 +122,7 @@ def _tighten_root(run: Run, search: StageSearch) -> None:
     """Bound the root with its tight tables, and polish the plan that those columns give. Branching gains less."""
     run.tracker.enter(_BY_STAGE)
     _advance_while(run, search, lambda: search.is_at_root, SETTINGS.root_share)
+    search.draw_columns(run.clock.elapsed_s + SETTINGS.column_share * run.clock.remaining_s)
     search.combine()
     _polish(run, SETTINGS.polish_share, search)
 

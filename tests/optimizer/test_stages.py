@@ -245,3 +245,36 @@ def test_plans_are_made_of_values_and_the_best_guesses_get_one_first(tune):
     pool.add([Column(0, on_c, 1200)])
     assert pool.best_plan(Clock()) == on_c
     assert pool.hopeful().values[0, on_b] == 1700 + settings.SETTINGS.expected_error * 200
+
+
+def weak_tie():
+    """A long feeder whose tie can carry a part of its load, so that the first tables are too hopeful."""
+    buses = [Bus("B0", 10, True), Bus("R", 10, True), *(Bus(f"B{n}", 10, p_kw=40 + 7 * (n % 5)) for n in range(1, 31))]
+    lines = [Line(f"L{n}", f"B{n - 1}", f"B{n}", 1, 1, 0.2, 0.1) for n in range(1, 31)]
+    return Network(buses, [*lines, Line("T", "R", "B30", r_ohm=8, x_ohm=4, normally_open=True)])
+
+
+def test_guesses_of_the_first_tables_give_way_to_those_of_the_tight_ones(tune):
+    tune(simulator_settings, large_group_buses=0)
+    simulator = Simulator(Problem(weak_tie(), Study(placement="upstream", v_min_pu=0.95), 4))
+    workers, tracker = Workers(simulator, Clock()), Tracker(simulator.problem, Clock())
+    tracker.offer(workers.search._scored())
+    search = StageSearch(workers, tracker)
+    search.pool.add([Column(0, (0,), 0.0, True)])
+    while search.is_at_root:
+        search.advance()
+    assert search.rough_accuracy.is_tight
+    assert search.pool.guesses
+    assert (0, (0,)) not in search.pool.guesses
+
+
+def test_columns_are_drawn_with_the_tight_tables_too(tune, monkeypatch):
+    tune(simulator_settings, large_group_buses=0)
+    draw, are_tight = StageSearch.draw_columns, []
+    monkeypatch.setattr(
+        StageSearch,
+        "draw_columns",
+        lambda own, end_s: (are_tight.append(own.rough_accuracy.is_tight), draw(own, end_s)),
+    )
+    solve(weak_tie(), 4, study=Study(placement="upstream", v_min_pu=0.95), method="exact", route="stages")
+    assert are_tight == [False, True]

@@ -38,7 +38,7 @@ class ColumnPool:
         self.values, self.guesses = dict[Key, float](), dict[Key, float]()
 
     def add(self, columns: Iterable[Column]) -> None:
-        """Add these columns, unless they are there. A later guess has had better tables, so it replaces another."""
+        """Add these columns, unless they are there. A later guess has had more lessons, so it replaces another."""
         for column in columns:
             if column.is_guess:
                 self.guesses[column.feeder, column.switches] = column.value

@@ -214,6 +214,7 @@ class StageSearch:
         """Make the tight subproblems, in so little of a short time limit that steps with them can follow."""
         with self.workers.clock.portion(SETTINGS.tightening_share) as clock:
             self._relaxation.tight(clock.flag)
+        self.pool.guesses.clear()  # Those of the first tables are too low, and would crowd out all later ones.
         self._is_tight, learnt = True, 0.0 if self._curriculum.is_empty else self._target - root.bound
         return replace(root, accuracy=self.rough_accuracy, peaks=(), peak_prices=None, column_wait=0, learnt=learnt)
 
