@@ -20,6 +20,7 @@ from switchopt.exact.stages.learning.joints import joints_of
 from switchopt.exact.stages.learning.layout import Layout
 from switchopt.exact.stages.learning.rays import Ray, widened
 from switchopt.exact.stages.learning.study import Assignment, Memo, study
+from switchopt.exact.stages.learning.trials import Outage, Trials
 from switchopt.exact.stages.lessons import NO_LESSONS
 from switchopt.exact.stages.multipliers import Multipliers
 from switchopt.exact.stages.relaxation import Accuracy, Relaxation
@@ -262,3 +263,19 @@ def test_the_value_of_given_devices_is_exact_even_where_steps_are_rough():
         assert relaxation.value_of(0, plan, NO_STOP, Accuracy(is_rough=True, is_tight=True)) == exact
         differing += rough > 1.001 * exact
     assert differing
+
+
+def test_a_search_that_is_cut_short_anneals_before_it_reports_a_flaw(tune):
+    """With a device everywhere, the two ties can feed all twenty buses. The search has no steps to find that."""
+    tune(simulator_settings, large_group_buses=0)
+    simulator = row_between_two_ties()
+    relaxation = Relaxation(simulator)
+    own = relaxation.built.subproblems[0]
+    layout = Layout(simulator, relaxation.built, own)
+
+    def found_kw(annealing_share):
+        tune(settings, bounding_steps=1, annealing_share=annealing_share)
+        trials = Trials(simulator, own, layout, simulator.restorer())
+        return trials.best(Outage(0, 0), np.ones(len(layout.sites), bool), 0.0).found
+
+    assert found_kw(0) < found_kw(100_000) == pytest.approx(2000)

@@ -53,6 +53,7 @@ class Settings(NamedTuple):
     lesson_steps: int = 3_000_000  # It is widened for this much work,
     trial_steps: int = 300_000  # of which a trial gets this much.
     bounding_steps: int = 900_000  # A search for the best restoration gets this much.
+    annealing_share: float = 0.15  # If it is cut short, annealing gets this share of that, or it would seem a flaw.
     least_trial_steps: int = 3000  # Setting a search up counts as this much,
     trial_steps_per_bus: int = 6  # and this much more for each bus.
     first_stride: int = 6  # A ray starts with this many sites,

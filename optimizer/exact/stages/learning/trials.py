@@ -49,7 +49,7 @@ class Trials:
         span, self._partition = simulator.grid.feeders[own["feeder"]], restorer.area.partition
         self._start, self._speed = int(span["start"]), int(simulator.grid.stages["speed"][own["stage"]])
         self._setting_up = SETTINGS.trial_steps_per_bus * int(own["size"]) + SETTINGS.least_trial_steps
-        self._partition.header["measure"], restorer.request["annealing_factor"] = own["measure"], 0
+        self._partition.header["measure"] = own["measure"]
 
     @property
     def out_of_time(self) -> bool:
@@ -80,10 +80,12 @@ class Trials:
 
     def best(self, outage: Outage, is_allowed: np.ndarray, tolerance: float) -> Verdict:
         """Search for the best restoration, to within this load."""
+        self._restorer.request["annealing_factor"] = SETTINGS.annealing_share
         return self._search(outage, is_allowed, 0.0, tolerance, SETTINGS.bounding_steps)
 
     def stays_within(self, outage: Outage, is_allowed: np.ndarray, load: float) -> bool:
         """Return whether a short search proves that no more than this load comes back."""
+        self._restorer.request["annealing_factor"] = 0
         return self._search(outage, is_allowed, load - 4 * SAME_WORTH, 0.0, SETTINGS.trial_steps).most <= load
 
     def _search(self, outage: Outage, is_allowed: np.ndarray, need: float, tolerance: float, steps: int) -> Verdict:
