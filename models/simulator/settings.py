@@ -38,6 +38,9 @@ class Settings(NamedTuple):
     split_junctions: int = 6  # A branch is split at one of this many,
     least_split_excess: float = 0.01  # if none of its routes could feed it all within this share of the limits.
     least_sector_share: float = 0.02  # A sector comes first if its second lines carry this share of the highest flow.
+    heavy_share: float = 0.2  # Before all that comes a load with this share of the bound,
+    least_divided_share: float = 0.005  # if this share of the bound lies between what it is served and all or none,
+    heavy_branches: int = 5  # until there are this many branches. Among many such loads, another takes its place.
     round_steps: int = 40_000  # A round counts as this much work,
     steps_per_route_node: int = 10  # and this much more for each node. The set-up does so for each bus.
     table_gap: float = 2e-3  # The program for a table may end this close to its bound.

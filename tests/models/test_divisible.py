@@ -34,6 +34,11 @@ def layout(request, monkeypatch):
     return request.param
 
 
+@pytest.fixture
+def all_loads_divisible(tune):
+    tune(settings, heavy_branches=0)
+
+
 def most_in_the_first_feeder(buses, lines, **study):
     """The bus A under S has ten loads of 200 kW. All of its feeder is dark and healthy, and all ties are usable."""
     buses = [Bus("S", 10, True), Bus("A", 10), *buses, *(Bus(f"A{n}", 10, p_kw=200) for n in range(10))]
@@ -54,6 +59,35 @@ def test_each_item_takes_one_option_and_the_prices_give_the_bound():
         shares, gains = choices.mix(), choices.gains()
     assert shares == pytest.approx([0, 1, 0.5])
     assert gains.sum() + choices.prices @ choices.budgets == pytest.approx(0.75)
+
+
+def test_a_required_item_takes_an_option_although_another_item_gains_more():
+    """Both items weigh all of the budget. The first is worth 0.7, and the second 0.3."""
+    choices = Choices(np.arange(2), np.array([0.7, 0.3]), np.arange(2), 1)
+    choices.gains()
+    choices.add_row(np.ones(2), 1.0)
+    choices.allow(np.ones(2, bool), np.array([1]))
+    for _ in range(4):
+        gains, shares = choices.gains(), choices.mix()
+    assert shares == pytest.approx([0, 1])
+    assert gains.sum() + choices.prices @ choices.budgets == pytest.approx(0.3)
+
+
+@pytest.mark.parametrize(("heavy_kw", "most_kw"), [(3500, 2000), (2900, 2900), (500, 2500)])
+def test_a_heavy_load_comes_back_whole_or_not_at_all(layout, heavy_kw, most_kw):
+    """R gives 2905 kVA. Beside the heavy load H there are the 2000 kW under A."""
+    buses = [Bus("R", 10, True, capacity_kva=2905), Bus("H", 10, p_kw=heavy_kw)]
+    lines = [Line("a", "S", "A"), Line("h", "A", "H"), Line("t", "R", "A", normally_open=True)]
+    assert most_in_the_first_feeder(buses, lines) == pytest.approx(most_kw, rel=3e-3)
+
+
+def test_a_heavy_load_counts_with_all_the_losses_that_it_causes(layout, tune):
+    """R gives 3000 kVA. The 2800 kW of H would lose 80 kW in their 1 ohm, and crowd out most of the load under A."""
+    buses = [Bus("R", 10, True, capacity_kva=3000), Bus("H", 10, p_kw=2800)]
+    lines = [Line("a", "S", "A"), Line("h", "A", "H", r_ohm=1), Line("t", "R", "A", normally_open=True)]
+    assert most_in_the_first_feeder(buses, lines) == pytest.approx(2920, rel=3e-3)
+    tune(settings, heavy_branches=0)
+    assert most_in_the_first_feeder(buses, lines) > 2980
 
 
 def test_the_losses_on_the_way_to_a_load_count_against_the_supply(layout):
@@ -205,12 +239,14 @@ def chain_with_capacitor(head_ohm, more_lines=()):
     return tight.anywhere([every], every, WORTH)[0, 0], tight.at_top(every, WORTH)[0]
 
 
+@pytest.mark.usefixtures("all_loads_divisible")
 def test_a_capacitor_helps_only_the_subtrees_that_hold_it():
     """Without the capacitor, B keeps 0.95 pu up to 464 kW."""
     anywhere, _ = chain_with_capacitor(0)
     assert anywhere[1:] == pytest.approx([1000, 464], rel=3e-3)
 
 
+@pytest.mark.usefixtures("all_loads_divisible")
 def test_another_tie_cannot_reach_a_capacitor_on_the_way_down_to_a_subtree():
     anywhere, _ = chain_with_capacitor(0, [Line("u", "R", "A", r_ohm=1, normally_open=True)])
     assert anywhere[2] == pytest.approx(464, rel=3e-3)
@@ -244,6 +280,7 @@ def test_two_routes_over_one_line_share_its_voltage_drop():
     assert most_in_the_first_feeder(buses, lines, v_min_pu=0.95) == pytest.approx(475, rel=2e-3)
 
 
+@pytest.mark.usefixtures("all_loads_divisible")
 def test_no_power_passes_a_black_bus():
     """R feeds B under A. The 1000 kW of C lie under A too, but the loop from B to C has 10 ohms."""
     buses = [Bus("S", 10, True), Bus("R", 10, True), Bus("A", 10), Bus("B", 10), Bus("C", 10, p_kw=1000)]
@@ -256,10 +293,7 @@ def test_no_power_passes_a_black_bus():
     assert at_a == pytest.approx([1000, 475], rel=2e-3)
 
 
-@pytest.mark.parametrize("seed", [10138, 10443, 11079, 11127])
-def test_a_program_for_live_tails_does_not_cap_an_outage_from_further_up(tune, seed):
-    """In these, one tie within the feeder loses its tail to such an outage, and another can then carry more."""
-    tune(settings, least_doubt=0.0)
+def check_wider_network(seed):
     rng = np.random.default_rng(seed)
     sizes = {"size": int(rng.integers(7, 15)), "ties": int(rng.integers(2, 7))}
     chances = {"devices": 0.3, "reserves": 0.4, "capacitors": 0.7, "ratios": 0.3}
@@ -267,7 +301,20 @@ def test_a_program_for_live_tails_does_not_cap_an_outage_from_further_up(tune, s
     problem = Problem(network, random_study(seed, devices=True))
     plan = np.flatnonzero(rng.random(len(problem.candidates)) < rng.choice([0.7, 1]))
     restorations = Restorations(Simulator(problem), plan).solve(steps=math.inf)
-    assert check_tight_tables(restorations, CUSTOMERS if seed % 3 == 0 else WORTH)
+    return check_tight_tables(restorations, CUSTOMERS if seed % 3 == 0 else WORTH)
+
+
+@pytest.mark.parametrize("seed", [10138, 10443, 11079, 11127])
+def test_a_program_for_live_tails_does_not_cap_an_outage_from_further_up(tune, seed):
+    """In these, one tie within the feeder loses its tail to such an outage, and another can then carry more."""
+    tune(settings, least_doubt=0.0)
+    assert check_wider_network(seed)
+
+
+def test_a_load_that_a_branch_has_shed_is_not_required_further_down(layout, tune):
+    """In this network, the bound of such a branch is zero but for rounding."""
+    tune(settings, least_doubt=0.0)
+    assert check_wider_network(40082)
 
 
 @pytest.mark.parametrize(("tie_bus", "most_kw"), [("C", 475), ("B", 1000)])

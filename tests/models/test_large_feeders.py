@@ -58,8 +58,10 @@ def test_with_no_time_at_all_the_range_still_holds_the_plain_value():
     assert max(widths) > 0
 
 
-def test_the_ceiling_of_a_restoration_lets_load_be_divided():
+@pytest.mark.parametrize(("heavy_share", "most_kw"), [(0.5, 250), (0.2, 200)])
+def test_the_ceiling_of_a_restoration_lets_load_be_divided_unless_it_is_heavy(tune, heavy_share, most_kw):
     """A tie with 250 kVA feeds X, and a loop leads on to Y and Z. Only two of the three fit."""
+    tune(settings, heavy_share=heavy_share)
     buses = [Bus("S", 10, True), Bus("R", 10, True, capacity_kva=250), Bus("A", 10), Bus("B", 10)]
     buses += [Bus(name, 10, p_kw=100) for name in "XYZ"]
     lines = [Line("a", "S", "A", 1, 1), Line("b", "A", "B"), Line("x", "B", "X"), Line("z", "Y", "Z")]
@@ -68,7 +70,7 @@ def test_the_ceiling_of_a_restoration_lets_load_be_divided():
     restorations = Restorations(simulator, ()).solve()
     (case,) = restorations.hours
     ceiling = ceiling_of(simulator, restorations.partitions[case.stage], case, np.zeros(1, np.uint8))
-    assert (restorations.of(case).worth, ceiling.most) == (200, pytest.approx(250, rel=2e-3))
+    assert (restorations.of(case).worth, ceiling.most) == (200, pytest.approx(most_kw, rel=2e-3))
 
 
 def test_the_number_of_jobs_changes_no_restoration(monkeypatch, tune):

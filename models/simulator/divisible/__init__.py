@@ -3,7 +3,7 @@
 docs/restoration.md has the argument. From the top down:
 
 =====================  =======================================================================
-``program.py``         branches where a bus is fed over two lines at once.
+``program.py``         branches where a bus is fed over two lines, or a heavy load in part.
 ``cutting_planes.py``  adds rows and choices in turns, and reads the bound from their prices.
 ``choices.py``         solves the linear program.
 ``dark_area.py``       holds the ways to feed each load, and turns a broken limit into a row.

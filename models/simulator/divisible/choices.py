@@ -21,7 +21,7 @@ class Choices:
         self._options[item_of, places + 1] = np.arange(len(item_of))
         self._worths, self._weights = np.append(worths, 0.0), np.zeros((most_rows, len(item_of) + 1))
         self._block_starts, self._block_sizes = block_starts, np.diff(block_starts, append=len(self._options))
-        self._allowed_worths = self._worths
+        self._allowed_worths, self._is_required = self._worths, np.zeros(len(self._options), bool)
         self._choices = np.zeros((0, len(self._options)), int)
         self._first_columns, self.budgets, self.prices = list[int](), np.zeros(0), np.zeros(0)
         self._solver, blocks = highspy.Highs(), len(block_starts)
@@ -37,13 +37,17 @@ class Choices:
         self._solver.addRow(-np.inf, budget, len(columns), columns, self._by_block(row[self._choices]).ravel())
         self._solver.addCol(_BREAKING_PRICE, 0, np.inf, 1, [blocks + len(self.budgets) - 1], [-1.0])
 
-    def allow(self, is_allowed: np.ndarray) -> None:
-        """Let the items take only these options, and the small program only the choices that keep to them."""
+    def allow(self, is_allowed: np.ndarray, required: np.ndarray) -> None:
+        """Let the items take only these options, and make the `required` items take one, which must be possible."""
         is_allowed = np.append(is_allowed, True)
         self._allowed_worths = np.where(is_allowed, self._worths, -np.inf)
+        self._is_required = np.isin(np.arange(len(self._options)), required)
+        for block, is_required in enumerate(self._by_block(self._is_required).tolist()):
+            self._solver.changeRowBounds(block, 1.0 if is_required else -np.inf, 1.0)
         if len(self._choices):
-            columns = self._columns().ravel()
-            most = np.where(self._by_block(~is_allowed[self._choices]).ravel(), 0.0, np.inf)
+            columns, takes_none = self._columns().ravel(), self._choices == len(is_allowed) - 1
+            is_barred = self._by_block(~is_allowed[self._choices] | (takes_none & self._is_required))
+            most = np.where(is_barred.ravel(), 0.0, np.inf)
             self._solver.changeColsBounds(len(columns), columns, np.zeros(len(columns)), most)
 
     def gains(self) -> np.ndarray:
@@ -51,6 +55,9 @@ class Choices:
         priced = np.flatnonzero(self.prices)
         gains = self._allowed_worths - np.einsum("r,ro->o", self.prices[priced], self._weights[priced])
         choice = self._options[np.arange(len(self._options)), gains[self._options].argmax(axis=1)]
+        for item in np.flatnonzero(self._is_required).tolist():
+            own = self._options[item, self._options[item] < len(gains) - 1]
+            choice[item] = own[gains[own].argmax()]
         self._add_columns(choice)
         return gains[choice]
 

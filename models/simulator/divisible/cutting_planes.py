@@ -55,9 +55,12 @@ class CuttingPlanes:
         """Say whether it can solve once more."""
         return self._rounds < SETTINGS.divisible_rounds
 
-    def solve(self, is_allowed: np.ndarray, stop: np.ndarray) -> tuple[Bound, np.ndarray]:
-        """Add rows and choices in turns, until the shares of these options reach the bound. Return both."""
-        self._choices.allow(is_allowed)
+    def solve(self, is_allowed: np.ndarray, fed_buses: tuple[int, ...], stop: np.ndarray) -> tuple[Bound, np.ndarray]:
+        """Add rows and choices in turns, until the shares of these options reach the bound. Return both.
+
+        The loads of the `fed_buses` must be served whole. Where they cannot be, the bound falls to zero.
+        """
+        self._choices.allow(is_allowed, np.searchsorted(self._buses, fed_buses))
         bounds = [self._bound()]  # the best after each round
         while True:
             shares, self._rounds = self._choices.mix(), self._rounds + 1
@@ -66,7 +69,8 @@ class CuttingPlanes:
             bounds.append(min(bounds[-1], self._bound(), key=lambda found: found.most))
             served = self._without_options.most + (self._worths * shares).sum()
             is_reached = bounds[-1].most <= (1 + self._gap) * served
-            if stop[0] or not self.has_rounds_left or (is_reached and (not is_broken or self._has_stalled(bounds))):
+            is_done = bounds[-1].most == 0 or (is_reached and (not is_broken or self._has_stalled(bounds)))
+            if is_done or stop[0] or not self.has_rounds_left:
                 return bounds[-1], shares
 
     def _has_stalled(self, bounds: list[Bound]) -> bool:
