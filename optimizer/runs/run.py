@@ -214,10 +214,11 @@ class Run:
         if bound is not None and bound > value * (1 + OPTIMAL_GAP) + 1e-12 * self.simulator.typical_value:
             self.notes.append(f"the bound {bound:g} is above the plan's value and is withheld; please report this")
             bound = source = None
+        least = max(scoring.least, min(bound or 0.0, value))  # A bound on all plans holds for this one too.
         if cut_short:
             name, demand = OBJECTIVE_WORDS[problem.study.objective][0], problem.demand
             by_worth = not (demand.by_customers or demand.per_interruption.any())
-            self.notes.append(cut_short_note(name, scoring.least, value, by_worth=by_worth))
+            self.notes.append(cut_short_note(name, least, value, by_worth=by_worth))
         result = Result(
             switches=tuple(switch.id for switch in problem.switches_of(plan)),
             value=value,
@@ -234,7 +235,7 @@ class Run:
             notes=(*scoring.doubts, *self.notes),
             network=problem.network,
             study=problem.study,
-            value_range=(scoring.least, value) if cut_short else None,
+            value_range=(least, value) if cut_short else None,
             **milp_fields,
         )
         vars(result)["_scoring"] = scoring

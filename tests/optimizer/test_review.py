@@ -134,3 +134,14 @@ def test_a_column_without_an_estimate_does_not_pay_for_the_errors_of_other_guess
     pool.add([Column(0, (), 4200), Column(0, on_b, 1800), Column(0, on_b, 0, True), Column(0, on_c, 1200, True)])
     review.improve(Workers(simulator, Clock()), pool, Accuracy(is_rough=True))
     assert review.plan == on_c
+
+
+@pytest.mark.parametrize(("bound", "least"), [(None, 900), (800, 900), (1100, 1100)])
+def test_the_range_of_a_value_starts_no_lower_than_the_bound(bound, least):
+    problem = Problem(NETWORK, STUDY, budget=3)
+    run, on_c = Run(Simulator(problem), Options(jobs=1), Clock()), problem.plan_of(["c:motor"])
+    scoring = run.simulated(on_c, run.clock)
+    scoring.least, scoring.cut_short, run.tracker.lower_bound = 900, True, bound
+    result = run.result("auto", on_c, scoring)
+    assert result.value_range == (least, pytest.approx(1200))
+    assert f"between {least:,} and 1,200" in result.notes[-1]
