@@ -112,8 +112,7 @@ def _tightening_ahead(run: Run, search: StageSearch, pool: ThreadPoolExecutor) -
 def _finish_first_round(run: Run, search: StageSearch) -> None:
     """Take the steps that still gain with the first tables, and polish the plan that their columns give."""
     _advance_while(run, search, lambda: search.is_in_first_round, SETTINGS.root_share)
-    search.draw_columns(run.clock.elapsed_s + SETTINGS.column_share * run.clock.remaining_s)
-    search.combine()
+    _draw_and_combine(run, search)
     if not _is_small(run.simulator):
         _polish(run, SETTINGS.first_polish_share, search)
 
@@ -122,9 +121,14 @@ def _tighten_root(run: Run, search: StageSearch) -> None:
     """Bound the root with its tight tables, and polish the plan that those columns give. Branching gains less."""
     run.tracker.enter(_BY_STAGE)
     _advance_while(run, search, lambda: search.is_at_root, SETTINGS.root_share)
+    _draw_and_combine(run, search)
+    _polish(run, SETTINGS.polish_share, search)
+
+
+def _draw_and_combine(run: Run, search: StageSearch) -> None:
+    """End a round at the root: draw further columns at its prices, and offer the best plan among all."""
     search.draw_columns(run.clock.elapsed_s + SETTINGS.column_share * run.clock.remaining_s)
     search.combine()
-    _polish(run, SETTINGS.polish_share, search)
 
 
 def _advance_while(run: Run, search: StageSearch, goes_on: Callable[[], bool], share: float) -> None:
