@@ -214,7 +214,8 @@ class Run:
         if bound is not None and bound > value * (1 + OPTIMAL_GAP) + 1e-12 * self.simulator.typical_value:
             self.notes.append(f"the bound {bound:g} is above the plan's value and is withheld; please report this")
             bound = source = None
-        least = max(scoring.least, min(bound or 0.0, value))  # A bound on all plans holds for this one too.
+        bound = None if bound is None else min(bound, value)
+        least = max(scoring.least, bound or 0.0)  # A bound on all plans holds for this one too.
         if cut_short:
             name, demand = OBJECTIVE_WORDS[problem.study.objective][0], problem.demand
             by_worth = not (demand.by_customers or demand.per_interruption.any())
@@ -222,7 +223,7 @@ class Run:
         result = Result(
             switches=tuple(switch.id for switch in problem.switches_of(plan)),
             value=value,
-            lower_bound=None if bound is None else min(bound, value),
+            lower_bound=bound,
             bound_source=source,
             method=method,
             seed=self.options.seed,
