@@ -186,6 +186,19 @@ def test_a_sector_that_is_too_heavy_for_every_tie_adds_nothing_to_the_bound_of_a
     assert ceiling_of(simulator, restorations.partitions[case.stage], case, NO_STOP).most == pytest.approx(100)
 
 
+def test_the_bound_of_a_case_lets_only_one_tie_feed_a_sector():
+    """Q and R give 500 kVA each, at the ends of the row X, F, G, Y of 200 kW each. F and G are one sector."""
+    buses = [Bus("S", 10, True), Bus("A", 10), *(Bus(name, 10, True, capacity_kva=500) for name in "QR")]
+    buses += [Bus(name, 10, p_kw=200) for name in "XFGY"]
+    lines = [Line("a", "S", "A", 1, 1), *(Line(end, start, end) for start, end in zip("AXFG", "XFGY", strict=True))]
+    lines += [Line("q", "Q", "X", normally_open=True), Line("r", "R", "Y", normally_open=True)]
+    simulator = Simulator(Problem(Network(buses, lines, [Device(name, "remote") for name in "XFYqr"])))
+    restorations = Restorations(simulator, ())
+    (case,) = restorations.hours
+    most = ceiling_of(simulator, restorations.partitions[case.stage], case, NO_STOP).most
+    assert 400 <= most <= 701  # With a tie for each half of that sector, it would be 800.
+
+
 def tight_supply(simulator, feeder, asks):
     hours = np.ones(simulator.grid.feeders["end"][feeder] - simulator.grid.feeders["start"][feeder])
     stakes = [Stake(feeder, ask, hours) for ask in asks]

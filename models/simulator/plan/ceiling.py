@@ -24,4 +24,6 @@ def _situation_of(grid: Grid, partition: StageSectors, case: Case) -> Situation:
     sectors = partition.sector_of[dark - span["start"]]
     most_kw = grid.entry_headroom_kw[case.level, live].max(initial=0)
     gray = dark[~np.isin(sectors, case.isolation[1:]) & (partition.sectors["kw"][sectors] <= most_kw * (1 + 1e-9))]
-    return Situation.of_gray(grid, partition.feeder, case.level, top, gray, live, usable)
+    sector_of = np.zeros(len(grid.buses), int)
+    sector_of[dark] = sectors
+    return Situation.of_gray(grid, partition.feeder, case.level, top, gray, live, usable)._replace(sector_of=sector_of)
