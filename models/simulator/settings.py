@@ -25,7 +25,7 @@ class Settings(NamedTuple):
 
     # The linear program of divisible restoration
     spare_route_nodes: int = 6000  # An area is meshed if its loops add more nodes than this to a group's routes.
-    blocks: int = 24  # Its buses are mixed in this many blocks.
+    blocks: int = 24  # The buses of an area are mixed in this many blocks.
     divisible_rounds: int = 80  # It ends after this many rounds in all its branches. A branch ends
     divisible_gap: float = 1e-3  # once its shares are this close to its bound, and that has gained no more
     idle_rounds: int = 4  # in this many, or in half as many if a wider gap is enough.
@@ -42,7 +42,8 @@ class Settings(NamedTuple):
     least_divided_share: float = 0.005  # if this share of the bound lies between what it is served and all or none,
     heavy_branches: int = 5  # until there are this many branches. Among many such loads, another takes its place.
     round_steps: int = 40_000  # A round counts as this much work,
-    steps_per_route_node: int = 10  # and this much more for each node. The set-up does so for each bus.
+    steps_per_route_node: int = 3  # and each of its load flows as this much for each node of the routes,
+    steps_per_loaded_node: int = 10  # and this much more for each that carries load. The set-up does so for each bus.
     table_gap: float = 2e-3  # The program for a table may end this close to its bound.
     least_doubt: float = 1e-3  # A table is left alone if it has less than this share of the highest stake.
 

@@ -14,6 +14,7 @@ from switchopt.models.simulator.capacity.tables import Ask
 from switchopt.models.simulator.capacity.tightening import Stake, tightened
 from switchopt.models.simulator.divisible import program
 from switchopt.models.simulator.divisible.choices import Choices
+from switchopt.models.simulator.divisible.loaded_routes import find_tangent, loaded_routes_of
 from switchopt.models.simulator.divisible.program import bound_divisible
 from switchopt.models.simulator.divisible.routes import lay_out
 from switchopt.models.simulator.divisible.situation import Situation
@@ -197,6 +198,24 @@ def test_the_bound_of_a_case_lets_only_one_tie_feed_a_sector():
     (case,) = restorations.hours
     most = ceiling_of(simulator, restorations.partitions[case.stage], case, NO_STOP).most
     assert 400 <= most <= 701  # With a tie for each half of that sector, it would be 800.
+
+
+def test_a_load_flow_leaves_out_the_routes_without_load():
+    """The tie feeds B, and 1000 kW at A break the voltage limit. C weighs as B does, and D as A does."""
+    buses = [Bus("S", 10, True), Bus("R", 10, True), *(Bus(name, 10, p_kw=1) for name in "ABCD")]
+    lines = [Line("a", "S", "A"), *(Line(end, start, end, r_ohm=10) for start, end in ("AB", "BC", "AD"))]
+    lines.append(Line("t", "R", "B", r_ohm=1, normally_open=True))
+    simulator = Simulator(Problem(Network(buses, lines, [Device("t", "remote")])))
+    situation = Situation(0, 0, 0, np.ones(4, bool), np.arange(1), np.arange(0))
+    (whole,) = (own.flow for own in lay_out(simulator.grid, situation, 10, goes_on=True).values())
+    node_of = {buses[simulator.order[whole.nodes["bus"][node]]].id: node for node in range(1, 5)}
+    routes, at_a = loaded_routes_of(whole), np.array([node_of["A"]])
+    budget = find_tangent(routes, at_a, np.array([1000.0]), np.zeros(1))
+    weight = {name: routes.flow.sensitivities["per_kw"][routes.stand_ins[node]] for name, node in node_of.items()}
+    assert routes.flow.tree["count"] == 3
+    assert weight["C"] == weight["B"] < weight["A"] == weight["D"]
+    assert 0.9 * 0.1 * 100_000 / 11 <= budget / weight["A"] < 1000
+    assert find_tangent(routes, at_a, np.array([800.0]), np.zeros(1)) == np.inf
 
 
 def tight_supply(simulator, feeder, asks):

@@ -48,7 +48,7 @@ class CuttingPlanes:
     @property
     def work(self) -> int:
         """Give the steps of all its solves so far."""
-        return self._rounds * SETTINGS.round_steps + SETTINGS.steps_per_route_node * self._area.swept_nodes
+        return self._rounds * SETTINGS.round_steps + self._area.work
 
     @property
     def has_rounds_left(self) -> bool:

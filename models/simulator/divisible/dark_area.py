@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from switchopt.models.simulator.divisible.loaded_routes import LoadedRoutes, find_tangent, loaded_routes_of
 from switchopt.models.simulator.divisible.route_tree import RouteTree
-from switchopt.models.simulator.divisible.routes import Routes, find_tangent, restored_nodes
+from switchopt.models.simulator.divisible.routes import Routes
 from switchopt.models.simulator.divisible.situation import Situation
-from switchopt.models.simulator.flow.trees import Flow
 from switchopt.models.simulator.grid.records import Grid
+from switchopt.models.simulator.settings import SETTINGS
 
 OPTION = np.dtype([("bus", int), ("group", int), ("node", int), ("kw", float), ("kvar", float)])
 _MOST_LIFT = 1e3  # This keeps the weights finite behind a node that cannot be fed at all.
@@ -44,23 +45,23 @@ class DarkArea:
     ) -> None:
         span, self._grid, self._situation = grid.feeders[situation.feeder], grid, situation
         self._groups, self._credit_kvar = int(span["group_end"] - span["group_start"]), float(span["credit_kvar"])
-        self._flows = {group: routes.flow for group, routes in by_group.items()}
+        self._routes = {group: loaded_routes_of(routes.flow) for group, routes in by_group.items()}
         self.end = int(grid.buses["end"][situation.top])
         self.options = np.sort(np.concatenate(list(options)), order="bus", kind="stable")
         self._of_group = {group: np.flatnonzero(self.options["group"] == group) for group in by_group}
         self._tree = RouteTree(grid, by_group, self.options["group"], self.options["node"])
-        self.swept_nodes = 0  # in all its load flows so far
+        self.work = 0  # of all its load flows so far
         self.split_sectors: list[int] = []  # so far
 
     def rows_against(self, shares: np.ndarray) -> Iterator[Row]:
         """Yield a row for each group that breaks a limit with these shares of the options."""
-        for group, flow in self._flows.items():
-            own, nodes = self._of_group[group], restored_nodes(flow)
-            for power in ("kw", "kvar"):
-                by_node = np.bincount(self.options["node"][own], shares[own] * self.options[power][own], nodes[-1] + 1)
-                flow.nodes[power][nodes] = by_node[nodes]
-            self.swept_nodes += int(flow.tree["count"])
-            if (budget := find_tangent(flow)) < np.inf:
+        for group, routes in self._routes.items():
+            used = self._of_group[group][shares[self._of_group[group]] > 0]
+            kw, kvar = (shares[used] * self.options[power][used] for power in ("kw", "kvar"))
+            budget = find_tangent(routes, self.options["node"][used], kw, kvar)
+            self.work += SETTINGS.steps_per_route_node * len(routes.parents)
+            self.work += SETTINGS.steps_per_loaded_node * int(routes.flow.tree["count"])
+            if budget < np.inf:
                 yield self._tangent_row(group, budget)
 
     def split(self, shares: np.ndarray) -> list[np.ndarray]:
@@ -68,25 +69,28 @@ class DarkArea:
         return []
 
     def _tangent_row(self, group: int, budget: float) -> Row:
-        flow, own, weights = self._flows[group], self._of_group[group], np.zeros(len(self.options))
-        terms, options = flow.sensitivities[: flow.tree["count"]], self.options[own]
-        weights[own] = terms["per_kw"][options["node"]] * options["kw"]
-        weights[own] += terms["per_kvar"][options["node"]] * options["kvar"]
+        routes, own, weights = self._routes[group], self._of_group[group], np.zeros(len(self.options))
+        flow, nodes = routes.flow, routes.stand_ins[self.options["node"][own]]
+        terms = flow.sensitivities[: flow.tree["count"]]
+        weights[own] = terms["per_kw"][nodes] * self.options["kw"][own]
+        weights[own] += terms["per_kvar"][nodes] * self.options["kvar"][own]
         row = Row(weights, budget, np.zeros(self._groups))
         row.per_kvar[group] = terms["per_kvar"][: flow.tree["live_count"]].max()
         if group == 0:
             above = self._grid.buses["parent"][self._situation.top]
-            row = row._replace(above_top=terms[["per_kw", "per_kvar"]][flow.node_of[above] if above >= 0 else 0].item())
+            live_node = routes.whole.node_of[above] if above >= 0 else 0
+            row = row._replace(above_top=terms[["per_kw", "per_kvar"]][live_node].item())
         for node in np.flatnonzero(terms["if_fed"] > 0).tolist():
-            self._lift(row, flow, node)
+            self._lift(row, routes, node)
         return row
 
-    def _lift(self, row: Row, flow: Flow, node: int) -> None:
+    def _lift(self, row: Row, routes: LoadedRoutes, node: int) -> None:
         """Raise the weights behind a node whose own voltage limit is above the floor that the tangent holds it to.
 
         Any load behind it makes that limit hold, which shrinks the budget. Their weights may grow by as much instead.
         """
-        grid, own = self._grid, node + self._tree.offsets[int(flow.tree["group"])]
+        grid, flow = self._grid, routes.flow
+        own = routes.origins[node] + self._tree.offsets[int(flow.tree["group"])]
         behind = self._tree.lies_behind(np.array([own]))
         rise = grid.min_v2[self._situation.level, flow.nodes["bus"][node]] - flow.sensitivities["floor_v2"][node]
         credit = row.per_kvar.max() * self._credit_kvar - row.weights[row.weights < 0].sum()

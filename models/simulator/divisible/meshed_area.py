@@ -52,7 +52,8 @@ class MeshedArea(DarkArea):
         grid, situation = self._grid, self._situation
         lines = np.append(grid.buses["line"][situation.top + 1 : self.end], grid.entries["line"][situation.loops])
         branches = grid.branches[situation.level][2 * lines[:, None] + np.arange(2)]
-        at_ties = (flow.sensitivities["ceiling_v2"][restored_nodes(flow)] for flow in self._flows.values())
+        flows = (routes.whole for routes in self._routes.values())
+        at_ties = (flow.sensitivities["ceiling_v2"][restored_nodes(flow)] for flow in flows)
         rise = 2 * self._credit_kvar * branches["x"].max(axis=1).sum()
         ratios = np.where(branches["set_v2"] > 0, 1.0, branches["most_ratio2"]).max(axis=1)
         return (max(branches["set_v2"].max(initial=0), *map(np.max, at_ties)) + rise) * ratios.prod()

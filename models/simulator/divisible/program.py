@@ -57,7 +57,7 @@ def bound_divisible(
     span, loads = grid.feeders[situation.feeder], loads * situation.is_gray
     groups = grid.groups[span["group_start"] : span["group_end"]]
     everything = Bound(0.0, loads, np.zeros(len(groups)), np.zeros(2))
-    work = SETTINGS.round_steps + SETTINGS.steps_per_route_node * len(grid.buses)
+    work = SETTINGS.round_steps + SETTINGS.steps_per_loaded_node * len(grid.buses)
     if not (loads.any() and len(situation.entries) and groups["has_inductive_lines"].all()):
         return Divisible([(everything,)], situation.is_gray * 1.0, work)
     area = _area_of(grid, sizes, situation)

@@ -9,11 +9,9 @@ import numpy as np
 
 from switchopt.models.kernels import Bundle, Bytes, Ints, Record, Records, inner_kernel, kernel
 from switchopt.models.simulator.divisible.situation import Situation
-from switchopt.models.simulator.flow.tangents import derive_tangent, set_voltage_bounds
-from switchopt.models.simulator.flow.trees import EVERY_ENTRY, Flow, add_node, add_span, flow_for, passes, start_tree
+from switchopt.models.simulator.flow.tangents import set_voltage_bounds
+from switchopt.models.simulator.flow.trees import EVERY_ENTRY, Flow, add_node, add_span, flow_for, start_tree
 from switchopt.models.simulator.grid.records import IDLE, Grid
-
-_FAR_SAG_V2, _MOST_HALVINGS = 0.6, 10  # A flow with a lower squared voltage than this is near collapse.
 
 
 class Turn(Record):
@@ -124,52 +122,3 @@ def add_routes(routes: Routes, index: int, goes_on: bool) -> bool:
     _back_up(routes, depth, 0)
     set_voltage_bounds(flow)
     return waiting == 0
-
-
-@inner_kernel
-def _set_voltage_limits(flow: Flow) -> None:
-    """A bus's own limit holds only if it is fed, so ask for as much of it as its share of the tie's load."""
-    nodes, terms, tree = flow.nodes, flow.sensitivities, flow.tree
-    for index in range(tree.live_count, tree.count):
-        nodes[index].flow_kw = nodes[index].kw
-    for index in range(tree.count - 1, tree.live_count - 1, -1):
-        nodes[nodes[index].parent].flow_kw += nodes[index].flow_kw
-    tie_kw = 0.0
-    for index in range(tree.live_count, tree.count):
-        node, floor_v2 = nodes[index], terms[index].floor_v2
-        tie_kw = node.flow_kw + 1e-300 if node.parent < tree.live_count else tie_kw
-        node.min_v2 = floor_v2 + (flow.grid.min_v2[tree.level, node.bus] - floor_v2) * node.flow_kw / tie_kw
-
-
-@inner_kernel
-def _scale_loads(flow: Flow, factor: float) -> None:
-    for node in flow.nodes[flow.tree.live_count : flow.tree.count]:
-        node.kw, node.kvar = factor * node.kw, factor * node.kvar
-
-
-@inner_kernel
-def _sags_far(flow: Flow) -> bool:
-    lowest_v2 = 1.0
-    for node in flow.nodes[: flow.tree.count]:
-        lowest_v2 = min(lowest_v2, node.v2)
-    return lowest_v2 < _FAR_SAG_V2
-
-
-@kernel
-def find_tangent(flow: Flow) -> float:
-    """Return the budget of a tangent that the loads on the nodes break, or infinity if they keep all limits.
-
-    A flow that is near collapse gives a useless tangent, so the loads are halved for as long as they still fail.
-    """
-    _set_voltage_limits(flow)
-    if passes(flow, 0.0):
-        return np.inf
-    for _ in range(_MOST_HALVINGS):
-        if not _sags_far(flow):
-            break
-        _scale_loads(flow, 0.5)
-        if passes(flow, 0.0):
-            _scale_loads(flow, 2.0)
-            passes(flow, 0.0)
-            break
-    return derive_tangent(flow)
