@@ -200,6 +200,25 @@ def test_the_bound_of_a_case_lets_only_one_tie_feed_a_sector():
     assert 400 <= most <= 701  # With a tie for each half of that sector, it would be 800.
 
 
+def most_over_a_long_line_and_its_loop():
+    buses = [Bus("R", 10, True), Bus("B", 10)]
+    lines = [Line("a", "S", "A"), Line("b", "A", "B", r_ohm=10), Line("t", "R", "B", normally_open=True)]
+    return most_in_the_first_feeder(buses, [*lines, Line("u", "A", "B", r_ohm=10, normally_open=True)], v_min_pu=0.95)
+
+
+@pytest.mark.parametrize(("lossy_share", "most_kw"), [(0.09, 475), (0.11, 2000)])
+def test_a_meshed_area_with_high_losses_gets_its_routes_after_all(monkeypatch, tune, lossy_share, most_kw):
+    """The 2000 kW would lose a tenth in the two lines together. Either line keeps 0.95 pu only up to 475 kW."""
+    tune(settings, lossy_share=lossy_share)
+
+    def only_with_more_nodes(grid, situation, nodes, goes_on):
+        is_refused = goes_on and nodes < settings.SETTINGS.lossy_route_nodes
+        return {} if is_refused else lay_out(grid, situation, nodes, goes_on=goes_on)
+
+    monkeypatch.setattr(program, "lay_out", only_with_more_nodes)
+    assert most_over_a_long_line_and_its_loop() == pytest.approx(most_kw, rel=3e-3)
+
+
 def test_a_load_flow_leaves_out_the_routes_without_load():
     """The tie feeds B, and 1000 kW at A break the voltage limit. C weighs as B does, and D as A does."""
     buses = [Bus("S", 10, True), Bus("R", 10, True), *(Bus(name, 10, p_kw=1) for name in "ABCD")]

@@ -32,6 +32,11 @@ class MeshedArea(DarkArea):
         for number in range(len(self._losses)):
             yield self._loss_row(number, shares)
 
+    def loss_share(self, shares: np.ndarray) -> float:
+        """Return about the least share of the kW that is lost within the area, with these shares of the options."""
+        served_kw = (shares * self.options["kw"])[self._is_load].sum()
+        return self._losses[0].plane(self._demands(shares, "kw"))[1] / served_kw if served_kw > 0 else 0.0
+
     def _demands(self, shares: np.ndarray, power: str) -> np.ndarray:
         """Return by bus the kW or kvar that are fed, less those that a tie brings there."""
         fed, size = (shares * self.options[power])[self._is_load], self.end - self._situation.top

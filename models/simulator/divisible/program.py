@@ -57,26 +57,40 @@ def bound_divisible(
     span, loads = grid.feeders[situation.feeder], loads * situation.is_gray
     groups = grid.groups[span["group_start"] : span["group_end"]]
     everything = Bound(0.0, loads, np.zeros(len(groups)), np.zeros(2))
-    work = SETTINGS.round_steps + SETTINGS.steps_per_loaded_node * len(grid.buses)
     if not (loads.any() and len(situation.entries) and groups["has_inductive_lines"].all()):
-        return Divisible([(everything,)], situation.is_gray * 1.0, work)
-    area = _area_of(grid, sizes, situation)
+        return Divisible([(everything,)], situation.is_gray * 1.0, _setting_up_steps(grid))
+    nodes = sizes.nodes + len(situation.entries) * int(grid.buses["end"][situation.top] - situation.top)
+    if by_group := lay_out(grid, situation, nodes + SETTINGS.spare_route_nodes, goes_on=True):
+        return _solved(grid, RoutedArea(grid, situation, by_group), everything, situation, stop, gap)[0]
+    area = MeshedArea(grid, situation, lay_out(grid, situation, nodes, goes_on=False))
+    meshed, shares = _solved(grid, area, everything, situation, stop, gap)
+    # A meshed area knows no voltages of its own, and high losses are a sign that those fall far.
+    if stop[0] or area.loss_share(shares) < SETTINGS.lossy_share:
+        return meshed
+    if not (by_group := lay_out(grid, situation, nodes + SETTINGS.lossy_route_nodes, goes_on=True)):
+        return meshed
+    routed = _solved(grid, RoutedArea(grid, situation, by_group), everything, situation, stop, gap)[0]
+    return min(routed, meshed, key=lambda found: found.most)._replace(work=routed.work + meshed.work, is_meshed=True)
+
+
+def _setting_up_steps(grid: Grid) -> int:
+    return SETTINGS.round_steps + SETTINGS.steps_per_loaded_node * len(grid.buses)
+
+
+def _solved(
+    grid: Grid, area: DarkArea, everything: Bound, situation: Situation, stop: np.ndarray, gap: float
+) -> tuple[Divisible, np.ndarray]:
+    """Lower the bound that serves everything, and return it with the shares of the options in its highest branch."""
     fed = 1.0 * (situation.is_gray & (grid.buses["kw"] == 0) & (grid.buses["kvar"] == 0))  # Such buses have no options.
+    loads, work = everything.gains, _setting_up_steps(grid)
     without_options = everything._replace(gains=fed * loads)
     if not len(area.options):
-        return Divisible([(without_options,)], fed, work)
+        return Divisible([(without_options,)], fed, work), np.zeros(0)
     planes = CuttingPlanes(area, loads, without_options, max(gap, SETTINGS.divisible_gap))
     branches, shares = _branch(area, planes, loads, stop)
     fed += np.bincount(area.options["bus"], shares * (area.options["bus"] < area.end), len(fed))[: len(fed)]
     bounds = [branch.bounds for branch in branches]
-    return Divisible(bounds, fed, work + planes.work, isinstance(area, MeshedArea), tuple(area.split_sectors))
-
-
-def _area_of(grid: Grid, sizes: Sizes, situation: Situation) -> DarkArea:
-    nodes = sizes.nodes + len(situation.entries) * int(grid.buses["end"][situation.top] - situation.top)
-    if by_group := lay_out(grid, situation, nodes + SETTINGS.spare_route_nodes, goes_on=True):
-        return RoutedArea(grid, situation, by_group)
-    return MeshedArea(grid, situation, lay_out(grid, situation, nodes, goes_on=False))
+    return Divisible(bounds, fed, work + planes.work, isinstance(area, MeshedArea), tuple(area.split_sectors)), shares
 
 
 def _branch(
