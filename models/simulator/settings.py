@@ -47,6 +47,7 @@ class Settings(NamedTuple):
     steps_per_route_node: int = 3  # and each of its load flows as this much for each node of the routes,
     steps_per_loaded_node: int = 10  # and this much more for each that carries load. The set-up does so for each bus.
     table_gap: float = 2e-3  # The program for a table may end this close to its bound.
+    kept_programs: int = 32  # The answers of the latest this many serve other tables too.
     least_doubt: float = 1e-3  # A table is left alone if it has less than this share of the highest stake.
 
     # The search for one restoration

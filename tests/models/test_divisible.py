@@ -324,6 +324,25 @@ def test_no_figure_of_a_table_gets_a_second_program(tune, monkeypatch):
     assert heads
 
 
+def test_tables_that_ask_for_the_same_program_share_it(tune, monkeypatch):
+    keys = []
+
+    def noted(grid, sizes, situation, *given):
+        keys.append(situation.key)
+        return bound_divisible(grid, sizes, situation, *given)
+
+    def programs_solved():
+        keys.clear()
+        for seed in range(1, 16, 2):
+            check_tight_tables(restorations_of(seed), WORTH)
+        return len(keys)
+
+    monkeypatch.setattr(tightening, "bound_divisible", noted)
+    shared = programs_solved()
+    tune(settings, kept_programs=1)
+    assert shared < programs_solved()
+
+
 def test_two_routes_over_one_line_share_its_voltage_drop():
     """Two ties lead to B. The 10 ohms from there to A allow 475 kW, and not that much for each."""
     buses = [Bus("Q", 10, True), Bus("R", 10, True), Bus("B", 10)]

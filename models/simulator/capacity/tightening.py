@@ -12,7 +12,7 @@ import numpy as np
 from switchopt.models.simulator.capacity.headroom import find_stranded
 from switchopt.models.simulator.capacity.tables import Ask, Cap, FeederSupply
 from switchopt.models.simulator.divisible.cutting_planes import Bound
-from switchopt.models.simulator.divisible.program import bound_divisible
+from switchopt.models.simulator.divisible.program import Divisible, bound_divisible
 from switchopt.models.simulator.divisible.situation import Situation
 from switchopt.models.simulator.flow.trees import flow_for
 from switchopt.models.simulator.grid.records import Grid, Sizes
@@ -38,15 +38,33 @@ def tightened(
         key = feeder, ask.members.tobytes(), ask.usable.tobytes(), *ask[2:]
         tables[key] = tables.get(key) or _Table(grid, sizes, feeder, supplies[feeder], ask)
         tables[key].add_hours(hours)
-    listed = list(tables.values())
+    listed, programs = list(tables.values()), _Programs(grid, sizes, stop)
     doubts = np.array([table.doubts().max(initial=0) for table in listed])
     least_doubt = SETTINGS.least_doubt * doubts.max(initial=0)
-    while steps > 0 and doubts.max(initial=0) > least_doubt and not stop[0]:
+    while programs.work < steps and doubts.max(initial=0) > least_doubt and not stop[0]:
         number = int(doubts.argmax())
-        steps -= listed[number].lower(sizes, stop)
+        listed[number].lower(programs)
         doubts[number] = listed[number].doubts().max()
     lowered = [table for table in listed if table.has_fallen]
     return [supply.with_caps([own.cap for own in lowered if own.supply is supply]) for supply in supplies]
+
+
+class _Programs:
+    """This solves programs and counts their `work`. Several tables often ask for the same one in turn."""
+
+    def __init__(self, grid: Grid, sizes: Sizes, stop: np.ndarray) -> None:
+        self._grid, self._sizes, self._stop, self.work = grid, sizes, stop, 0
+        self._latest: dict[tuple, Divisible] = {}
+
+    def solve(self, situation: Situation, measure: int) -> Divisible:
+        """Bound what comes back of this measure of the loads."""
+        key, grid = (*situation.key, measure), self._grid
+        self.work += SETTINGS.round_steps  # Reading its figures takes about as long.
+        if key not in self._latest:
+            found = bound_divisible(grid, self._sizes, situation, grid.loads[measure], self._stop, SETTINGS.table_gap)
+            self._latest = dict([*self._latest.items(), (key, found)][-SETTINGS.kept_programs :])
+            self.work += found.work
+        return self._latest[key]
 
 
 class _Table:
@@ -94,13 +112,13 @@ class _Table:
         doubts = self.cap.most - (1 + 2 * SETTINGS.table_gap) * np.maximum(self._served, 0)
         return self._grid.level_weights[:, None] * self._hours * doubts
 
-    def lower(self, sizes: Sizes, stop: np.ndarray) -> int:
-        """Solve a program for the figure with the most doubt, and return its work. A stretch starts at its head."""
+    def lower(self, programs: _Programs) -> None:
+        """Solve a program for the figure with the most doubt. A stretch starts at its head."""
         level, spot = np.unravel_index(self.doubts().argmax(), self.cap.most.shape)
         stretch = np.flatnonzero(self._stretch_of == self._stretch_of[spot])
         stretch = stretch[stretch >= spot] if self._served[level, spot] >= 0 else stretch
         loads, situation = self._grid.loads[self._ask.measure], self._situation(int(level), stretch[0])
-        found = bound_divisible(self._grid, sizes, situation, loads, stop, SETTINGS.table_gap)
+        found = programs.solve(situation, self._ask.measure)
         tops = self.supply.path_down(situation.top - self._span["start"], stretch[-1])
         most = found.most_by(lambda bound: self._figures(bound, tops, stretch))
         self.cap.most[level, stretch] = np.clip(most, 0.0, self.cap.most[level, stretch])
@@ -108,7 +126,6 @@ class _Table:
         served = self._below(found.fed * loads, stretch) + others
         served[0] = self.cap.most[level, stretch[0]]
         self._served[level, stretch] = np.maximum(self._served[level, stretch], served)
-        return found.work
 
     def _situation(self, level: int, spot: int) -> Situation:
         """Return the outage that leaves the most to restore in this subtree, and makes only that gray."""

@@ -18,6 +18,11 @@ class Situation(NamedTuple):
     loops: np.ndarray  # the usable ones that have both their ends in the gray area
     sector_of: np.ndarray | None = None  # by bus of the grid; without it, any line may be opened
 
+    @property
+    def key(self) -> tuple:
+        """Give what tells it from any other situation."""
+        return tuple(part.tobytes() if isinstance(part, np.ndarray) else part for part in self)
+
     @classmethod
     def of_gray(
         cls, grid: Grid, feeder: int, level: int, top: int, gray: np.ndarray, live: np.ndarray, usable: np.ndarray
