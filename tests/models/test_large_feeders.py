@@ -58,6 +58,26 @@ def test_with_no_time_at_all_the_range_still_holds_the_plain_value():
     assert max(widths) > 0
 
 
+def test_a_later_call_tries_only_the_cases_that_the_time_has_not_reached_and_the_weightiest_first(monkeypatch):
+    buses = [Bus("B0", 10, True), Bus("R", 10, True), *(Bus(f"B{n}", 10, p_kw=100) for n in range(1, 5))]
+    lines = [Line(f"L{n}", f"B{n - 1}", f"B{n}", rate, 1) for n, rate in enumerate((1, 10, 3, 0), 1)]
+    lines.append(Line("t", "R", "B4", normally_open=True))
+    devices = [Device(line.id, "remote", line.from_bus) for line in lines]
+    own, stop = Restorations(Simulator(Problem(Network(buses, lines, devices))), ()), np.zeros(1, np.uint8)
+    try_case, hours = own._try_case, []
+
+    def stopping_after_the_first(restorer, case):
+        found, stop[0] = try_case(restorer, case), not hours
+        hours.append(own.hours[case])
+        return found
+
+    monkeypatch.setattr(own, "_try_case", stopping_after_the_first)
+    own.solve(stop, jobs=1)
+    assert hours == [10]
+    assert not own.solve(jobs=1).in_doubt()
+    assert hours == [10, 3, 1]
+
+
 @pytest.mark.parametrize(("heavy_share", "most_kw"), [(0.5, 250), (0.2, 200)])
 def test_the_ceiling_of_a_restoration_lets_load_be_divided_unless_it_is_heavy(tune, heavy_share, most_kw):
     """A tie with 250 kVA feeds X, and a loop leads on to Y and Z. Only two of the three fit."""

@@ -118,7 +118,7 @@ class Restorations:
     def solve(self, stop: np.ndarray | None = None, steps: float = USUAL_STEPS, jobs: int = 0) -> "Restorations":
         """Try every case, and then those in doubt again, until `stop` is raised or these further `steps` are spent.
 
-        Which cases are tried depends on counted work alone, so the number of `jobs` changes no result.
+        A later call keeps what has been found. The tries depend on counted work alone, so `jobs` changes no result.
         """
         stop, jobs = np.zeros(1, np.uint8) if stop is None else stop, jobs or available_cores()
         grid, is_large = self.simulator.grid, self.simulator.grid.feeders["is_large"].tolist()
@@ -126,15 +126,28 @@ class Restorations:
             tolerance_share = SETTINGS.search_tolerance * is_large[self.partitions[case.stage].feeder]
             self._efforts[case] = Effort(tolerance_share, SETTINGS.first_steps)
         self._alike = {key: list(cases) for key, cases in groupby(sorted(self.hours), key=lambda case: case[:2])}
-        batches = sorted(self._alike.values(), key=lambda batch: -sum(map(self._weight, batch)))
         is_heavy = len(self.hours) * len(grid.buses) > _WORTH_THREADS * len(grid.feeders)
         with ThreadPoolExecutor(jobs) as pool:
-            self._try(batches, stop, pool.map if is_heavy and jobs > 1 else map)
+            self._try(self._first_batches(), stop, pool.map if is_heavy and jobs > 1 else map)
             self._narrow(steps, stop, pool.map if jobs > 1 else map)
         return self
 
+    def _first_batches(self) -> list[list[Case]]:
+        """Return the cases that have had no try, those of large feeders one by one.
+
+        A case that the time does not reach restores nothing, so the batches with the most at stake go first.
+        """
+        batches, is_large = list[list[Case]](), self.simulator.grid.feeders["is_large"].tolist()
+        for (stage, _), cases in self._alike.items():
+            untried = [case for case in cases if case not in self.found]
+            batches += [[case] for case in untried] if is_large[self.partitions[stage].feeder] else [untried]
+        return sorted(filter(None, batches), key=lambda batch: -sum(map(self._stake, batch)))
+
     def _weight(self, case: Case) -> float:
         return self.hours[case] * self.simulator.grid.level_weights[case.level]
+
+    def _stake(self, case: Case) -> float:
+        return self._weight(case) * self.partitions[case.stage].sectors["subtree_worth"][case.isolation.top]
 
     def _doubt(self, case: Case) -> float:
         return self.found[case].most - self.found[case].worth
