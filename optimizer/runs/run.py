@@ -52,7 +52,7 @@ class Trial(NamedTuple):
 
 
 def _scoring_s(simulator: Simulator) -> float:
-    """Roughly how long the restorations of the dense stages take to score once."""
+    """Roughly how long the restorations of the dense stages take to score once, unless the ties are weak."""
     grid = simulator.grid
     flow_steps = np.repeat(grid.feeders["flow_steps"], grid.feeders["stage_end"] - grid.feeders["stage_start"])
     return _S_PER_FLOW_STEP * len(grid.level_weights) * float(flow_steps @ grid.stages["dense_sectors"])
@@ -63,12 +63,13 @@ class Run:
         self.simulator, self.problem, self.options, self.clock = simulator, simulator.problem, options, clock
         self.tracker = Tracker(self.problem, clock, options.progress, options.stop, options.gap)
         self.notes, self._scheduler = list(simulator.notes), options.scheduler
-        self._scoring_s = _scoring_s(simulator)
-        self._reserve_s = min(self._scoring_s, _MOST_SCORING_SHARE * (options.time_limit_s or 0.0))
+        self._scoring_s, self._reserved_s = _scoring_s(simulator), 0.0
+        self._restorations: dict[Plan, Restorations] = {}  # of the plans that have been simulated
 
     def leave_time_to_score(self) -> None:
         """Bring the limit forward by the time that the final score needs, unless that is done."""
-        self.clock.limit_s, self._reserve_s = self.clock.limit_s - self._reserve_s, 0.0
+        reserve_s = min(self._scoring_s, _MOST_SCORING_SHARE * (self.options.time_limit_s or 0.0))
+        self.clock.limit_s, self._reserved_s = self.clock.limit_s - reserve_s + self._reserved_s, reserve_s
 
     def search(self, heuristic: Heuristic | str, clock: Clock, starts: int | None, warm: Plan = ()) -> None:
         """With `starts` None, go on until the clock or the stopping rule says so."""
@@ -162,14 +163,26 @@ class Run:
 
     def simulated(self, plan: Plan, clock: Clock) -> Scoring:
         """Score a plan with a fixed amount of work, which is enough to compare it with others."""
-        return Scoring(Restorations(self.simulator, plan).solve(clock.flag, _COMPARING_STEPS, self.options.threads))
+        return Scoring(self._solved(plan, clock, _COMPARING_STEPS))
+
+    def _solved(self, plan: Plan, clock: Clock, steps: float) -> Restorations:
+        """Work on the restorations of a plan, and keep them, so that its final score need not start anew."""
+        if plan not in self._restorations:
+            self._restorations[plan] = Restorations(self.simulator, plan)
+        return self._restorations[plan].solve(clock.flag, steps, self.options.threads)
 
     def calibrate(self) -> Trial | None:
-        """Where searches estimate, simulate the best plan once, so that the gap on show is about the true one."""
+        """Where searches estimate, simulate the best plan once. That shows the true gap, and how long a score takes."""
         if not self.simulator.has_dense_stages or self.clock.remaining_s <= _CALIBRATING * self._scoring_s:
             return None
-        started_s = self.clock.elapsed_s
-        scoring = self.simulated(self.tracker.incumbent.plan, self.clock)
+        plan, started_s = self.tracker.incumbent.plan, self.clock.elapsed_s
+        with self.clock.portion(_MOST_SCORING_SHARE) as clock:
+            self._solved(plan, clock, 0)
+        self._scoring_s = math.inf if clock.expired else max(self._scoring_s, self.clock.elapsed_s - started_s)
+        self.leave_time_to_score()
+        if clock.expired:
+            return None
+        scoring = self.simulated(plan, self.clock)
         if self.clock.expired:
             return None
         self.tracker.calibrate(scoring.value)
@@ -201,7 +214,7 @@ class Run:
         left_s = None if limit_s is None else max(limit_s - self.clock.elapsed_s, _LEAST_SCORING_S)
         with self.clock.overtime(left_s, adding_up_s(network)) as clock:
             steps = USUAL_STEPS if self.tracker.lower_bound is None and limit_s is None else math.inf
-            return Scoring(Restorations(self.simulator, plan).solve(clock.flag, steps, self.options.threads))
+            return Scoring(self._solved(plan, clock, steps))
 
     def result(
         self, method: str, plan: Plan | None = None, scoring: Scoring | None = None, **milp_fields: Any

@@ -1,0 +1,43 @@
+"""The time and the work that a run keeps for the score of its plan."""
+
+import pytest
+from test_stages import NETWORK, STUDY
+
+from switchopt import Bus, Device, Line, Network
+from switchopt.instances.question.problem import Problem
+from switchopt.models.clock import Clock
+from switchopt.models.simulator import settings
+from switchopt.models.simulator.engine import Simulator
+from switchopt.models.simulator.plan.restorations import Restorations
+from switchopt.runs.options import Options
+from switchopt.runs.run import Run
+
+
+def test_the_final_score_goes_on_from_an_earlier_one_of_the_same_plan():
+    problem = Problem(NETWORK, STUDY, budget=3)
+    run, on_c = Run(Simulator(problem), Options(jobs=1), Clock()), problem.plan_of(["c:motor"])
+    earlier = run.simulated(on_c, run.clock)
+    assert run.result("auto", on_c)._scoring.restorations is earlier.restorations
+
+
+@pytest.mark.parametrize(("first_tries_s", "limit_s"), [(2000, 8000), (None, 7000)])
+def test_a_run_keeps_as_much_time_as_a_first_score_took_and_the_most_if_that_did_not_end(
+    tune, monkeypatch, first_tries_s, limit_s
+):
+    tune(settings, large_group_buses=0, dense_sectors=1)
+    buses = [Bus("S", 10, True), Bus("R", 10, True), Bus("A", 10, p_kw=100), Bus("B", 10, p_kw=100)]
+    lines = [Line("a", "S", "A", 1, 1), Line("b", "A", "B", 1, 1), Line("t", "R", "B", normally_open=True)]
+    simulator = Simulator(Problem(Network(buses, lines, [Device(name, "remote") for name in "bt"]), k=0))
+    now_s, solve = [0], Restorations.solve
+    monkeypatch.setattr("switchopt.models.clock.working_seconds", lambda: now_s[0])
+
+    def slowly(restorations, stop, *given):
+        stop[0], now_s[0] = first_tries_s is None, first_tries_s or 0
+        return solve(restorations, stop, *given)
+
+    monkeypatch.setattr(Restorations, "solve", slowly)
+    run = Run(simulator, Options(jobs=1, time_limit_s=10_000), Clock(10_000))
+    run.tracker.offer(run.as_it_is(()))
+    run.leave_time_to_score()
+    assert (run.calibrate() is None) == (first_tries_s is None)
+    assert run.clock.limit_s == pytest.approx(limit_s)
