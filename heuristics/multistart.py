@@ -45,6 +45,7 @@ class Tracker:
         self.bound_source: str | None = None
         self.starts = self.evaluations = 0
         self._bias, self._goal = 0.0, math.nan
+        self._appraise: Callable[[Plan], float] | None = None
         self._problem, self._clock, self._watch, self._stop = problem, clock, watch, stop
         self._phase, self._improved_at, self._gap = "search", 0, max(gap, 1e-7)
 
@@ -55,10 +56,29 @@ class Tracker:
     def offer(self, found: Scored, evaluations: int = 0, starts: int = 0) -> None:
         self.starts += starts
         self.evaluations += evaluations
-        found = Scored(found.value + self._bias, found.plan)
+        found = Scored(self._corrected(found), found.plan)
         if found.beats(self.best) and self._problem.is_legal(found.plan):
             self.best, self._improved_at = found, self.starts
         self._report()
+
+    def _corrected(self, found: Scored) -> float:
+        """Return the value of a plan, if its estimate errs by as much as that of the incumbent."""
+        if self._appraise is None:
+            return found.value + self._bias
+        error = self._appraise_incumbent(self._appraise)
+        return self._appraise(found.plan) + error
+
+    def appraise_by(self, appraise: Callable[[Plan], float]) -> None:
+        """Judge all plans by this closer estimate from now on. It may rise later, and is infinite while unknown."""
+        self._appraise = appraise
+        self._appraise_incumbent(appraise)
+
+    def _appraise_incumbent(self, appraise: Callable[[Plan], float]) -> float:
+        """Raise the incumbent's value to its appraisal, or return by how much it is known to lie above that."""
+        value = appraise(self.incumbent.plan)
+        if self.incumbent.value < value < math.inf:
+            self.best = Scored(value, self.incumbent.plan)
+        return abs(self.incumbent.value - value)
 
     def calibrate(self, value: float) -> None:
         """Give the incumbent this simulated value for its estimate, and correct later estimates by as much."""

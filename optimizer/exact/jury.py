@@ -43,7 +43,7 @@ class Jury:
         if tracker.is_closed or is_narrow or run.clock.interrupted or review_s < self._trial.seconds:
             return
         tracker.enter("comparing the best plans")
-        self._search.add_plan(tracker.incumbent.plan)
+        self._search.planner.add_plan(tracker.incumbent.plan)
         self._review = self._review or Review(run.simulator, tracker.incumbent.plan, run.options.seed)
         # The workers of a cluster would first have to make the tight tables anew.
         with clock.limited_to(review_s) as own, open_workers(run.simulator, own, run.options.threads, None) as workers:

@@ -150,7 +150,7 @@ def _polish(run: Run, share: float, search: StageSearch | None = None) -> None:
             for start in workers.map(partial(polish, plan=before.plan, seed=run.options.seed), numbers):
                 tracker.offer(start.best, start.evaluations, starts=1)
                 if search is not None:
-                    search.add_plan(start.best.plan)
+                    search.planner.add_plan(start.best.plan)
             if search is not None:
                 search.combine()
 

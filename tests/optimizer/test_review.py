@@ -11,6 +11,7 @@ from switchopt import Bus, Line, Network, Study, solve
 from switchopt.exact.columns import Column
 from switchopt.exact.jury import Jury
 from switchopt.exact.stages import settings as stage_settings
+from switchopt.exact.stages.appraisal import column_at
 from switchopt.exact.stages.master import ColumnPool
 from switchopt.exact.stages.relaxation import Accuracy
 from switchopt.exact.stages.review import Review
@@ -58,8 +59,8 @@ def test_a_switch_moves_to_the_feeder_whose_column_only_looks_worse(tune):
 
     def reviewed_switch():
         pool, review, workers = ColumnPool(simulator), Review(simulator, on_a, seed=0), Workers(simulator, Clock())
-        for plan in ((), on_a, on_b):
-            pool.add_plan(workers.search, plan)
+        keys = [key for plan in ((), on_a, on_b) for key in pool.keys_of(plan)]
+        pool.add(column_at(workers.search, key, Accuracy()) for key in keys)
         review.improve(workers, pool, Accuracy(is_rough=True))
         return problem.switches_of(review.plan)[0].id
 
@@ -107,7 +108,7 @@ def test_a_better_plan_is_kept_although_the_time_ends_while_it_is_scored(monkeyp
     run, on_b = Run(Simulator(problem), Options(jobs=1), Clock()), problem.plan_of(["b:motor"])
     run.tracker.offer(run.as_it_is(on_b))
     search = StageSearch(Workers(run.simulator, run.clock), run.tracker)
-    search.add_plan(problem.plan_of(["c:motor"]))
+    search.planner.add_plan(problem.plan_of(["c:motor"]))
     jury, simulated = Jury(run, search, Trial(run.simulated(on_b, run.clock), 0.0, 0.0), math.inf), run.simulated
     monkeypatch.setattr(run, "simulated", lambda plan, clock: (simulated(plan, clock), clock.stop())[0])
     jury.sit_at_end()
@@ -119,7 +120,7 @@ def test_a_better_plan_is_kept_although_its_range_starts_higher(monkeypatch):
     run, on_b = Run(Simulator(problem), Options(jobs=1), Clock()), problem.plan_of(["b:motor"])
     run.tracker.offer(run.as_it_is(on_b))
     search, first = StageSearch(Workers(run.simulator, run.clock), run.tracker), run.simulated(on_b, run.clock)
-    search.add_plan(problem.plan_of(["c:motor"]))
+    search.planner.add_plan(problem.plan_of(["c:motor"]))
     first.least = 0.0
     Jury(run, search, Trial(first, 0.0, 0.0), math.inf).sit_at_end()
     assert run.tracker.incumbent.plan == problem.plan_of(["c:motor"])

@@ -4,7 +4,8 @@ It bounds networks of a utility's size, and every question with a catalogue. doc
 the top down:
 
 ==================  ===============================================================================================
-``search.py``       branches on ``mixes.py`` and on counts. ``plans.py`` and ``master.py`` make its plans.
+``search.py``       branches on ``mixes.py`` and on counts.
+``planner.py``      makes plans by ``master.py``, of the columns that ``plans.py`` finds and ``appraisal.py`` values.
 ``review.py``       lets the simulator choose among their columns, and improve them by ``slides.py``.
 ``ascent.py``       raises the bound of one node, by the subgradient steps of ``multipliers.py`` and ``sharing.py``.
 ``learning``        finds ``lessons.py``, where the subproblems expect more to come back than the simulator finds.

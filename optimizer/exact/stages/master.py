@@ -11,18 +11,11 @@ from switchopt.exact.columns import Column
 from switchopt.exact.highs_runs import run_within
 from switchopt.exact.stages.plans import allowed_part
 from switchopt.exact.stages.settings import SETTINGS
-from switchopt.heuristics.search import Search
 from switchopt.instances.question.problem import Plan
 from switchopt.models.clock import Clock
 from switchopt.models.simulator.engine import Simulator
 
 Key = tuple[int, Plan]  # A column goes by its feeder and its devices.
-
-
-def column_at(search: Search, key: Key) -> Column | None:
-    """Give a column its value unless the time runs out, as the task of a worker."""
-    value = 0.0 if search.out_of_time else search._feeder_value(*key)
-    return None if search.out_of_time else Column(*key, value)
 
 
 class ColumnPool:
@@ -45,11 +38,10 @@ class ColumnPool:
             else:
                 self.values.setdefault((column.feeder, column.switches), column.value)
 
-    def add_plan(self, search: Search, plan: Plan) -> None:
-        """Add the columns that make up this plan."""
-        for key in self.keys_of(plan):
-            if key not in self.values and not search.out_of_time:
-                self.values[key] = search._feeder_value(*key)
+    def doubt(self, feeders: set[int]) -> None:
+        """Turn the values of these feeders into guesses. Columns without devices stay, so that a plan always fits."""
+        for key in [key for key in self.values if key[0] in feeders and key[1]]:
+            self.guesses[key] = self.values.pop(key)
 
     def hopeful(self) -> "ColumnPool":
         """Return a pool that takes the guesses for values. It expects them to err by less than any has so far."""

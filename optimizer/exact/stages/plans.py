@@ -9,6 +9,7 @@ from itertools import takewhile
 import numpy as np
 
 from switchopt.exact.columns import Column
+from switchopt.exact.stages.appraisal import is_estimated
 from switchopt.exact.stages.relaxation import Accuracy, Relaxation
 from switchopt.exact.stages.settings import SETTINGS
 from switchopt.exact.stages.subproblems import Subproblems
@@ -40,7 +41,8 @@ def find_columns(
         own_prices = prices[copies.start - first_copy : copies.stop - first_copy]
         chosen, own_work = _choose_in_turn(search, subproblems, own_prices, budget_price, accuracy)
         switches, value_of = allowed_part(search._problem, chosen), partial(search._feeder_value, feeder)
-        if is_guess := _has_dear_restorations(search._simulator, feeder, switches):
+        knows_more = accuracy.is_tight and is_estimated(search._simulator, feeder)
+        if is_guess := knows_more or _has_dear_restorations(search._simulator, feeder, switches):
             value_of = partial(relaxation.value_of, feeder, stop=search._state.stop, accuracy=accuracy)
         trimmed = takewhile(lambda _: not search.out_of_time, _trimmed(search, switches, value_of, budget_price))
         columns += (Column(feeder, own, value, is_guess) for own, value in trimmed)

@@ -36,6 +36,11 @@ class Accuracy(NamedTuple):
         """Give the accuracy that proves a bound for the same subproblems."""
         return self._replace(is_rough=False)
 
+    @property
+    def lesson_keys(self) -> dict[int, bytes]:
+        """Give what tells whether two accuracies have the same lessons."""
+        return {number: own.key for number, own in self.lessons.items() if own.kept}
+
     def of_part(self, subproblems: range) -> "Accuracy":
         """Return it with the lessons of these subproblems alone, which is less to send to a worker."""
         return self._replace(lessons={number: own for number, own in self.lessons.items() if number in subproblems})
@@ -105,13 +110,20 @@ class Relaxation:
         return Solution(float(values.sum()), passes.is_used[copies] > 0, int(effort["work"]))
 
     def value_of(self, feeder: int, switches: Plan, stop: np.ndarray, accuracy: Accuracy) -> float:
-        """Return a feeder's value in its subproblems, with no more than these devices.
+        """Return a feeder's value in its subproblems, with no more than these devices."""
+        return sum(self.values_of(feeder, switches, stop, accuracy))
 
-        It is exact. That takes no longer for so few devices, and a rough pass may leave a free loop unused.
+    def values_of(self, feeder: int, switches: Plan, stop: np.ndarray, accuracy: Accuracy) -> list[float]:
+        """Return the same for each of its subproblems.
+
+        They are exact. That takes no longer for so few devices, and a rough pass may leave a free loop unused.
         """
-        subproblems = self.subproblems_of(range(feeder, feeder + 1))
-        is_there = np.isin(self.sharing.candidate_of[self.copies_of(subproblems)], switches)
-        return self.solve(subproblems, np.where(is_there, 0.0, np.inf), stop, accuracy.exact).value
+        values = []
+        for number in self.subproblems_of(range(feeder, feeder + 1)):
+            part = range(number, number + 1)
+            is_there = np.isin(self.sharing.candidate_of[self.copies_of(part)], switches)
+            values.append(self.solve(part, np.where(is_there, 0.0, np.inf), stop, accuracy.exact).value)
+        return values
 
     def claims(self, number: int, is_used: np.ndarray, stop: np.ndarray, accuracy: Accuracy) -> Claims:
         """Return what a tight subproblem takes these copies to restore."""

@@ -36,8 +36,9 @@ class Review:
         liked = (estimated.hopeful().ranked(workers.clock) or [])[: len(first_keys) + SETTINGS.most_columns]
         keys, idle_rounds = list(dict.fromkeys([*first_keys, *liked])), 0
         # The estimates are the better guess for sparse stages, and the subproblems for dense ones.
+        earlier = estimated.guesses | estimated.values
         for key, value in zip(keys, workers.map(partial(_relaxed_value, accuracy=accuracy), keys), strict=True):
-            self._pool.guesses[key] = max(value, estimated.values.get(key, 0.0))
+            self._pool.guesses[key] = max(value, earlier.get(key, 0.0))
         while idle_rounds < SETTINGS.idle_reviews and not workers.clock.expired:
             before = self.plan
             self._simulate_round(workers, accuracy)

@@ -17,15 +17,14 @@ from switchopt.exact.limits import FREE
 from switchopt.exact.stages.ascent import Ascent, Node, ascend, columns_at
 from switchopt.exact.stages.learning.curriculum import Curriculum
 from switchopt.exact.stages.learning.study import study
-from switchopt.exact.stages.master import ColumnPool, column_at
 from switchopt.exact.stages.mixes import Mixes
 from switchopt.exact.stages.multipliers import Multipliers
+from switchopt.exact.stages.planner import Planner
 from switchopt.exact.stages.relaxation import Accuracy, Relaxation
 from switchopt.exact.stages.settings import SETTINGS
 from switchopt.heuristics.multistart import Tracker
 from switchopt.heuristics.search import Search
 from switchopt.heuristics.workers import Workers
-from switchopt.instances.question.problem import Plan
 from switchopt.models.clock import Clock
 
 BY_STAGE = "Lagrangian bound over the feeders and their stages, with divisible restoration"
@@ -53,18 +52,17 @@ class StageSearch:
 
     def __init__(self, workers: Workers, tracker: Tracker) -> None:
         simulator, self.workers, self.tracker = workers.simulator, workers, tracker
-        self.problem, self.pool = simulator.problem, ColumnPool(simulator)
+        self.problem, self.planner = simulator.problem, Planner(workers, tracker)
+        self.pool = self.planner.pool
         self._relaxation, self._counts = Relaxation.of(workers.search), Counts(simulator.grid, simulator.sizes.sites)
         self._sites, self._bus_count = simulator.grid.candidates["site"], len(simulator.grid.buses)
-        self.work, self._step_work, self._next_master, self._pooled = 0, 0, 0, 0
+        self.work, self._step_work, self._next_master = 0, 0, 0
         self._reached = math.inf  # the least bound of the nodes that are done with
         self._last_rise, self._idle_branches = 0.0, 0  # the bound when it last rose notably, and the branches since
-        self._numbers, self._offered = count(), set[Plan]()
+        self._numbers = count()
         self._curriculum, self._is_tight, self._proven_at = Curriculum(self._relaxation), False, 0
-        self._checking_s = 0.0  # that guesses have taken
         self._scores: dict[bytes, float] = {}  # of the sets of candidates on which a branch has been probed
 
-        self.add_plan(())
         multipliers = Multipliers.first(self._relaxation.sharing, self.problem, self._first_budget_price())
         root = Node(multipliers, 0.0, np.zeros(len(self.problem.candidates)), is_root=True)
         self._open = [(root.bound, next(self._numbers), root)]
@@ -145,7 +143,7 @@ class StageSearch:
             else:
                 heapq.heappush(self._open, (node.bound, next(self._numbers), node))
         self.tracker.prove(self.bound, BY_STAGE)
-        if (self.work >= self._next_master and self._has_time_to_check) or self.finished:
+        if (self.work >= self._next_master and self.planner.has_time_to_check) or self.finished:
             self.combine()
 
     def _after_steps(self, node: Node) -> list[Node]:
@@ -172,6 +170,7 @@ class StageSearch:
         for assignment, studied in zip(assignments, studies, strict=True):
             self._curriculum.take(assignment, studied)
             self.work += SETTINGS.label_work_per_step * studied.work
+        self.planner.follow(self.rough_accuracy)
         return replace(self._taken(ascent), learnt=(node.learnt + sum(studied.gain for studied in studies)) / 2)
 
     def _is_proof_due(self, node: Node) -> bool:
@@ -214,8 +213,9 @@ class StageSearch:
         """Make the tight subproblems, in so little of a short time limit that steps with them can follow."""
         with self.workers.clock.portion(SETTINGS.tightening_share) as clock:
             self._relaxation.tight(clock.flag)
-        self.pool.guesses.clear()  # Those of the first tables are too low, and would crowd out all later ones.
-        self._is_tight, learnt = True, 0.0 if self._curriculum.is_empty else self._target - root.bound
+        self._is_tight = True
+        self.planner.follow(self.rough_accuracy)
+        learnt = 0.0 if self._curriculum.is_empty else self._target - root.bound
         return replace(root, accuracy=self.rough_accuracy, peaks=(), peak_prices=None, column_wait=0, learnt=learnt)
 
     def _taken(self, ascent: Ascent) -> Node:
@@ -272,38 +272,7 @@ class StageSearch:
             for found in self.workers.map(partial(columns_at, node=self._open[0][2]), draws):
                 self._taken(found)
 
-    def add_plan(self, plan: Plan) -> None:
-        """Add the columns of a plan that was found in another way."""
-        self.pool.add_plan(self.workers.search, plan)
-
-    @property
-    def _has_time_to_check(self) -> bool:
-        """Say whether the guesses have had less than their share of a time limit so far."""
-        clock = self.workers.clock
-        return self._checking_s <= SETTINGS.checking_share * (clock.elapsed_s + SETTINGS.checking_lead * clock.limit_s)
-
-    def _check_guesses(self) -> None:
-        """Find the values of the guessed columns that promise the best plans."""
-        pool, clock = self.pool, self.workers.clock
-        for done in range(SETTINGS.checking_rounds):
-            if pool.guesses.keys() <= pool.values.keys() or (done and not self._has_time_to_check) or clock.expired:
-                return
-            started_s = clock.elapsed_s
-            found = self.workers.map(column_at, pool.most_wanted(pool.hopeful().best_plan(clock), clock))
-            pool.add(column for column in found if column is not None)
-            self._checking_s += clock.elapsed_s - started_s
-
     def combine(self) -> None:
         """Offer the best plan among the columns, and put that off for a while in proportion to its work."""
-        search = self.workers.search
-        self.add_plan(self.tracker.incumbent.plan)
-        self._check_guesses()
-        if len(self.pool.values) == self._pooled:
-            return
-        self._pooled = len(self.pool.values)
-        self._next_master = self.work + max(self.work // 3, _WORK_PER_COLUMN * self._pooled)
-        plan = self.pool.best_plan(self.workers.clock)
-        if plan not in self._offered:
-            self._offered.add(plan)
-            search._load(plan)
-            self.tracker.offer(search._scored(), evaluations=1)
+        if self.planner.combine():
+            self._next_master = self.work + max(self.work // 3, _WORK_PER_COLUMN * len(self.pool.values))

@@ -1,0 +1,90 @@
+"""This module keeps the values of the columns of the split by stage up to date, and offers the best plan among them."""
+
+import math
+from functools import partial
+
+from switchopt.exact.stages.appraisal import column_at, is_estimated
+from switchopt.exact.stages.master import ColumnPool
+from switchopt.exact.stages.relaxation import Accuracy
+from switchopt.exact.stages.settings import SETTINGS
+from switchopt.heuristics.multistart import Tracker
+from switchopt.heuristics.workers import Workers
+from switchopt.instances.question.problem import Plan
+
+
+class Planner:
+    """Tell it to `follow` the subproblems as they improve. It then also appraises the plans that others find."""
+
+    def __init__(self, workers: Workers, tracker: Tracker) -> None:
+        simulator, self._workers, self._tracker = workers.simulator, workers, tracker
+        self.pool, self._offered = ColumnPool(simulator), set[Plan]()
+        self._estimated = {own for own in range(len(simulator.grid.feeders)) if is_estimated(simulator, own)}
+        self._accuracy, self._has_stale_values = Accuracy(), False
+        self._pooled = 0  # the values that there were when it last made a plan
+        self._checking_s = 0.0  # that guesses have taken
+        self.add_plan(())
+
+    def follow(self, accuracy: Accuracy) -> None:
+        """Value columns by these tight subproblems from now on."""
+        earlier, self._accuracy = self._accuracy, accuracy
+        if earlier.is_tight:
+            self._has_stale_values |= bool(self._estimated) and earlier.lesson_keys != accuracy.lesson_keys
+            return
+        # What comes from the first tables is too low, and would crowd out all later columns.
+        self._doubt_values()
+        self.pool.guesses.clear()
+        if self._estimated:
+            self._tracker.appraise_by(self._appraised)
+
+    def _doubt_values(self) -> None:
+        """Take the values of the estimated feeders for guesses, and find those without devices anew."""
+        if self._estimated and not self._workers.clock.expired:
+            self.pool.doubt(self._estimated)
+            self._has_stale_values, self._pooled = False, 0
+            self._offered.clear()
+            for feeder in sorted(self._estimated):
+                if column := column_at(self._workers.search, (feeder, ()), self._accuracy):
+                    self.pool.values[feeder, ()] = column.value
+
+    def add_plan(self, plan: Plan) -> None:
+        """Add the columns that make up this plan."""
+        if self._has_stale_values:
+            self._doubt_values()
+        keys = [key for key in self.pool.keys_of(plan) if key not in self.pool.values]
+        self.pool.add(filter(None, (column_at(self._workers.search, key, self._accuracy) for key in keys)))
+
+    def _appraised(self, plan: Plan) -> float:
+        """Return the value of a plan by its columns, which is infinite if the time is up before it is known."""
+        self.add_plan(plan)
+        problem = self._workers.simulator.problem
+        values = (self.pool.values.get(key, math.inf) for key in self.pool.keys_of(plan))
+        return problem.base_charge + math.fsum([*values, *(problem.charges[own] for own in plan)])
+
+    @property
+    def has_time_to_check(self) -> bool:
+        """Say whether the guesses have had less than their share of a time limit so far."""
+        clock = self._workers.clock
+        return self._checking_s <= SETTINGS.checking_share * (clock.elapsed_s + SETTINGS.checking_lead * clock.limit_s)
+
+    def _check_guesses(self) -> None:
+        """Find the values of the guessed columns that promise the best plans."""
+        pool, clock = self.pool, self._workers.clock
+        for done in range(SETTINGS.checking_rounds):
+            if pool.guesses.keys() <= pool.values.keys() or (done and not self.has_time_to_check) or clock.expired:
+                return
+            started_s, keys = clock.elapsed_s, pool.most_wanted(pool.hopeful().best_plan(clock), clock)
+            pool.add(filter(None, self._workers.map(partial(column_at, accuracy=self._accuracy), keys)))
+            self._checking_s += clock.elapsed_s - started_s
+
+    def combine(self) -> bool:
+        """Offer the best plan among the columns, and return whether any of them was new."""
+        self.add_plan(self._tracker.incumbent.plan)
+        self._check_guesses()
+        if len(self.pool.values) == self._pooled:
+            return False
+        self._pooled, plan = len(self.pool.values), self.pool.best_plan(self._workers.clock)
+        if plan not in self._offered:
+            self._offered.add(plan)
+            self._workers.search._load(plan)
+            self._tracker.offer(self._workers.search._scored(), evaluations=1)
+        return True
