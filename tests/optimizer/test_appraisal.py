@@ -11,9 +11,11 @@ from switchopt import Bus, Device, Line, Network, Study, solve
 from switchopt.exact.columns import Column
 from switchopt.exact.stages.appraisal import column_at
 from switchopt.exact.stages.master import ColumnPool
+from switchopt.exact.stages.planner import Planner
 from switchopt.exact.stages.relaxation import Accuracy
 from switchopt.heuristics.multistart import Tracker
 from switchopt.heuristics.search import Scored, Search
+from switchopt.heuristics.workers import Workers
 from switchopt.instances.question.problem import Problem
 from switchopt.models.clock import Clock
 from switchopt.models.plain import PlainSimulator
@@ -68,6 +70,21 @@ def test_doubted_values_become_guesses_but_a_plan_is_left():
     pool.add([Column(0, (), 30), Column(0, (1,), 20)])
     pool.doubt({0})
     assert (pool.values, pool.guesses, pool.best_plan(Clock())) == ({(0, ()): 30}, {(0, (1,)): 20}, ())
+
+
+def test_earlier_estimates_stay_as_guesses_that_lack_no_more_than_the_incumbent_does():
+    problem = Problem(long_feeder(), STUDY, 2)
+    workers, tracker = Workers(Simulator(problem), Clock()), Tracker(problem, Clock())
+    best, other = problem.plan_of(["L5", "L12"]), problem.plan_of(["L4", "L12"])
+    estimate, other_estimate = (workers.search._feeder_value(0, plan) for plan in (best, other))
+    tracker.offer(Scored(estimate, best))
+    planner = Planner(workers, tracker)
+    planner.add_plan(other)
+    planner.follow(TIGHT)
+    lack = tracker.incumbent.value - estimate
+    assert lack > 0
+    assert (0, other) not in planner.pool.values
+    assert planner.pool.guesses[0, other] == pytest.approx(other_estimate + lack)
 
 
 def tracker_with(value, appraisals):

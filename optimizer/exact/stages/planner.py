@@ -30,11 +30,18 @@ class Planner:
         if earlier.is_tight:
             self._has_stale_values |= bool(self._estimated) and earlier.lesson_keys != accuracy.lesson_keys
             return
-        # What comes from the first tables is too low, and would crowd out all later columns.
-        self._doubt_values()
-        self.pool.guesses.clear()
+        self.pool.guesses.clear()  # Those of the first tables are too low, and would crowd out all later ones.
         if self._estimated:
-            self._tracker.appraise_by(self._appraised)
+            self._appraise_from_now_on()
+
+    def _appraise_from_now_on(self) -> None:
+        """Take the estimates for guesses, and raise them by what they lack on the incumbent's columns."""
+        pool, search = self.pool, self._workers.search
+        self._doubt_values()
+        self._tracker.appraise_by(self._appraised)
+        keys = [key for key in pool.keys_of(self._tracker.incumbent.plan) if key in pool.values]
+        lacks = {key[0]: pool.values[key] - search._feeder_value(*key) for key in keys if key[0] in self._estimated}
+        pool.guesses = {key: guess + lacks.get(key[0], 0.0) for key, guess in pool.guesses.items()}
 
     def _doubt_values(self) -> None:
         """Take the values of the estimated feeders for guesses, and find those without devices anew."""
