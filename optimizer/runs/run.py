@@ -36,8 +36,9 @@ _MOST_SCORING_SHARE, _CALIBRATING = 0.3, 8.0  # of the time limit; and of that t
 _LEAST_SCORING_S = 0.3
 _MOST_DOUBT_SHARE = 0.8  # Hard restorations get up to this share of the time that is left after the first plan.
 _COMPARING_STEPS = USUAL_STEPS / 4
-_COMPARING_SHARE = 0.12  # Comparing the best plans gets up to this share of that time,
-_LEAST_COMPARED, _COMPARED = 3, 20  # if that is enough to score this many. It gets no more than this many need.
+_COMPARING_SHARE = 0.12  # Comparing the best plans gets this share of that time,
+_LEAST_COMPARED, _COMPARED = 3, 20  # but enough to score this many, and no more than this many need.
+_MOST_COMPARING_SHARE = 0.25  # It is left out if the fewest would take more than this share.
 _BEFORE_SHARE = 0.06  # Scoring the network as it is, when that is asked for, may add this share to a time limit.
 
 WarmStart = PathLike | Heuristic | Sequence[str] | None
@@ -195,8 +196,10 @@ class Run:
             return math.inf
         # Where much of the gap lies in restorations that are in doubt, time does more for the final score.
         doubt_share = _MOST_DOUBT_SHARE * trial.doubt_share
-        comparing_s = min(max(_COMPARING_SHARE, doubt_share / 2) * self.clock.remaining_s, _COMPARED * trial.seconds)
-        comparing_s *= comparing_s > _LEAST_COMPARED * trial.seconds
+        usual_s = max(_COMPARING_SHARE, doubt_share / 2) * self.clock.remaining_s
+        least_s, most_s = _LEAST_COMPARED * trial.seconds, _COMPARED * trial.seconds
+        is_affordable = least_s < max(usual_s, _MOST_COMPARING_SHARE * self.clock.remaining_s)
+        comparing_s = min(max(usual_s, least_s), most_s) * is_affordable
         self.clock.limit_s -= max(doubt_share * self.clock.remaining_s, comparing_s)
         return comparing_s
 

@@ -10,7 +10,7 @@ from switchopt.models.simulator import settings
 from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.plan.restorations import Restorations
 from switchopt.runs.options import Options
-from switchopt.runs.run import Run
+from switchopt.runs.run import Run, Trial
 
 
 def test_the_final_score_goes_on_from_an_earlier_one_of_the_same_plan():
@@ -41,3 +41,11 @@ def test_a_run_keeps_as_much_time_as_a_first_score_took_and_the_most_if_that_did
     run.leave_time_to_score()
     assert (run.calibrate() is None) == (first_tries_s is None)
     assert run.clock.limit_s == pytest.approx(limit_s)
+
+
+@pytest.mark.parametrize(("score_s", "comparing_s"), [(0.1, 2), (1, 12), (8, 24), (9, 0)])
+def test_plans_are_compared_if_three_scores_fit_in_a_quarter_of_the_time(monkeypatch, score_s, comparing_s):
+    monkeypatch.setattr("switchopt.models.clock.working_seconds", lambda: 0)
+    run = Run(Simulator(Problem(NETWORK, STUDY, budget=3)), Options(jobs=1, time_limit_s=100), Clock(100))
+    assert run.leave_time_to_compare(Trial(None, score_s, 0.0)) == pytest.approx(comparing_s)
+    assert run.clock.limit_s == pytest.approx(100 - comparing_s)
