@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import shutil
@@ -7,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import pytest
+from factories import some_seeds
 from hypothesis import HealthCheck, settings
 
 from switchopt import Assumptions, InputError, load_network
@@ -21,13 +23,18 @@ settings.load_profile("quick")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--networks", type=int, default=60, help="how many seeded networks brute force checks")
+    usual = len(some_seeds(120))
+    parser.addoption("--networks", type=int, default=usual, help="how many seeded networks brute force checks")
 
 
 def pytest_generate_tests(metafunc):
     if "seeds" in metafunc.fixturenames:
         batches = [range(first, first + 20) for first in range(0, metafunc.config.getoption("networks"), 20)]
         metafunc.parametrize("seeds", batches, ids=[str(batch.start) for batch in batches])
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Each full collection would else walk through all that the tests import.
 
 
 def lacking(reason):

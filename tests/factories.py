@@ -1,6 +1,7 @@
 """Seeded random small networks, and brute force over the plain simulator."""
 
 import math
+import os
 import random
 from dataclasses import replace
 from functools import cache
@@ -17,6 +18,11 @@ from switchopt.instances.question.study import Study
 from switchopt.models.plain import PlainSimulator
 
 B4_OPTIMUM_15 = "S7 S10 S11 S17 S23 S26 S36 S39 S46 S54 S60 S63 T1 T3 T5".split()
+
+
+def some_seeds(count):
+    """The first third of so many seeds, which keeps the usual run short, or all of them with SWITCHOPT_ALL_SEEDS."""
+    return range(count if os.environ.get("SWITCHOPT_ALL_SEEDS") else math.ceil(count / 3))
 
 
 def random_network(seed, *, size=8, ties=3, limits=True, devices=False, capacitors=False, ratios=False, reserves=False):

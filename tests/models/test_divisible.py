@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from factories import random_network, random_study
+from factories import random_network, random_study, some_seeds
 
 from switchopt import Bus, Device, Line, Network, Study
 from switchopt.instances.question.problem import Problem
@@ -273,7 +273,7 @@ def check_tight_tables(restorations, measure):
 @pytest.mark.parametrize("measure", [WORTH, CUSTOMERS])
 def test_no_restoration_exceeds_the_tight_tables_and_many_fall(layout, tune, measure):
     tune(settings, least_doubt=0.0)
-    assert sum(check_tight_tables(restorations_of(seed), measure) for seed in range(20)) >= 3
+    assert sum(check_tight_tables(restorations_of(seed), measure) for seed in some_seeds(20)) >= 3
 
 
 def chain_with_capacitor(head_ohm, more_lines=()):

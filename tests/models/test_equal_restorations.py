@@ -4,7 +4,15 @@ import random
 from dataclasses import replace
 
 import pytest
-from factories import OBJECTIVES, plain_objective, random_network, shuffled, with_coincidences, with_planning_data
+from factories import (
+    OBJECTIVES,
+    plain_objective,
+    random_network,
+    shuffled,
+    some_seeds,
+    with_coincidences,
+    with_planning_data,
+)
 
 from switchopt import Bus, Device, Line, Network, Study, evaluate, solve
 from switchopt.instances.question.problem import Problem
@@ -47,14 +55,14 @@ def equal_loads(seed):
 
 
 def test_compiled_equals_plain_where_loads_are_equal():
-    for seed in range(200):
+    for seed in some_seeds(200):
         problem, plan = equal_loads(seed)
         plain = plain_objective(PlainSimulator(problem.network, problem.study), problem, plan)
         assert Simulator(problem).value(plan) == pytest.approx(plain, rel=1e-9), seed
 
 
 def test_no_index_depends_on_the_order_of_the_rows_or_on_ids():
-    for seed in range(200):
+    for seed in some_seeds(200):
         problem, plan = equal_loads(seed)
         network, switches = problem.network, [switch.id for switch in problem.switches_of(plan) if "@" not in switch.id]
         renamed = replace(

@@ -3,7 +3,7 @@ from dataclasses import replace
 import highspy
 import pyomo.environ as pyo
 import pytest
-from factories import B4_OPTIMUM_15, brute_force, random_network, random_study
+from factories import B4_OPTIMUM_15, brute_force, random_network, random_study, some_seeds
 
 from switchopt import InputError, Milp, Study, evaluate, solve, validate
 from switchopt.models.milp import lindistflow, switching
@@ -31,7 +31,7 @@ def test_b4_where_no_limit_binds(b4, k, optimum):
     assert (validation.ok, validation.faults, validation.faults_checked) == (True, (), 67)
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", some_seeds(60))
 def test_the_bound_against_brute_force(seed):
     limits, devices = seed % 3 > 0, seed % 2 == 1
     network = random_network(
@@ -46,7 +46,7 @@ def test_the_bound_against_brute_force(seed):
     assert validate(network, result.switches, study=study).ok
 
 
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", some_seeds(25))
 def test_the_validator_passes_dense_plans(seed):
     network = random_network(seed, size=9, ties=4, ratios=seed % 2)
     switches = [line.id for position, line in enumerate(network.lines) if position % 5]

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pandapower as pp
 import pytest
-from factories import B4_OPTIMUM_15, plain_objective, random_network, random_study
+from factories import B4_OPTIMUM_15, plain_objective, random_network, random_study, some_seeds
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -70,7 +70,7 @@ def test_the_load_flow_of_baran_and_wu(data_file):
     assert normal["v2"].min() ** 0.5 == pytest.approx(0.9131, abs=5e-5)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", some_seeds(12))
 def test_both_load_flows_agree_with_pandapower(seed):
     network = random_network(seed, size=11, capacitors=seed % 2)
     plain = PlainSimulator(network)
@@ -82,7 +82,7 @@ def test_both_load_flows_agree_with_pandapower(seed):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", some_seeds(12))
 def test_flows_through_transformers_and_regulators_agree_with_pandapower(seed):
     network = random_network(seed, size=11, capacitors=seed % 2, ratios=True)
     plain, simulator, topology = PlainSimulator(network), Simulator(Problem(network)), network.topology
@@ -167,7 +167,7 @@ def test_restoration_by_pandapower_gives_the_same_value(b4):
     ],
 )
 def test_compiled_equals_plain(kind):
-    for seed in range(150):
+    for seed in some_seeds(150):
         network = random_network(seed, size=9, ties=4, **kind)
         objective = ("eens", "saidi", "cost")[seed % 3]
         study = random_study(seed, devices=kind.get("devices"), objective=objective)

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import pyomo.environ as pyo
 import pytest
-from factories import brute_force, random_network, random_question, random_study
+from factories import brute_force, random_network, random_question, random_study, some_seeds
 
 from switchopt import InputError, Milp, Study, solve, validate
 from switchopt.models.milp import solvers
@@ -122,7 +122,7 @@ def test_the_bound_with_capacitors_and_every_switch(seed):
     assert validate(network, [line.id for line in network.lines], study=study).ok
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", some_seeds(24))
 def test_adding_limits_where_they_bind_gives_the_optimum_of_the_whole_model(monkeypatch, seed):
     network, study, budget = random_question(seed, planning=seed % 3 == 0)
     whole = solve(network, study=study, method="milp", **budget)

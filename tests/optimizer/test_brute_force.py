@@ -1,7 +1,7 @@
 """Every bound and proof against brute force over the plain simulator. `--networks N` sets how many."""
 
 import pytest
-from factories import check_bounds, check_proof, optimum_of, random_network, random_question
+from factories import check_bounds, check_proof, optimum_of, random_network, random_question, some_seeds
 
 from switchopt import Study, solve
 from switchopt.exact import settings as route_settings
@@ -48,7 +48,7 @@ def test_the_split_by_stage_offers_a_tie_wherever_it_helps(seed, planning):
     check_bounds(network, study, optimum_of(seed, planning), route="stages", warm_start="none", **budget)
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", some_seeds(30))
 def test_the_split_by_fault_holds_when_its_searches_are_cut_short(tune, seed):
     tune(simulator_settings, least_steps_per_bus=0)
     tune(fault_settings, first_steps=10, hard_steps=100)

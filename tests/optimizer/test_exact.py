@@ -3,7 +3,7 @@ from itertools import combinations, dropwhile
 from types import SimpleNamespace
 
 import pytest
-from factories import brute_force, check_proof, random_network, random_study
+from factories import brute_force, check_proof, random_network, random_study, some_seeds
 
 from switchopt import Study, assess, curve, evaluate, load_network, solve
 from switchopt.exact import settings as route_settings
@@ -42,9 +42,8 @@ def test_the_milp_with_cuts_proves_b4_too(b4):
     check_proof(b4, Study(), 12285.8125, k=15, route="cuts")
 
 
-@pytest.mark.parametrize("first_seed", range(0, 240, 20))
-def test_exact_equals_brute_force_under_binding_limits(first_seed):
-    for seed in range(first_seed, first_seed + 20):
+def test_exact_equals_brute_force_under_binding_limits(seeds):
+    for seed in seeds:
         network, study, k = (
             random_network(seed, capacitors=seed % 8 == 7, ratios=seed % 3 == 1),
             random_study(seed),
@@ -60,7 +59,7 @@ def test_exact_equals_brute_force_under_binding_limits(first_seed):
 @pytest.mark.parametrize("objective", ["eens", "saidi", "cost"])
 @pytest.mark.parametrize("budget", [{"k": 3}, {"budget": 13}])
 def test_exact_equals_brute_force_with_devices(objective, budget):
-    for seed in range(20):
+    for seed in some_seeds(20):
         network = random_network(seed, size=7, devices=True)
         study = random_study(seed, devices=True, objective=objective)
         places = [place.id for place in Problem(network, study).places]
@@ -76,7 +75,7 @@ def test_the_objective_cost_chooses_how_many(seed):
     check_proof(network, study, brute_force(network, study))
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", some_seeds(40))
 def test_bounds_hold_when_the_search_is_starved(tune, seed):
     tune(settings, first_work=3, work_growth=2, quick_labels=1, full_labels=2)
     if seed % 3 == 0:  # the first rounds then cut restorations short

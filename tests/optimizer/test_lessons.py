@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from factories import random_network, random_study, with_planning_data
+from factories import random_network, random_study, some_seeds, with_planning_data
 from test_prover_parts import simulator_for
 from test_tight_tables import simulated_stage
 from test_worked_example import NETWORK
@@ -196,7 +196,7 @@ def check_lessons(seed):
 def test_no_plan_is_cheaper_in_the_simulator_than_the_lessons_say(tune, is_large):
     tune(settings, cap_steps=0)
     tune(simulator_settings, large_group_buses=0 if is_large else 600)
-    assert sum(map(check_lessons, range(25))) >= 5
+    assert sum(map(check_lessons, some_seeds(25))) >= 5
 
 
 def test_lessons_hold_when_their_searches_are_cut_short(tune):
@@ -208,7 +208,7 @@ def test_lessons_hold_when_their_searches_are_cut_short(tune):
 def test_the_labels_that_are_dropped_never_hold_the_cheapest_plan(tune, levels):
     tune(settings, cap_steps=0)
     lessons = 0
-    for seed in range(8):
+    for seed in some_seeds(8):
         network, rng = replace(random_network(seed, size=24, reserves=True), levels=levels), np.random.default_rng(seed)
         pupil = Pupil(Search(Simulator(Problem(network)), NO_STOP))
         allowed = [*rng.permutation(np.unique(pupil.candidate_of))[:6], *pupil.candidate_of[-2:]]

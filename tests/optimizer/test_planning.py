@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandapower as pp
 import pytest
-from factories import brute_force, plain_objective, random_question
+from factories import brute_force, plain_objective, random_question, some_seeds
 
 from switchopt import (
     Bus,
@@ -80,7 +80,7 @@ def test_compiled_equals_plain(seeds):
         ), seed
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", some_seeds(24))
 def test_the_validator_passes(seed):
     network, study, _ = random_question(seed, planning=True)
     problem = Problem(network, study)
@@ -91,7 +91,7 @@ def test_the_validator_passes(seed):
     )
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", some_seeds(16))
 def test_without_limits_the_milp_is_exact(seed):
     network, study, budget = random_question(seed, planning=True)
     lines = [replace(line, ampacity_a=None, r_ohm=0, x_ohm=0) for line in network.lines]

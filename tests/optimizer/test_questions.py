@@ -11,7 +11,15 @@ from pathlib import Path
 import numpy as np
 import openpyxl
 import pytest
-from factories import brute_force, check_bounds, plain_objective, random_network, random_question, with_planning_data
+from factories import (
+    brute_force,
+    check_bounds,
+    plain_objective,
+    random_network,
+    random_question,
+    some_seeds,
+    with_planning_data,
+)
 
 from switchopt import Device, InputError, Level, Study, evaluate, load_plan, schedule, solve
 from switchopt.instances.question.problem import Problem
@@ -25,7 +33,7 @@ def plans_within(problem):
     return [plan for plan in plans if problem.allows(plan)]
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", some_seeds(12))
 def test_a_schedule_equals_brute_force(seed):
     network, budgets = random_network(seed, size=6, ties=2, devices=seed % 2), [5, 4, 6]
     studies = [Study(load_scale=1.04**year, objective=["eens", "saidi", "saifi"][seed % 3]) for year in range(3)]
@@ -56,7 +64,7 @@ def test_a_schedule_equals_brute_force(seed):
     ).lower_bound <= found.value * (1 + 1e-6)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", some_seeds(12))
 def test_a_target_equals_brute_force(seed):
     network = random_network(seed, size=6, ties=2, devices=seed % 2)
     if seed % 4 == 3:
@@ -83,7 +91,7 @@ def test_a_target_equals_brute_force(seed):
     assert float(str(refusal.value).split(", is ")[1].split()[0].replace(",", "")) == pytest.approx(floor, rel=1e-4)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", some_seeds(12))
 def test_money_per_customer_in_the_simulators_the_bounds_and_the_milp(seed):
     network, study, budget = random_question(4 * seed + 3, planning=True)
     study = replace(

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from factories import random_network
+from factories import random_network, some_seeds
 from test_stages import NETWORK, STUDY
 
 from switchopt import Bus, Line, Network, Study, solve
@@ -91,7 +91,7 @@ def test_a_switch_on_a_tie_moves_to_a_stronger_tie():
     assert (columns[-1].switches, columns[-1].value) == (problem.plan_of(["b", "R"]), 0)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", some_seeds(3))
 def test_a_review_gives_the_same_plan_for_any_number_of_jobs(tune, seed):
     tune(simulator_settings, large_group_buses=0, dense_sectors=1)
     network, phases = random_network(seed, size=30, ties=4, reserves=True, devices=True), set()

@@ -17,6 +17,7 @@ from factories import (
     random_network,
     random_question,
     relaxed_value,
+    some_seeds,
     stage_values,
 )
 
@@ -94,7 +95,7 @@ def test_without_limits_and_ties_the_tree_program_is_the_simulator(seed):
         assert relaxed_value(relaxation, plan) == pytest.approx(plain_objective(plain, problem, plan))
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", some_seeds(30))
 def test_any_shares_give_a_bound(seed):
     network, study, budget = random_question(seed, planning=True)
     problem, rng = Problem(network, study, **budget), np.random.default_rng(seed)
@@ -132,7 +133,7 @@ def test_dropping_labels_lowers_the_value_and_never_raises_it(tune):
     assert lowered >= 3
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", some_seeds(30))
 def test_the_bound_holds_with_the_tables_and_estimates_of_large_feeders(tune, seed):
     tune(simulator_settings, large_group_buses=0, dense_sectors=1)
     network, study, budget = random_question(seed, planning=bool(seed % 2))

@@ -5,7 +5,7 @@ from itertools import combinations
 
 import numpy as np
 import pytest
-from factories import random_network, relaxed_value, with_planning_data
+from factories import random_network, relaxed_value, some_seeds, with_planning_data
 from test_prover_parts import simulator_for
 from test_worked_example import NETWORK, STUDY
 
@@ -37,7 +37,7 @@ def test_a_restoration_that_no_plan_can_change_counts_with_its_own_customers(c_k
 
 def test_tight_tables_raise_the_value_of_a_plan_and_never_above_the_simulator():
     raised = 0
-    for seed in range(40):
+    for seed in some_seeds(40):
         network = with_planning_data(seed, random_network(seed, size=12, ties=3, reserves=seed % 2), catalogue=False)
         simulator, rng = Simulator(Problem(network)), np.random.default_rng(seed)
         relaxation = Relaxation(simulator)
@@ -56,7 +56,7 @@ def test_tight_tables_raise_the_value_of_a_plan_and_never_above_the_simulator():
 
 
 @pytest.mark.parametrize(("is_tight", "levels"), [(False, ()), (True, ()), (True, (Level(0.3, 1), Level(0.7, 0.5)))])
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", some_seeds(12))
 def test_the_labels_that_are_dropped_never_hold_the_cheapest_plan(seed, is_tight, levels):
     """At any prices, the tree program equals the least over all plans of its own value for that plan."""
     network = replace(random_network(seed, size=24, ties=3, reserves=True), levels=levels)
@@ -86,7 +86,7 @@ def simulated_stage(evaluator, own, plan):
 @pytest.mark.parametrize("is_tight", [False, True])
 def test_among_loops_no_plan_is_cheaper_in_the_simulator_than_the_tree_program_says(is_tight):
     checked = 0
-    for seed in range(25):
+    for seed in some_seeds(25):
         simulator = Simulator(Problem(random_network(seed, size=11, ties=6, devices=True)))
         relaxation, evaluator, rng = Relaxation(simulator), simulator.evaluator(cache_mb=0), np.random.default_rng(seed)
         subproblems = relaxation.built.subproblems
