@@ -197,7 +197,8 @@ def test_the_bound_of_a_case_lets_only_one_tie_feed_a_sector():
     restorations = Restorations(simulator, ())
     (case,) = restorations.hours
     most = ceiling_of(simulator, restorations.partitions[case.stage], case, NO_STOP).most
-    assert 400 <= most <= 701  # With a tie for each half of that sector, it would be 800.
+    # One tie feeds two whole loads, and the other only its own end. With a tie each for F and G, it would be 800.
+    assert most == pytest.approx(400 + 200)
 
 
 def most_over_a_long_line_and_its_loop():
