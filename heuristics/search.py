@@ -14,8 +14,8 @@ from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.grid.records import CUSTOMERS, WORTH
 from switchopt.models.simulator.grid.regions import regions_of
 from switchopt.models.simulator.objective.state import Evaluator
-from switchopt.models.simulator.objective.values import feeder_value, stage_value
-from switchopt.models.simulator.sectors import find_cleared, place_only
+from switchopt.models.simulator.objective.values import feeder_value
+from switchopt.models.simulator.sectors import place_only
 
 _FEW_BUSES = 250  # A feeder with more is cut into regions, and compound moves jump only to their tops.
 _REGIONS = 48
@@ -113,13 +113,6 @@ class Search:
             place_only(evaluator.devices, switches)
             self._feeder_values[key] = feeder_value(evaluator, feeder)
         return self._feeder_values[key]
-
-    def _value_of_stages(self, feeder: int, switches: Plan, stages: range) -> float:
-        """What the hours of outage in these stages add to that."""
-        evaluator = self._state.evaluator
-        place_only(evaluator.devices, switches)
-        find_cleared(evaluator.devices, feeder)
-        return sum(stage_value(evaluator, feeder, stage) for stage in stages)
 
     def _simulated(self, feeder: int, switches: Plan) -> float:
         """A feeder's value with no restoration estimated."""

@@ -24,12 +24,12 @@ from switchopt.models.simulator.grid.records import CUSTOMERS, INTERRUPTIONS, WO
 from switchopt.models.simulator.grid.stages import rates_and_repairs_h
 from switchopt.models.simulator.objective.interruptions import count_interruptions
 from switchopt.models.simulator.objective.state import OFF_WORDS, CachedValue, Counting, Evaluator, Objective, Tally
-from switchopt.models.simulator.objective.values import feeder_value, plan_value, stage_value
+from switchopt.models.simulator.objective.values import feeder_value, plan_value, value_of_stages
 from switchopt.models.simulator.restoration.greedy import restore_greedily
 from switchopt.models.simulator.restoration.outline.annealing import anneal
 from switchopt.models.simulator.restoration.search import restore_optimally
 from switchopt.models.simulator.restoration.state import Restorer, restorer_for
-from switchopt.models.simulator.sectors import LINE_IS_CLEARED, find_cleared, partition_for, place_only
+from switchopt.models.simulator.sectors import LINE_IS_CLEARED, find_cleared, partition_for
 from switchopt.models.simulator.settings import SETTINGS
 
 T = TypeVar("T")
@@ -174,12 +174,8 @@ class Simulator:
 
     def least_value_of_stages(self, stages: Iterable[tuple[int, int]], evaluator: Evaluator) -> float:
         """Return a lower bound on the value of these pairs of a feeder and a stage, with no new devices."""
-        place_only(evaluator.devices, ())
-        evaluator.tally["overstated"] = total = 0.0
-        for feeder, stage in stages:
-            find_cleared(evaluator.devices, feeder)
-            total += stage_value(evaluator, feeder, stage)
-        return total - float(evaluator.tally["overstated"])
+        evaluator.tally["overstated"] = 0.0
+        return value_of_stages(evaluator, (), stages) - float(evaluator.tally["overstated"])
 
     @cached_property
     def has_large_feeders(self) -> bool:

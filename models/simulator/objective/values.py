@@ -1,5 +1,7 @@
 """This module finds the value of a feeder: what the faults of each sector leave unserved, by stage and level."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from switchopt.models.kernels import Ints, Key, call_at, inner_kernel, kernel
@@ -7,7 +9,7 @@ from switchopt.models.simulator.grid.records import Stage, mix
 from switchopt.models.simulator.objective.estimate import estimated_restoration
 from switchopt.models.simulator.objective.state import Evaluator, counted, is_estimated, is_reusable
 from switchopt.models.simulator.restoration.state import restore
-from switchopt.models.simulator.sectors import Devices, find_cleared, place_plan, split_into_sectors
+from switchopt.models.simulator.sectors import Devices, find_cleared, place_only, place_plan, split_into_sectors
 
 
 @inner_kernel
@@ -126,4 +128,14 @@ def plan_value(evaluator: Evaluator, plan: Ints) -> float:
         total += evaluator.grid.candidates[index].charge
     for feeder in range(len(evaluator.grid.feeders)):
         total += call_feeder_value(evaluator, feeder)
+    return total
+
+
+def value_of_stages(evaluator: Evaluator, plan: Iterable[int], stages: Iterable[tuple[int, int]]) -> float:
+    """Let just this plan stand, and return what the hours of outage add in these pairs of a feeder and a stage."""
+    place_only(evaluator.devices, plan)
+    total = 0.0
+    for feeder, stage in stages:
+        find_cleared(evaluator.devices, feeder)
+        total += stage_value(evaluator, feeder, stage)
     return total

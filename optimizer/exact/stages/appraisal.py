@@ -10,6 +10,7 @@ from switchopt.heuristics.search import Search
 from switchopt.instances.question.problem import Plan
 from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.grid.records import INTERRUPTIONS
+from switchopt.models.simulator.objective.values import value_of_stages
 
 
 def is_estimated(simulator: Simulator, feeder: int) -> bool:
@@ -30,13 +31,13 @@ def _shortfall(search: Search, feeder: int, switches: Plan, accuracy: Accuracy) 
     """Return how far the search's value lies below that of the subproblems, in each dense stage or in all together."""
     grid, relaxation = search._simulator.grid, Relaxation.of(search)
     values = relaxation.values_of(feeder, switches, search._state.stop, accuracy)
-    subproblems = relaxation.built.subproblems[relaxation.built.subproblems["feeder"] == feeder]
+    subproblems = relaxation.built.subproblems[list(relaxation.subproblems_of(range(feeder, feeder + 1)))]
     shortfall, first_stage = 0.0, int(grid.feeders["stage_start"][feeder])
     for value, (stage, measure) in zip(values, subproblems[["stage", "measure"]].tolist(), strict=True):
         if measure == INTERRUPTIONS:
             continue
         # A subproblem may hold earlier stages too, which have no ties.
-        stages, first_stage = range(first_stage, stage + 1), stage + 1
+        stages, first_stage = [(feeder, own) for own in range(first_stage, stage + 1)], stage + 1
         if grid.stages["dense_sectors"][stage]:
-            shortfall += max(value - search._value_of_stages(feeder, switches, stages), 0.0)
+            shortfall += max(value - value_of_stages(search._state.evaluator, switches, stages), 0.0)
     return max(shortfall, sum(values) - search._feeder_value(feeder, switches))
