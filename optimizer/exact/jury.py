@@ -47,7 +47,7 @@ class Jury:
         self._review = self._review or Review(run.simulator, tracker.incumbent.plan, run.options.seed)
         # The workers of a cluster would first have to make the tight tables anew.
         with clock.limited_to(review_s) as own, open_workers(run.simulator, own, run.options.threads, None) as workers:
-            self._review.improve(workers, self._search.pool, self._search.rough_accuracy)
+            self._review.improve(workers, self._search.planner.pool, self._search.rough_accuracy)
         scoring = self._best if self._review.plan == self._best.plan else run.simulated(self._review.plan, clock)
         is_better = scoring.value < self._best.value  # So brief a score says next to nothing of the least value.
         if is_better or not clock.expired:

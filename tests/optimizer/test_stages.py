@@ -261,12 +261,12 @@ def test_guesses_of_the_first_tables_give_way_to_those_of_the_tight_ones(tune):
     workers, tracker = Workers(simulator, Clock()), Tracker(simulator.problem, Clock())
     tracker.offer(workers.search._scored())
     search = StageSearch(workers, tracker)
-    search.pool.add([Column(0, (0,), 0.0, True)])
+    search.planner.pool.add([Column(0, (0,), 0.0, True)])
     while search.is_at_root:
         search.advance()
     assert search.rough_accuracy.is_tight
-    assert search.pool.guesses
-    assert (0, (0,)) not in search.pool.guesses
+    assert search.planner.pool.guesses
+    assert (0, (0,)) not in search.planner.pool.guesses
 
 
 def test_columns_are_drawn_with_the_tight_tables_too(tune, monkeypatch):

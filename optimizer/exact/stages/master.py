@@ -1,6 +1,7 @@
 """This module keeps the columns that the split by stage has found, and picks the best plan among them."""
 
 import copy
+import math
 from collections import defaultdict
 from collections.abc import Iterable
 
@@ -65,6 +66,11 @@ class ColumnPool:
             for feeder in sides:
                 parts[feeder].append(index)
         return [(feeder, tuple(parts[feeder])) for feeder in range(self._feeders)]
+
+    def value_of(self, plan: Plan, keys: Iterable[Key]) -> float:
+        """Return the charges of a plan plus the values of these columns, which is infinite if one has no value."""
+        values = (self.values.get(key, math.inf) for key in keys)
+        return math.fsum([*values, *(self._problem.charges[own] for own in plan)])
 
     def best_plan(self, clock: Clock) -> Plan:
         """Return the best plan within the budget that a short search finds among the columns, however late it is."""

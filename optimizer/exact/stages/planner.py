@@ -1,6 +1,5 @@
 """This module keeps the values of the columns of the split by stage up to date, and offers the best plan among them."""
 
-import math
 from functools import partial
 
 from switchopt.exact.stages.appraisal import column_at, is_estimated
@@ -45,7 +44,7 @@ class Planner:
 
     def _doubt_values(self) -> None:
         """Take the values of the estimated feeders for guesses, and find those without devices anew."""
-        if self._estimated and not self._workers.clock.expired:
+        if not self._workers.clock.expired:
             self.pool.doubt(self._estimated)
             self._has_stale_values, self._pooled = False, 0
             self._offered.clear()
@@ -63,9 +62,7 @@ class Planner:
     def _appraised(self, plan: Plan) -> float:
         """Return the value of a plan by its columns, which is infinite if the time is up before it is known."""
         self.add_plan(plan)
-        problem = self._workers.simulator.problem
-        values = (self.pool.values.get(key, math.inf) for key in self.pool.keys_of(plan))
-        return problem.base_charge + math.fsum([*values, *(problem.charges[own] for own in plan)])
+        return self._workers.simulator.problem.base_charge + self.pool.value_of(plan, self.pool.keys_of(plan))
 
     @property
     def has_time_to_check(self) -> bool:

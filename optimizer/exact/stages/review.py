@@ -72,13 +72,8 @@ class Review:
 
     def _take_if_better(self, plan: Plan) -> None:
         """Compare a plan with the best so far, if both are simulated on the feeders where they differ."""
-        old, new = set(self._pool.keys_of(self.plan)), set(self._pool.keys_of(plan))
-
-        def value_of(keys: set[Key], switches: Plan) -> float:
-            return math.fsum(
-                [*(self._pool.values[key] for key in keys), *(self._problem.charges[own] for own in switches)]
-            )
-
-        is_known = old ^ new <= self._pool.values.keys()
-        if is_known and self._problem.is_legal(plan) and value_of(new - old, plan) < value_of(old - new, self.plan):
+        pool = self._pool
+        old, new = set(pool.keys_of(self.plan)), set(pool.keys_of(plan))
+        is_better = pool.value_of(plan, new - old) < pool.value_of(self.plan, old - new) < math.inf
+        if is_better and self._problem.is_legal(plan):
             self.plan = plan

@@ -53,7 +53,6 @@ class StageSearch:
     def __init__(self, workers: Workers, tracker: Tracker) -> None:
         simulator, self.workers, self.tracker = workers.simulator, workers, tracker
         self.problem, self.planner = simulator.problem, Planner(workers, tracker)
-        self.pool = self.planner.pool
         self._relaxation, self._counts = Relaxation.of(workers.search), Counts(simulator.grid, simulator.sizes.sites)
         self._sites, self._bus_count = simulator.grid.candidates["site"], len(simulator.grid.buses)
         self.work, self._step_work, self._next_master = 0, 0, 0
@@ -69,7 +68,7 @@ class StageSearch:
         self._mixes: Mixes | None = None  # once the budget is split
 
     def _first_budget_price(self) -> float:
-        return SETTINGS.first_budget_share * sum(self.pool.values.values()) / self.problem.allowance
+        return SETTINGS.first_budget_share * sum(self.planner.pool.values.values()) / self.problem.allowance
 
     @property
     def finished(self) -> bool:
@@ -219,7 +218,7 @@ class StageSearch:
         return replace(root, accuracy=self.rough_accuracy, peaks=(), peak_prices=None, column_wait=0, learnt=learnt)
 
     def _taken(self, ascent: Ascent) -> Node:
-        self.pool.add(ascent.columns)
+        self.planner.pool.add(ascent.columns)
         self.work += ascent.work
         if self._mixes and ascent.node.is_mix:
             self._mixes.learn_from(ascent.node)
@@ -275,4 +274,4 @@ class StageSearch:
     def combine(self) -> None:
         """Offer the best plan among the columns, and put that off for a while in proportion to its work."""
         if self.planner.combine():
-            self._next_master = self.work + max(self.work // 3, _WORK_PER_COLUMN * len(self.pool.values))
+            self._next_master = self.work + max(self.work // 3, _WORK_PER_COLUMN * len(self.planner.pool.values))
