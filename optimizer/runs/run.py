@@ -33,7 +33,7 @@ from switchopt.runs.options import Options
 DEFAULT_STARTS = 20
 _S_PER_FLOW_STEP = 4e-7  # A dense sector takes about ten load flows, on two cores.
 _MOST_SCORING_SHARE, _CALIBRATING = 0.3, 8.0  # of the time limit; and of that time, what must be left to score twice
-_LEAST_SCORING_S = 0.3
+_LEAST_SCORING_S, _LATE_SCORING_S = 0.3, 0.1
 _MOST_DOUBT_SHARE = 0.8  # Hard restorations get up to this share of the time that is left after the first plan.
 _COMPARING_STEPS = USUAL_STEPS / 4
 _COMPARING_SHARE = 0.12  # Comparing the best plans gets this share of that time,
@@ -57,6 +57,11 @@ def _scoring_s(simulator: Simulator) -> float:
     grid = simulator.grid
     flow_steps = np.repeat(grid.feeders["flow_steps"], grid.feeders["stage_end"] - grid.feeders["stage_start"])
     return _S_PER_FLOW_STEP * len(grid.level_weights) * float(flow_steps @ grid.stages["dense_sectors"])
+
+
+def _last_scoring_s(left_s: float) -> float:
+    """A score gets a moment even after the limit, but a shorter one if setting up has used that time already."""
+    return max(left_s, _LEAST_SCORING_S if left_s > -_LEAST_SCORING_S else _LATE_SCORING_S)
 
 
 class Run:
@@ -214,7 +219,7 @@ class Run:
     def _score(self, plan: Plan) -> Scoring:
         """Score the plan in what is left of the time limit. A proof without one gets all the work that it takes."""
         limit_s, network = self.options.time_limit_s, self.problem.network
-        left_s = None if limit_s is None else max(limit_s - self.clock.elapsed_s, _LEAST_SCORING_S)
+        left_s = None if limit_s is None else _last_scoring_s(limit_s - self.clock.elapsed_s)
         with self.clock.overtime(left_s, adding_up_s(network)) as clock:
             steps = USUAL_STEPS if self.tracker.lower_bound is None and limit_s is None else math.inf
             return Scoring(self._solved(plan, clock, steps))

@@ -1,5 +1,6 @@
 """The time and the work that a run keeps for the score of its plan."""
 
+import numpy as np
 import pytest
 from test_stages import NETWORK, STUDY
 
@@ -10,7 +11,7 @@ from switchopt.models.simulator import settings
 from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.plan.restorations import Restorations
 from switchopt.runs.options import Options
-from switchopt.runs.run import Run, Trial
+from switchopt.runs.run import Run, Trial, _last_scoring_s
 
 
 def test_the_final_score_goes_on_from_an_earlier_one_of_the_same_plan():
@@ -18,6 +19,20 @@ def test_the_final_score_goes_on_from_an_earlier_one_of_the_same_plan():
     run, on_c = Run(Simulator(problem), Options(jobs=1), Clock()), problem.plan_of(["c:motor"])
     earlier = run.simulated(on_c, run.clock)
     assert run.result("auto", on_c)._scoring.restorations is earlier.restorations
+
+
+@pytest.mark.parametrize(("left_s", "scoring_s"), [(5, 5), (0.1, 0.3), (-0.2, 0.3), (-0.5, 0.1)])
+def test_the_final_score_gets_a_moment_after_the_limit_and_less_when_the_run_is_late(left_s, scoring_s):
+    assert _last_scoring_s(left_s) == scoring_s
+
+
+def test_no_further_restorations_are_handed_out_after_the_stop(monkeypatch):
+    monkeypatch.setattr("switchopt.models.simulator.plan.restorations._BATCHES_AT_A_TIME", 2)
+    restorations, stop, handed_out = Restorations(Simulator(Problem(NETWORK, STUDY)), ()), np.zeros(1, np.uint8), []
+    monkeypatch.setattr(restorations, "_first_batches", lambda: [[number] for number in range(6)])
+    monkeypatch.setattr(restorations, "_try", lambda batches, *_: (handed_out.extend(batches), stop.fill(1)))
+    restorations.solve(stop)
+    assert handed_out == [[0], [1]]
 
 
 @pytest.mark.parametrize(("first_tries_s", "limit_s"), [(2000, 8000), (None, 7000)])

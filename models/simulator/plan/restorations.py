@@ -34,6 +34,7 @@ USUAL_STEPS = SETTINGS.usual_steps
 
 _NO_ARCS = Arc.zeros(0)
 _LEAST_ROUND, _MOST_ROUND = 4, 64  # This many cases are tried again at a time, whatever the number of workers.
+_BATCHES_AT_A_TIME = 256
 _WORTH_THREADS = 100_000  # With fewer restorations times buses, the first tries are over before threads start.
 
 
@@ -128,9 +129,16 @@ class Restorations:
         self._alike = {key: list(cases) for key, cases in groupby(sorted(self.hours), key=lambda case: case[:2])}
         is_heavy = len(self.hours) * len(grid.buses) > _WORTH_THREADS * len(grid.feeders)
         with ThreadPoolExecutor(jobs) as pool:
-            self._try(self._first_batches(), stop, pool.map if is_heavy and jobs > 1 else map)
+            self._try_first(stop, pool.map if is_heavy and jobs > 1 else map)
             self._narrow(steps, stop, pool.map if jobs > 1 else map)
         return self
+
+    def _try_first(self, stop: np.ndarray, each: Callable) -> None:
+        """Give each case a try. Threads would go through all their tasks after the stop, so they get few at a time."""
+        batches = [] if stop[0] else self._first_batches()
+        for first in range(0, len(batches), _BATCHES_AT_A_TIME):
+            if not stop[0]:
+                self._try(batches[first : first + _BATCHES_AT_A_TIME], stop, each)
 
     def _first_batches(self) -> list[list[Case]]:
         """Return the cases that have had no try, those of large feeders one by one.
