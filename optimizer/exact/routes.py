@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 
 from switchopt.exact.faults.search import FaultSearch
@@ -11,6 +11,7 @@ from switchopt.exact.feeders.search import Decomposition
 from switchopt.exact.jury import Jury
 from switchopt.exact.settings import SETTINGS
 from switchopt.exact.stages.search import StageSearch
+from switchopt.exact.standby import heuristic_on_standby
 from switchopt.exact.turns import Contender, Split, whose_turn
 from switchopt.heuristics.methods import Heuristic, polish
 from switchopt.heuristics.workers import Workers
@@ -58,7 +59,8 @@ def _run_splits(run: Run, route: str, decomposition: Decomposition | None, *, by
         if not by_stage:
             _take_turns(run, contenders)
             return
-        search = _start_by_stage(run, workers)
+        with nullcontext() if run.tracker.starts else heuristic_on_standby(run):
+            search = _start_by_stage(run, workers)
         with _tightening_ahead(run, search, pool):
             _finish_first_round(run, search)
             jury = Jury.for_run(run, search)
