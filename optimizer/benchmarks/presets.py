@@ -11,6 +11,7 @@ from switchopt.api.solve import solve
 from switchopt.benchmarks.calibration import measure_calibration
 from switchopt.benchmarks.campaign import Report
 from switchopt.benchmarks.field import CATALOGUE_BUDGET, CATALOGUE_CASES, FIELD_CASES, field_network, with_catalogue
+from switchopt.benchmarks.rural import RURAL_CASES, rural_network
 from switchopt.benchmarks.speed import measure_speed
 from switchopt.benchmarks.store import Store
 from switchopt.benchmarks.summary import Summary
@@ -56,7 +57,8 @@ def run_preset(preset: str, folder: PathLike, time_limit_s: float, jobs: int | N
     """Without `jobs`, a folder is resumed with as many as it was begun with."""
     jobs = Store.settings_in(folder).get("jobs", 0) if jobs is None else jobs
     measure = {"speed": measure_speed, "calibration": measure_calibration}.get(preset)
-    cases = [] if measure else {"bounds": _bound_cases, "field": _field_cases, "utility": _utility_cases}[preset]()
+    sets = {"bounds": _bound_cases, "field": _field_cases, "utility": _utility_cases, "rural": _rural_cases}
+    cases = [] if measure else sets[preset]()
     store = Store(folder, {"preset": preset, "time_limit_s": time_limit_s, "jobs": jobs})
     summary = measure(report) if measure else _solve_all(preset, cases, store, time_limit_s, jobs, report)
     summary.save(store.folder)
@@ -84,6 +86,13 @@ def _utility_cases() -> list[_Case]:
     return [
         _Case(name, partial(load_network, find_data_file(f"utility/{name}")), study, k, budget)
         for name, k, budget, study in UTILITY_CASES
+    ]
+
+
+def _rural_cases() -> list[_Case]:
+    return [
+        _Case(f"rural-{shape.seed}", partial(rural_network, shape), study, k, budget)
+        for shape, k, budget, study in RURAL_CASES
     ]
 
 

@@ -18,7 +18,7 @@ from switchopt.results.plan_files import to_json
 @click.option("--repetitions", type=int, help="Of each method [20; in the paper preset, 1000 and 100].")
 @click.option(
     "--preset",
-    type=click.Choice(["paper", "bounds", "field", "utility", "speed", "calibration"]),
+    type=click.Choice(["paper", "bounds", "field", "utility", "rural", "speed", "calibration"]),
     help="The paper's whole experiment; the gaps on a set of networks; the speed ratios; or fits to seeded histories.",
 )
 @click.option("--milp-starts", is_flag=True, help="Also compare cold and warm MILP starts.")
@@ -41,7 +41,7 @@ def benchmark(
         def progress(task: str, done: int, total: int) -> None:
             update(description=task, completed=done, total=total)
 
-        if preset in ("bounds", "field", "utility", "speed", "calibration"):
+        if preset not in (None, "paper"):
             from switchopt.benchmarks.presets import run_preset
 
             summary = run_preset(preset, output, given["time_limit_s"], given["jobs"], progress)
