@@ -80,7 +80,7 @@ def _keep(rows: TangentRows, row: int, flow: Flow, area: Area) -> None:
         slope, own = rows.bus_slopes[row, bus - span.start], rows.sector_weights[row, sector_of[bus]]
         slope.per_kw, slope.per_kvar = found.per_kw, found.per_kvar
         route = area.routes[sector_of[bus]] + tangent.key
-        weight = found.per_kw * area.grid.buses[bus].kw + found.per_kvar * area.grid.buses[bus].kvar
+        weight = found.per_kw * area.grid.buses[bus].kw + found.per_kvar * area.grid.buses[bus].kvar + found.if_fed
         own.route, own.weight = route, weight + (own.weight if own.route == route else 0.0)
     for index in usable_entries(area.partition):
         entry = area.grid.entries[index]
