@@ -2,6 +2,7 @@
 
 import heapq
 import threading
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -16,6 +17,7 @@ from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.grid.records import WORTH
 from switchopt.models.simulator.plan.cases import Case, StageSectors, isolations_with_ties
 from switchopt.models.simulator.plan.ceiling import ceiling_of
+from switchopt.models.simulator.plan.nesting import Nesting
 from switchopt.models.simulator.restoration.arcs import Arc
 from switchopt.models.simulator.restoration.greedy import restore_greedily
 from switchopt.models.simulator.restoration.search import restore_optimally
@@ -54,6 +56,14 @@ class Restored(NamedTuple):
     is_exact: bool
 
 
+class _Waiting(NamedTuple):
+    """This case waits for a further try, on a heap."""
+
+    negative_merit: float
+    case: Case
+    doubt: float  # on which that merit rests
+
+
 class _Try(NamedTuple):
     restored: Restored
     steps: int
@@ -73,6 +83,7 @@ class Restorations:
         self._alike: dict[tuple, list[Case]] = {}  # the cases by stage and level
         self._is_meshed: dict[Case, bool] = {}  # of the cases whose program has been solved
         self._tables: dict[int, np.ndarray] = {}  # by stage: its two tables, by level and sector
+        self._nestings: dict[int, Nesting] = {}  # by stage
         self._local = threading.local()
         partition = partition_for(simulator.grid, simulator.sizes)
         place_only(partition.devices, plan)
@@ -162,16 +173,28 @@ class Restorations:
 
     def _narrow(self, steps: float, stop: np.ndarray, each: Callable) -> None:
         """Try again, round after round, the cases that have the most weighted doubt for the work of their next try."""
-        waiting: list[tuple[float, Case]] = []
+        waiting: list[_Waiting] = []
         tried = {case: self._doubt(case) for case in self.found if not self.found[case].is_exact}
         while not stop[0]:
             for case, earlier_doubt in tried.items():
                 if not self.found[case].is_exact and self._raise_effort(case, earlier_doubt):
-                    heapq.heappush(waiting, (-self._merit(case, earlier_doubt), case))
+                    heapq.heappush(waiting, _Waiting(-self._merit(case, earlier_doubt), case, self._doubt(case)))
             tried = {case: self._doubt(case) for case in self._next_round(waiting, steps)}
             if not tried:
                 return
             steps -= self._try([[case] for case in tried], stop, each)
+            for case in tried:
+                self._hand_down(case)
+
+    def _hand_down(self, outer: Case) -> None:
+        """Give the bound of this case to those nested in it. Behind a weak tie, one program thus serves many faults."""
+        if outer.stage not in self._nestings:
+            self._nestings[outer.stage] = Nesting(self.simulator.grid, self.partitions[outer.stage])
+        nesting, most = self._nestings[outer.stage], self.found[outer].most
+        for case in self._alike[outer.stage, outer.level]:
+            own = self.found.get(case)
+            if own and not own.is_exact and own.most > most and nesting.holds(outer.isolation, case.isolation):
+                self.found[case] = own._replace(most=max(most, own.worth))
 
     def _merit(self, case: Case, earlier_doubt: float) -> float:
         """Return the weighted doubt for each step of the next try. What annealing has left is mostly in the bound."""
@@ -189,17 +212,34 @@ class Restorations:
         self._efforts[case] = Effort(tolerance_share if doubt_share > SETTINGS.exact_within else 0.0, more_steps)
         return has_halved or steps < SETTINGS.most_steps
 
-    def _next_round(self, waiting: list[tuple[float, Case]], steps: float) -> list[Case]:
+    def _next_round(self, waiting: list[_Waiting], steps: float) -> list[Case]:
         """Take the most promising cases off the heap, as far as these steps pay for them."""
-        cases, first_merit = list[Case](), waiting[0][0] if waiting else 0.0
-        while waiting and len(cases) < (_MOST_ROUND if waiting[0][0] <= first_merit / 2 else _LEAST_ROUND):
-            if (own_steps := self._efforts[waiting[0][1]].steps) > steps and cases:
+        cases, first_merit = list[Case](), self._highest_merit(waiting)
+        while waiting and self._has_room(cases, is_urgent=self._highest_merit(waiting) >= first_merit / 2):
+            if (own_steps := self._efforts[waiting[0].case].steps) > steps and cases:
                 break
-            case = heapq.heappop(waiting)[1]
+            case = heapq.heappop(waiting).case
             if own_steps <= steps:
                 cases.append(case)
                 steps -= own_steps
         return sorted(cases, key=lambda case: -self._efforts[case].steps)
+
+    def _has_room(self, cases: list[Case], *, is_urgent: bool) -> bool:
+        """The work of a program is not known ahead, and its bound may serve others. So a feeder gets few in a round."""
+        programs = Counter(self.partitions[case.stage].feeder for case in cases if self._needs_program(case))
+        most_cases = _MOST_ROUND if is_urgent else _LEAST_ROUND
+        return len(cases) < most_cases and max(programs.values(), default=0) < _LEAST_ROUND
+
+    def _needs_program(self, case: Case) -> bool:
+        is_large = self.simulator.grid.feeders["is_large"][self.partitions[case.stage].feeder]
+        return bool(is_large) and case in self.found and case not in self._is_meshed
+
+    def _highest_merit(self, waiting: list[_Waiting]) -> float:
+        """Bring the top of the heap up to date, since a case may have got a lower bound while it waited."""
+        while waiting and (doubt := self._doubt(waiting[0].case)) < waiting[0].doubt:
+            first = waiting[0]
+            heapq.heapreplace(waiting, _Waiting(first.negative_merit * doubt / first.doubt, first.case, doubt))
+        return -waiting[0].negative_merit if waiting else 0.0
 
     def _try(self, batches: list[list[Case]], stop: np.ndarray, each: Callable) -> int:
         """Try each batch of cases from one stage, keep what is better than before, and return the steps spent."""
@@ -243,8 +283,7 @@ class Restorations:
     def _try_case(self, restorer: Restorer, case: Case) -> _Try:
         """Search for one restoration. In a large feeder, a linear program bounds it before its second try."""
         partition, most, steps = self.partitions[case.stage], self.of(case).most, 0
-        is_large = self.simulator.grid.feeders["is_large"][partition.feeder]
-        if is_large and case in self.found and case not in self._is_meshed:
+        if self._needs_program(case):
             ceiling = ceiling_of(self.simulator, partition, case, restorer.stop)
             most, steps, self._is_meshed[case] = min(most, ceiling.most), ceiling.work, ceiling.is_meshed
         restored = self._search(restorer, case)
