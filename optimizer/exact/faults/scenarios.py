@@ -44,6 +44,12 @@ def resource_of(split: Split, speed: int, kind: int, site: int) -> int:
     return (site * split.speeds + speed) * KINDS + kind
 
 
+@inner_kernel
+def site_of(split: Split, resource: int) -> int:
+    """Return the site of a resource."""
+    return resource // (split.speeds * KINDS)
+
+
 @slice_kernel
 def providers_of(split: Split, resource: int) -> Ints:
     """Return the candidates that provide a resource."""

@@ -65,7 +65,7 @@ def add_up_raises(asked: Floats, raises: Records[Raise], prices: Prices) -> None
     for index in range(len(pool.sections)):
         scenario, use, cheapest = take_up(prices, index), starts[index].uses, pool.columns[starts[index].columns].cost
         for position in range(starts[index].columns, starts[index + 1].columns):
-            cheapest = min(cheapest, priced_cost(prices, index, position, use, 0, 1.0))
+            cheapest = min(cheapest, priced_cost(prices, position, use, 0))
             use += pool.columns[position].uses
         pool.sections[index].cheapest_in_master = cheapest
         for own in raises[: list_raises(raises, prices, scenario)]:

@@ -3,10 +3,11 @@
 import numpy as np
 
 from switchopt.exact.faults.columns import Pool
-from switchopt.exact.faults.pricing.state import Prices, price_of, priced_cost
-from switchopt.exact.faults.scenarios import Scenario
+from switchopt.exact.faults.pricing.state import Prices, device_at, price_of, priced_cost
+from switchopt.exact.faults.scenarios import Scenario, site_of
 from switchopt.exact.faults.settings import SETTINGS
 from switchopt.exact.limits import FREE
+from switchopt.instances.question.places import ANYWHERE
 from switchopt.models.kernels import Bundle, Ints, Key, Keys, Record, inner_kernel
 from switchopt.models.simulator.grid.records import mix
 
@@ -97,12 +98,13 @@ def end_section(new: NewPool, cheapest: float, floor: float) -> None:
 
 
 @inner_kernel
-def _copy_column(new: NewPool, owner: int, position: int, use: int, factor: float, fraction: float) -> float:
+def _keep_column(new: NewPool, position: int, use: int) -> None:
     resources, column = new.prices.resources, new.prices.resources.pool.columns[position]
     for row in resources.pool.uses[use : use + column.uses]:
-        resource = resources.pool.rows[resources.starts[owner].rows + row].resource
+        resource = resources.pool.rows[resources.starts[new.prices.hand.scenario].rows + row].resource
         use_resource(new, resource if resources.states[resource] == FREE else -1)
-    return write_column(new, factor * column.cost, column.top, fraction)
+    new.draft.suits_earlier, new.draft.suits_later = column.suits_earlier, column.suits_later
+    write_column(new, column.cost, column.top, column.fraction)
 
 
 @inner_kernel
@@ -110,7 +112,7 @@ def _cheapest_old(prices: Prices, highest: int) -> float:
     index, starts = prices.hand.scenario, prices.resources.starts
     cheapest, use = np.inf, starts[index].uses
     for position in range(starts[index].columns, starts[index + 1].columns):
-        cheapest = min(cheapest, priced_cost(prices, index, position, use, highest, 1.0))
+        cheapest = min(cheapest, priced_cost(prices, position, use, highest))
         use += prices.resources.pool.columns[position].uses
     return cheapest
 
@@ -125,13 +127,31 @@ def carry_over(new: NewPool, highest: int) -> float:
         dearest = _cheapest_old(prices, highest) * (1 + within)
     for position in range(starts[index].columns, starts[index + 1].columns):
         column = prices.resources.pool.columns[position]
-        priced = priced_cost(prices, index, position, use, highest, 1.0)
+        priced = priced_cost(prices, position, use, highest)
         has_room = new.pool.sections[new.filled.sections].columns < SETTINGS.most_kept
         if priced < np.inf and has_room and (priced <= dearest or column.fraction > 1e-6):
-            new.draft.suits_earlier, new.draft.suits_later = column.suits_earlier, column.suits_later
-            _copy_column(new, index, position, use, 1.0, column.fraction)
+            _keep_column(new, position, use)
         use, cheapest = use + column.uses, min(cheapest, priced)
     return cheapest
+
+
+@inner_kernel
+def _take_if_cheaper(new: NewPool, owner: int, position: int, use: int, cost: float, best: float) -> float:
+    """Write a neighbour's column at this cost if it is cheaper than the best, and return the least priced cost.
+
+    It takes the resources by which the scenario in hand knows the same devices. With a second row for a device, the
+    scenario could use that twice, which costs 4% of the bound on a network with a catalogue.
+    """
+    prices, pool, priced = new.prices, new.prices.resources.pool, cost
+    for row in pool.uses[use : use + pool.columns[position].uses]:
+        site = site_of(prices.resources.split, pool.rows[prices.resources.starts[owner].rows + row].resource)
+        resource = device_at(prices, site, ANYWHERE)
+        priced += price_of(prices, resource)
+        if priced >= best * (1 - 1e-9):
+            new.draft.resource_count = 0
+            return best
+        use_resource(new, resource)
+    return write_column(new, cost, pool.columns[position].top, 0.0)
 
 
 @inner_kernel
@@ -150,8 +170,9 @@ def borrow(new: NewPool, scenario: Scenario, highest: int, best: float) -> float
         for position in range(resources.starts[owner].columns, resources.starts[owner + 1].columns):
             column = resources.pool.columns[position]
             suits = (column.suits_earlier if is_later else column.suits_later) & bit
-            if suits and room and priced_cost(prices, owner, position, use, highest, factor) < best * (1 - 1e-9):
-                best, room = min(best, _copy_column(new, owner, position, use, factor, 0.0)), room - 1
+            if suits and room and column.top >= highest and factor * column.cost < best * (1 - 1e-9):
+                least = _take_if_cheaper(new, owner, position, use, factor * column.cost, best)
+                best, room = least, room - (least < best)
             use += column.uses
         prices.hand.work += resources.pool.sections[owner].columns // 4
     return best

@@ -138,15 +138,14 @@ def next_top(prices: Prices, top: int) -> tuple[int, int]:
 
 
 @inner_kernel
-def priced_cost(prices: Prices, owner: int, position: int, use: int, highest: int, factor: float) -> float:
-    """Return the priced cost of a column of the scenario `owner`, whose cost counts `factor` times.
+def priced_cost(prices: Prices, position: int, use: int, highest: int) -> float:
+    """Return the priced cost of an old column of the scenario in hand.
 
     It is infinite if the node rules the column out, or if its outage starts above the bus `highest`.
     """
     resources, column = prices.resources, prices.resources.pool.columns[position]
-    priced = factor * column.cost if column.top < 0 or column.top >= highest else np.inf
+    priced = column.cost if column.top < 0 or column.top >= highest else np.inf
+    rows = resources.pool.rows[resources.starts[prices.hand.scenario].rows :]
     for row in resources.pool.uses[use : use + column.uses]:
-        priced += price_of(
-            prices, _as_decided(resources, resources.pool.rows[resources.starts[owner].rows + row].resource)
-        )
+        priced += price_of(prices, _as_decided(resources, rows[row].resource))
     return priced
