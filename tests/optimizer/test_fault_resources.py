@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from factories import random_network, some_seeds
+from factories import random_network, some_seeds, with_planning_data
 
-from switchopt import Study
+from switchopt import Bus, Item, Line, Network, Study
 from switchopt.exact.faults.column_generation import ColumnGeneration
 from switchopt.exact.faults.scenarios import KINDS, NO_FUSE, build_split
 from switchopt.instances.question.problem import Problem
@@ -34,3 +34,19 @@ def test_a_column_from_a_neighbour_gives_no_second_row_for_a_device(seed):
     listed = list(providers_by_scenario(simulator))
     assert any(listed)
     assert all(len(own) == len(set(own)) for own in listed)
+
+
+@pytest.mark.parametrize("seed", some_seeds(12))
+def test_no_scenario_has_a_second_row_for_a_recloser(seed):
+    network = with_planning_data(seed, random_network(seed, size=20, reserves=True))
+    listed = list(providers_by_scenario(Simulator(Problem(network, Study(), budget=20))))
+    assert any(listed)
+    assert all(len(own) == len(set(own)) for own in listed)
+
+
+def test_half_a_recloser_does_not_both_clear_a_fault_and_isolate_it():
+    """Two spurs have a temporary fault of an hour each year, and one gets the recloser. The other darkens 1020 kW."""
+    buses = [Bus("S", 10, True), Bus("A", 10, p_kw=1000), Bus("B", 10, p_kw=10), Bus("C", 10, p_kw=10)]
+    spurs = [Line(end.lower(), "A", end, temporary_rate=1, temporary_h=1) for end in "BC"]
+    network = Network(buses, [Line("a", "S", "A", candidate=False), *spurs], catalogue=[Item("auto", "recloser", 1)])
+    assert root_after(20, Simulator(Problem(network, Study(), 1))).bound == pytest.approx(1020, rel=0.01)

@@ -15,8 +15,8 @@ from switchopt.models.simulator.grid.records import BLOCKS, CLEARS, INTERRUPTION
 from switchopt.models.simulator.grid.stages import rates_and_repairs_h
 
 # These are the kinds of resource at a site. The last is there if none of its providers is, and the others if one is.
-DEVICE, UPPER_DEVICE, LOWER_DEVICE, RECLOSER, NO_FUSE = range(5)
-KINDS = 5
+DEVICE, UPPER_DEVICE, LOWER_DEVICE, NON_RECLOSER, UPPER_NON_RECLOSER, RECLOSER, NO_FUSE = range(7)
+KINDS = 7
 
 
 class Scenario(Record):
@@ -84,6 +84,8 @@ def _providers(simulator: Simulator) -> tuple[np.ndarray, np.ndarray]:
             UPPER_DEVICE: is_ready & on_line & (places == UPSTREAM),
             LOWER_DEVICE: is_ready & on_line & (places == DOWNSTREAM),
         }
+        kinds[NON_RECLOSER] = kinds[DEVICE] & (guards != CLEARS)
+        kinds[UPPER_NON_RECLOSER] = kinds[UPPER_DEVICE] & (guards != CLEARS)
         kinds |= {RECLOSER: guards == CLEARS, NO_FUSE: guards == BLOCKS} if speed == 0 else {}
         for kind, provides in kinds.items():
             found = np.flatnonzero(provides)

@@ -7,8 +7,10 @@ from switchopt.exact.faults.scenarios import (
     DEVICE,
     LOWER_DEVICE,
     NO_FUSE,
+    NON_RECLOSER,
     RECLOSER,
     UPPER_DEVICE,
+    UPPER_NON_RECLOSER,
     Scenario,
     Split,
     resource_of,
@@ -86,14 +88,19 @@ def _as_decided(resources: Resources, resource: int) -> int:
 
 @inner_kernel
 def device_at(prices: Prices, site: int, places: int) -> int:
-    """Return the resource for a device in one of these places, in the stage in hand."""
-    grid = prices.partition.grid
+    """Return the resource for a device in one of these places, for the scenario in hand.
+
+    A recloser above a temporary fault would clear it, and so cannot also be where its outage starts.
+    """
+    grid, scenario = prices.partition.grid, prices.resources.split.scenarios[prices.hand.scenario]
     stage = grid.stages[prices.hand.stage]
     if site < len(grid.buses) and grid.stage_rows[stage.offset + site].standing & places:
         return PRESENT
     if stage.speed < 0:
         return ABSENT
-    kind = UPPER_DEVICE if places == UPSTREAM else LOWER_DEVICE if places == DOWNSTREAM else DEVICE
+    would_clear = scenario.can_clear and site <= scenario.bus < grid.buses[site].end
+    anywhere, upper = (NON_RECLOSER, UPPER_NON_RECLOSER) if would_clear else (DEVICE, UPPER_DEVICE)
+    kind = upper if places == UPSTREAM else LOWER_DEVICE if places == DOWNSTREAM else anywhere
     return _as_decided(prices.resources, resource_of(prices.resources.split, stage.speed, kind, site))
 
 
