@@ -6,7 +6,8 @@ from factories import random_network, some_seeds, with_planning_data
 
 from switchopt import Bus, Item, Line, Network, Study
 from switchopt.exact.faults.column_generation import ColumnGeneration
-from switchopt.exact.faults.scenarios import KINDS, NO_FUSE, build_split
+from switchopt.exact.faults.pricing.pricer import Pricer
+from switchopt.exact.faults.scenarios import DEVICE, KINDS, NO_FUSE, build_split
 from switchopt.instances.question.problem import Problem
 from switchopt.models.clock import Clock
 from switchopt.models.simulator.engine import Simulator
@@ -50,3 +51,21 @@ def test_half_a_recloser_does_not_both_clear_a_fault_and_isolate_it():
     spurs = [Line(end.lower(), "A", end, temporary_rate=1, temporary_h=1) for end in "BC"]
     network = Network(buses, [Line("a", "S", "A", candidate=False), *spurs], catalogue=[Item("auto", "recloser", 1)])
     assert root_after(20, Simulator(Problem(network, Study(), 1))).bound == pytest.approx(1020, rel=0.01)
+
+
+@pytest.mark.parametrize("seed", some_seeds(12))
+def test_all_scenarios_together_pay_no_more_in_margins_than_a_candidate_can_spare(seed):
+    network = with_planning_data(seed, random_network(seed, size=20, reserves=seed % 2, limits=False))
+    simulator = Simulator(Problem(network, Study(), 3))
+    grid, (split, _), node = simulator.grid, build_split(simulator), root_after(4, simulator)
+    pricer, providers = Pricer(simulator, split, Clock().flag), np.split(split.providers, split.provider_start[1:-1])
+    resources, paid = pricer.resources_of(node), np.zeros(len(node.x))
+    pricer.raise_multipliers(node, resources, np.ones(len(node.x)))
+    for scenario, stake in zip(split.scenarios, resources.stakes, strict=True):
+        feeder, speed = grid.feeders[scenario["feeder"]], grid.stages["speed"][scenario["stage"]]
+        ties = grid.entries["site"][feeder["entry_start"] : feeder["entry_end"]]
+        for site in {*range(feeder["start"], feeder["end"]), *ties}:
+            resource = (site * split.speeds + speed) * KINDS + DEVICE
+            paid[providers[resource]] += stake * resources.margins[resource]
+    assert paid.any()
+    assert (paid <= np.maximum(node.reduced_costs, 0) * (1 + 1e-9)).all()

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,12 @@ from switchopt.exact.faults.settings import SETTINGS
 from switchopt.exact.limits import FREE, IN, OUT, Limits
 from switchopt.instances.question.problem import Plan
 from switchopt.models.simulator.engine import Simulator
+
+
+class _Round(NamedTuple):
+    paid: float  # the plan's part of the bound
+    left_shares: np.ndarray  # by candidate: of its reduced cost, after dual ascent
+    pricing_work: int
 
 
 class ColumnGeneration:
@@ -54,12 +61,12 @@ class ColumnGeneration:
             self._round(node, target, each, node.steps // 100, 0.0)
         earlier_estimate = node.estimate
         # The dearer pricing is, the more it pays to bring good multipliers to it.
-        paid, left_share, node.pricing_work = self._round(
+        paid, left_shares, node.pricing_work = self._round(
             node, target, each, node.steps, SETTINGS.master_share * node.pricing_work
         )
         bound, found = (paid + math.fsum(node.pool.sections[name]) for name in ("floor", "cheapest"))
         _note_progress(node, target, bound, found, earlier_estimate)
-        _fix_by_reduced_costs(node, target, bound, left_share)
+        _fix_by_reduced_costs(node, target, bound, left_shares)
 
     def probe(self, node: Node, target: float) -> float:
         """Guess the bound of a new child from the columns that it has. The guess is infinite once the time is up."""
@@ -78,20 +85,17 @@ class ColumnGeneration:
         node.estimate = fixed + float(totals["bound"])
         return fixed + float(totals["plan_part"])
 
-    def _round(self, node: Node, target: float, each: Callable, steps: int, work: float) -> tuple[float, float, int]:
-        """Solve the master problem with at least this work, and price with these steps for each restoration.
-
-        Return the plan's part of the bound, the share of the reduced costs that is left, and the work of pricing.
-        """
+    def _round(self, node: Node, target: float, each: Callable, steps: int, work: float) -> _Round:
+        """Solve the master problem with at least this work, and price with these steps for each restoration."""
         _set_efforts(node.pool)
         paid = self._solve_master(node, target, max(work, SETTINGS.work_per_column * (len(node.pool.columns) + 1000)))
-        can_fix = target - node.bound <= node.reduced_costs[node.reduced_costs < np.inf].max(initial=0)
-        ascent_share, resources = SETTINGS.ascent_share if can_fix else 1.0, self._pricer.resources_of(node)
-        self._pricer.raise_multipliers(node, resources, ascent_share)
+        can_fix = (1 - SETTINGS.ascent_share) * node.reduced_costs >= target - node.estimate
+        ascent_shares, resources = np.where(can_fix, SETTINGS.ascent_share, 1.0), self._pricer.resources_of(node)
+        self._pricer.raise_multipliers(node, resources, ascent_shares)
         to_gain = max(min(node.estimate, target) - node.bound, 0.1 * (target - node.bound), 0.0)
         work_before = node.work
         self._pricer.price(node, resources, steps, SETTINGS.tolerance * to_gain / target if target > 0 else 0.0, each)
-        return paid, 1 - ascent_share, node.work - work_before
+        return _Round(paid, 1 - ascent_shares, node.work - work_before)
 
 
 def _set_efforts(pool: Pool) -> None:
@@ -117,10 +121,10 @@ def _note_progress(node: Node, target: float, bound: float, found: float, earlie
     )
 
 
-def _fix_by_reduced_costs(node: Node, target: float, bound: float, left_share: float) -> None:
+def _fix_by_reduced_costs(node: Node, target: float, bound: float, left_shares: np.ndarray) -> None:
     """Decide the candidates whose other choice would lift the bound to the target. That takes a third off a proof."""
     is_free = node.choices == FREE
     reduced_costs = np.where(is_free, node.reduced_costs, 0)
     is_needed = is_free & (bound - reduced_costs >= target) & (bound < target)
-    node.choices[is_free & (bound + left_share * reduced_costs >= target)] = OUT
+    node.choices[is_free & (bound + left_shares * reduced_costs >= target)] = OUT
     node.choices[is_needed], node.is_changed = IN, bool(is_needed.any())

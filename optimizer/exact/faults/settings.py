@@ -33,7 +33,8 @@ class Settings(NamedTuple):
     worked_out: float = 0.15  # A node branches once more rounds could close no more than this share of its gap,
     idle_rounds: int = 12  # or after this many rounds without a rise.
     tolerance: float = 0.25  # Pricing may miss the cheapest column by this share of what the bound can still gain.
-    ascent_share: float = 0.6  # Dual ascent takes this share of a reduced cost, and the rest can rule candidates out.
+    ascent_share: float = 0.6  # Dual ascent takes only this share of a reduced cost if the rest may rule its owner out.
+    most_margin: float = 1.0  # A margin adds at most this share of a scenario's cost to the price of a device.
     tight: float = 0.3  # A candidate is tight if no more than this share of its price is left after that.
 
     # Pricing

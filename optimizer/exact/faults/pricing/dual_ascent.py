@@ -4,6 +4,9 @@ A candidate that no plan wants has a positive reduced cost, and its resources ca
 That keeps pricing from columns that only look free. A scenario asks for the *raise* at which a column with just that
 resource stops being its cheapest, and all that ask get the same share of theirs. Without this, rural feeders with
 several stages go unproven.
+
+What is then left goes into *margins*. They make a device dearer for every restoration, in proportion to the scenario's
+cost, which is its *stake*. That takes a sixth off a proof.
 """
 
 import numpy as np
@@ -20,9 +23,11 @@ from switchopt.exact.faults.pricing.state import (
     put_down,
     take_up,
 )
-from switchopt.exact.faults.scenarios import Scenario
+from switchopt.exact.faults.scenarios import DEVICE, KINDS, Scenario, Split
 from switchopt.exact.faults.settings import SETTINGS
+from switchopt.exact.limits import FREE
 from switchopt.models.kernels import Floats, Record, Records, inner_kernel, kernel
+from switchopt.models.simulator.grid.records import Grid
 
 
 class Raise(Record):
@@ -73,15 +78,40 @@ def add_up_raises(asked: Floats, raises: Records[Raise], prices: Prices) -> None
         put_down(prices)
 
 
-def grant(resources: Resources, asked: np.ndarray, owners: np.ndarray, spare: np.ndarray, prices: np.ndarray) -> None:
-    """Grant the share of each resource's raises that all its providers can spare, and find the tight resources.
+def _afforded(
+    split: Split, claims: np.ndarray, owners: np.ndarray, spare: np.ndarray, most: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return how many times all the providers of each resource can spare its claim, and what they then have left.
 
-    `owners` has the resource of each entry in `Split.providers`. `spare` and `prices` go by candidate.
+    `owners` has the resource of each entry in `Split.providers`. `spare` goes by candidate.
     """
-    providers = resources.split.providers
-    claimed = np.bincount(providers, asked[owners], len(spare))
-    resources.granted[:] = asked > 0
-    shares = np.divide(spare, claimed, out=np.ones(len(spare)), where=claimed > spare)
-    np.minimum.at(resources.granted, owners, shares[providers])
-    left = spare - np.bincount(providers, (asked * resources.granted)[owners], len(spare))
-    resources.is_tight[:] = np.bincount(owners, (left <= SETTINGS.tight * prices)[providers], len(asked)) > 0
+    claimed, times = np.bincount(split.providers, claims[owners], len(spare)), np.where(claims > 0, most, 0.0)
+    own_times = np.divide(spare, claimed, out=np.full(len(spare), most), where=claimed > 0)
+    np.minimum.at(times, owners, own_times[split.providers])
+    return times, np.maximum(spare - np.bincount(split.providers, (claims * times)[owners], len(spare)), 0.0)
+
+
+def grant(
+    resources: Resources, asked: np.ndarray, owners: np.ndarray, spare: np.ndarray, prices: np.ndarray
+) -> np.ndarray:
+    """Grant the raises as far as the candidates can spare them, and find the tight resources. Return what is left."""
+    resources.granted[:], left = _afforded(resources.split, asked, owners, spare, 1.0)
+    is_tight = left <= SETTINGS.tight * prices
+    resources.is_tight[:] = np.bincount(owners, is_tight[resources.split.providers], len(asked)) > 0
+    return left
+
+
+def add_margins(resources: Resources, grid: Grid, owners: np.ndarray, spare: np.ndarray) -> None:
+    """Spend what the candidates can still spare on making their devices dearer for each scenario with ties."""
+    split, scenarios, feeders = resources.split, resources.split.scenarios, grid.feeders
+    speeds = grid.stages["speed"][scenarios["stage"]]
+    can_restore = (scenarios["level"] < len(grid.level_weights)) & (speeds >= 0)
+    resources.stakes[:] = resources.pool.sections["cheapest_in_master"] * can_restore
+    by_feeder = np.zeros((len(feeders), split.speeds))
+    np.add.at(by_feeder, (scenarios["feeder"], speeds), resources.stakes)
+
+    claims = np.zeros(len(resources.states))
+    by_site = claims.reshape(-1, split.speeds, KINDS)[:, :, DEVICE]
+    by_site[: len(grid.buses)] = by_feeder.repeat(feeders["end"] - feeders["start"], axis=0)
+    np.add.at(by_site, grid.entries["site"], by_feeder.repeat(feeders["entry_end"] - feeders["entry_start"], axis=0))
+    resources.margins[:], _ = _afforded(split, claims * (resources.states == FREE), owners, spare, SETTINGS.most_margin)

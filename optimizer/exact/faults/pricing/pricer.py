@@ -13,7 +13,7 @@ from switchopt.exact.faults.nodes import Node
 from switchopt.exact.faults.pieces.partition import share_among_ties
 from switchopt.exact.faults.pieces.state import pieces_for
 from switchopt.exact.faults.pricing.cheapest import MOST_NEW, find_columns
-from switchopt.exact.faults.pricing.dual_ascent import Raise, add_up_raises, grant
+from switchopt.exact.faults.pricing.dual_ascent import Raise, add_margins, add_up_raises, grant
 from switchopt.exact.faults.pricing.new_pool import Draft, Filled, NewPool
 from switchopt.exact.faults.pricing.outages import Searcher, Task
 from switchopt.exact.faults.pricing.state import Hand, Price, Prices, Resources
@@ -44,6 +44,7 @@ class _Workspace:
         """Let every device stand that the node allows."""
         partition, self.restorer.meter["work"] = self.restorer.area.partition, 0
         place_only(partition.devices, np.flatnonzero(node.choices != OUT))
+        self.prices["margin"] = resources.margins
         return Prices(resources, partition, Hand.single(stage=-1), self.prices)
 
     def fill(self, pool: Pool, prices: Prices, task: Task, first: int, end: int) -> Pool:
@@ -74,15 +75,17 @@ class Pricer:
         for choice in (FREE, IN):
             states[self._owners[provided == choice]] = choice
         states[NO_FUSE::KINDS] = IN - states[NO_FUSE::KINDS]
-        granted, is_tight = np.zeros(self._count), np.ones(self._count, np.uint8)
-        return Resources(self._split, node.pool, starts_of(node.pool), states, granted, is_tight)
+        granted, margins, is_tight = np.zeros(self._count), np.zeros(self._count), np.ones(self._count, np.uint8)
+        stakes = np.zeros(len(node.pool.sections))
+        return Resources(self._split, node.pool, starts_of(node.pool), states, granted, margins, stakes, is_tight)
 
-    def raise_multipliers(self, node: Node, resources: Resources, share: float) -> None:
-        """Spend this share of the node's reduced costs on dual ascent."""
+    def raise_multipliers(self, node: Node, resources: Resources, shares: np.ndarray) -> None:
+        """Spend these shares of the node's reduced costs on dual ascent."""
         workspace, asked, candidates = self._workspace, np.zeros(self._count), self._simulator.grid.candidates
         add_up_raises(asked, workspace.raises, workspace.prices_for(node, resources))
         prices = node.budget_price * candidates["weight"] + candidates["charge"]
-        grant(resources, asked, self._owners, share * np.maximum(node.reduced_costs, 0), prices)
+        left = grant(resources, asked, self._owners, shares * np.maximum(node.reduced_costs, 0), prices)
+        add_margins(resources, self._simulator.grid, self._owners, left)
 
     def price(
         self, node: Node, resources: Resources, steps: int = 0, tolerance: float = 0.0, each: Callable = map

@@ -32,20 +32,24 @@ class Resources(Bundle):
     starts: Records[Starts]
     states: Bytes  # by resource: OUT, FREE or IN
     granted: Floats  # by resource: the share of each raise that dual ascent grants
+    margins: Floats  # by resource: what it costs beyond that, for each unit of a scenario's stake
+    stakes: Floats  # by scenario
     is_tight: Bytes  # by resource: whether a provider has little of its reduced cost left after that
 
 
 class Price(Record):
-    """This is what a resource costs the scenario in hand, in three parts."""
+    """This is what a resource costs the scenario in hand, in four parts."""
 
     multiplier: float  # of its row in the pool
     raised: float  # by dual ascent
+    margin: float  # for each unit of the scenario's stake
     surcharge: float  # while further columns are sought
     has_row: int
 
 
 class Hand(Record):
     scenario: int
+    stake: float
     stage: int  # that the partition holds, or -1
     work: int
 
@@ -66,7 +70,7 @@ def take_up(prices: Prices, index: int) -> Scenario:
     if scenario.stage != prices.hand.stage or scenario.measure != header.measure:
         prices.hand.stage, header.measure = scenario.stage, scenario.measure
         split_into_sectors(prices.partition, scenario.feeder, scenario.stage)
-    prices.hand.scenario = index
+    prices.hand.scenario, prices.hand.stake = index, resources.stakes[index]
     for row in resources.pool.rows[resources.starts[index].rows : resources.starts[index + 1].rows]:
         prices.of[row.resource].multiplier, prices.of[row.resource].has_row = row.multiplier, 1
     return scenario
@@ -123,7 +127,7 @@ def price_of(prices: Prices, resource: int) -> float:
     if resource < 0:
         return 0.0 if resource == PRESENT else np.inf
     price = prices.of[resource]
-    return price.multiplier + price.raised + price.surcharge
+    return price.multiplier + price.raised + price.margin * prices.hand.stake + price.surcharge
 
 
 @inner_kernel
