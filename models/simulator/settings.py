@@ -26,6 +26,7 @@ class Settings(NamedTuple):
     # The linear program of divisible restoration
     spare_route_nodes: int = 6000  # An area is meshed if its loops add more nodes than this to a group's routes.
     lossy_share: float = 0.025  # If it then loses this share of what it serves,
+    sag_per_loss: float = 4.0  # or its ties leave less room for its squared voltages than this times that share,
     lossy_route_nodes: int = 60_000  # its routes are listed after all, with up to this many further nodes.
     blocks: int = 24  # The buses of an area are mixed in this many blocks.
     divisible_rounds: int = 80  # It ends after this many rounds in all its branches. A branch ends

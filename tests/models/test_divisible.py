@@ -207,10 +207,15 @@ def most_over_a_long_line_and_its_loop():
     return most_in_the_first_feeder(buses, [*lines, Line("u", "A", "B", r_ohm=10, normally_open=True)], v_min_pu=0.95)
 
 
-@pytest.mark.parametrize(("lossy_share", "most_kw"), [(0.09, 475), (0.11, 2000)])
-def test_a_meshed_area_with_high_losses_gets_its_routes_after_all(monkeypatch, tune, lossy_share, most_kw):
-    """The 2000 kW would lose a tenth in the two lines together. Either line keeps 0.95 pu only up to 475 kW."""
-    tune(settings, lossy_share=lossy_share)
+@pytest.mark.parametrize(
+    ("lossy_share", "sag_per_loss", "most_kw"), [(0.09, 0.0, 475), (0.11, 1.0, 475), (0.11, 0.95, 2000)]
+)
+def test_a_meshed_area_that_loses_or_sags_much_gets_its_routes(monkeypatch, tune, lossy_share, sag_per_loss, most_kw):
+    """The 2000 kW would lose a tenth in the two lines together. Either line keeps 0.95 pu only up to 475 kW.
+
+    The tie has no impedance, and so leaves a room of 1 - 0.95 ** 2 = 0.0975.
+    """
+    tune(settings, lossy_share=lossy_share, sag_per_loss=sag_per_loss)
 
     def only_with_more_nodes(grid, situation, nodes, goes_on):
         is_refused = goes_on and nodes < settings.SETTINGS.lossy_route_nodes

@@ -55,14 +55,18 @@ class DarkArea:
 
     def rows_against(self, shares: np.ndarray) -> Iterator[Row]:
         """Yield a row for each group that breaks a limit with these shares of the options."""
-        for group, routes in self._routes.items():
-            used = self._of_group[group][shares[self._of_group[group]] > 0]
-            kw, kvar = (shares[used] * self.options[power][used] for power in ("kw", "kvar"))
-            budget = find_tangent(routes, self.options["node"][used], kw, kvar)
-            self.work += SETTINGS.steps_per_route_node * len(routes.parents)
-            self.work += SETTINGS.steps_per_loaded_node * int(routes.flow.tree["count"])
-            if budget < np.inf:
+        for group in self._routes:
+            if (budget := self._run_flow(group, shares)) < np.inf:
                 yield self._tangent_row(group, budget)
+
+    def _run_flow(self, group: int, shares: np.ndarray) -> float:
+        """Run a group's load flow at these shares. Return the budget of a tangent, or infinity if it passes."""
+        routes, used = self._routes[group], self._of_group[group][shares[self._of_group[group]] > 0]
+        kw, kvar = (shares[used] * self.options[power][used] for power in ("kw", "kvar"))
+        budget = find_tangent(routes, self.options["node"][used], kw, kvar)
+        self.work += SETTINGS.steps_per_route_node * len(routes.parents)
+        self.work += SETTINGS.steps_per_loaded_node * int(routes.flow.tree["count"])
+        return budget
 
     def split(self, shares: np.ndarray) -> list[np.ndarray]:
         """Return sets of options that these shares all use, while any restoration avoids one. It may find none."""

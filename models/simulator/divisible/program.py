@@ -64,8 +64,7 @@ def bound_divisible(
         return _solved(grid, RoutedArea(grid, situation, by_group), everything, situation, stop, gap)[0]
     area = MeshedArea(grid, situation, lay_out(grid, situation, nodes, goes_on=False))
     meshed, shares = _solved(grid, area, everything, situation, stop, gap)
-    # A meshed area knows no voltages of its own, and high losses are a sign that those fall far.
-    if stop[0] or area.loss_share(shares) < SETTINGS.lossy_share:
+    if stop[0] or not (len(shares) and area.needs_routes(shares)):
         return meshed
     if not (by_group := lay_out(grid, situation, nodes + SETTINGS.lossy_route_nodes, goes_on=True)):
         return meshed
