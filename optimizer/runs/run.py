@@ -192,7 +192,7 @@ class Run:
         if self.clock.expired:
             return None
         self.tracker.calibrate(scoring.value)
-        gap, doubt = scoring.value - (self.tracker.lower_bound or 0.0), scoring.value - scoring.least
+        gap, doubt = scoring.value - (self.tracker.lower_bound or 0.0), scoring.open_value
         return Trial(scoring, self.clock.elapsed_s - started_s, min(doubt / gap, 1) if gap > 0 else 0.0)
 
     def leave_time_to_compare(self, trial: Trial) -> float:

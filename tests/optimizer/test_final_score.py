@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 from test_stages import NETWORK, STUDY
 
-from switchopt import Bus, Device, Line, Network
+from switchopt import Bus, Device, Line, Network, Study
 from switchopt.instances.question.problem import Problem
 from switchopt.models.clock import Clock
 from switchopt.models.simulator import settings
 from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.plan.restorations import Restorations
+from switchopt.results.scoring import Scoring
 from switchopt.runs.options import Options
 from switchopt.runs.run import Run, Trial, _last_scoring_s
 
@@ -64,3 +65,18 @@ def test_plans_are_compared_if_three_scores_fit_in_a_quarter_of_the_time(monkeyp
     run = Run(Simulator(Problem(NETWORK, STUDY, budget=3)), Options(jobs=1, time_limit_s=100), Clock(100))
     assert run.leave_time_to_compare(Trial(None, score_s, 0.0)) == pytest.approx(comparing_s)
     assert run.clock.limit_s == pytest.approx(100 - comparing_s)
+
+
+@pytest.mark.parametrize(("objective", "least", "open_value"), [("eens", 49, 1), ("saidi", 0, 0.99 / 50)])
+def test_further_work_on_a_score_is_worth_only_the_share_of_the_energy_that_is_in_doubt(objective, least, open_value):
+    """The tie feeds B, and a search leaves 1 kW in doubt. C stays off for an hour, with 99 of the 100 customers."""
+    buses = [Bus("S", 10, True), Bus("R", 10, True, capacity_kva=120), Bus("A", 10)]
+    buses += [Bus("B", 10, p_kw=100, customers=1), Bus("C", 10, p_kw=50, customers=99)]
+    lines = [Line("a", "S", "A", 1, 1), Line("b", "A", "B"), Line("c", "B", "C")]
+    network = Network(
+        buses, [*lines, Line("t", "R", "B", normally_open=True)], [Device(own, "remote") for own in "bct"]
+    )
+    restorations = Restorations(Simulator(Problem(network, Study(objective=objective))), ()).solve()
+    restorations.found = {case: own._replace(most=101, is_exact=False) for case, own in restorations.found.items()}
+    scoring = Scoring(restorations)
+    assert (scoring.least, scoring.open_value) == pytest.approx((least, open_value))
