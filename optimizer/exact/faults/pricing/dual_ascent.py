@@ -86,7 +86,7 @@ def _afforded(
     `owners` has the resource of each entry in `Split.providers`. `spare` goes by candidate.
     """
     claimed, times = np.bincount(split.providers, claims[owners], len(spare)), np.where(claims > 0, most, 0.0)
-    own_times = np.divide(spare, claimed, out=np.full(len(spare), most), where=claimed > 0)
+    own_times = np.divide(spare, claimed, out=np.full(len(spare), most), where=most * claimed > spare)
     np.minimum.at(times, owners, own_times[split.providers])
     return times, np.maximum(spare - np.bincount(split.providers, (claims * times)[owners], len(spare)), 0.0)
 

@@ -34,7 +34,7 @@ class Resources(Bundle):
     granted: Floats  # by resource: the share of each raise that dual ascent grants
     margins: Floats  # by resource: what it costs beyond that, for each unit of a scenario's stake
     stakes: Floats  # by scenario
-    is_tight: Bytes  # by resource: whether a provider has little of its reduced cost left after that
+    is_tight: Bytes  # by resource: whether a provider has little of its reduced cost left after the raises
 
 
 class Price(Record):
