@@ -38,7 +38,7 @@ class MeshedArea(DarkArea):
         served_kw = shares * self.options["kw"] * self._is_load
         lost_kw = self._losses[0].plane(self._demands(shares, "kw"))[1]
         is_lossy = lost_kw > SETTINGS.lossy_share * served_kw.sum()
-        return bool(is_lossy or SETTINGS.sag_per_loss * lost_kw > (served_kw * self._room_v2(shares)).sum() + 1e-300)
+        return bool(is_lossy or SETTINGS.sag_per_loss * lost_kw > (served_kw * self._room_v2(shares)).sum())
 
     def _room_v2(self, shares: np.ndarray) -> np.ndarray:
         """Return by option how far the squared voltage behind its tie is above the limit of its bus."""
