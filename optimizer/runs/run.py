@@ -33,6 +33,7 @@ from switchopt.runs.options import Options
 DEFAULT_STARTS = 20
 _S_PER_FLOW_STEP = 4e-7  # A dense sector takes about ten load flows, on two cores.
 _MOST_SCORING_SHARE, _CALIBRATING = 0.3, 8.0  # of the time limit; and of that time, what must be left to score twice
+_LEAST_SEARCH_SHARE = 0.6  # of the time limit, whatever its clock has set aside already
 _LEAST_SCORING_S, _LATE_SCORING_S = 0.3, 0.1
 _MOST_DOUBT_SHARE = 0.8  # Hard restorations get up to this share of the time that is left after the first plan.
 _COMPARING_STEPS = USUAL_STEPS / 4
@@ -74,8 +75,10 @@ class Run:
 
     def leave_time_to_score(self) -> None:
         """Bring the limit forward by the time that the final score needs, unless that is done."""
-        reserve_s = min(self._scoring_s, _MOST_SCORING_SHARE * (self.options.time_limit_s or 0.0))
-        self.clock.limit_s, self._reserved_s = self.clock.limit_s - reserve_s + self._reserved_s, reserve_s
+        limit_s, unreserved_s = self.options.time_limit_s or 0.0, self.clock.limit_s + self._reserved_s
+        spare_s = max(unreserved_s - _LEAST_SEARCH_SHARE * limit_s, 0.0)
+        self._reserved_s = min(self._scoring_s, _MOST_SCORING_SHARE * limit_s, spare_s)
+        self.clock.limit_s = unreserved_s - self._reserved_s
 
     def search(self, heuristic: Heuristic | str, clock: Clock, starts: int | None, warm: Plan = ()) -> None:
         """With `starts` None, go on until the clock or the stopping rule says so."""

@@ -36,15 +36,27 @@ def test_no_further_restorations_are_handed_out_after_the_stop(monkeypatch):
     assert handed_out == [[0], [1]]
 
 
+def dense_simulator(tune):
+    tune(settings, large_group_buses=0, dense_sectors=1)
+    buses = [Bus("S", 10, True), Bus("R", 10, True), Bus("A", 10, p_kw=100), Bus("B", 10, p_kw=100)]
+    lines = [Line("a", "S", "A", 1, 1), Line("b", "A", "B", 1, 1), Line("t", "R", "B", normally_open=True)]
+    return Simulator(Problem(Network(buses, lines, [Device(name, "remote") for name in "bt"]), k=0))
+
+
+@pytest.mark.parametrize(("clock_s", "search_s"), [(100, 70), (80, 60), (50, 50)])
+def test_the_time_for_a_long_score_leaves_the_search_three_fifths_of_the_limit(tune, clock_s, search_s):
+    run = Run(dense_simulator(tune), Options(jobs=1, time_limit_s=100), Clock(clock_s))
+    run._scoring_s = 1000
+    for _ in range(2):
+        run.leave_time_to_score()
+        assert run.clock.limit_s == pytest.approx(search_s)
+
+
 @pytest.mark.parametrize(("first_tries_s", "limit_s"), [(2000, 8000), (None, 7000)])
 def test_a_run_keeps_as_much_time_as_a_first_score_took_and_the_most_if_that_did_not_end(
     tune, monkeypatch, first_tries_s, limit_s
 ):
-    tune(settings, large_group_buses=0, dense_sectors=1)
-    buses = [Bus("S", 10, True), Bus("R", 10, True), Bus("A", 10, p_kw=100), Bus("B", 10, p_kw=100)]
-    lines = [Line("a", "S", "A", 1, 1), Line("b", "A", "B", 1, 1), Line("t", "R", "B", normally_open=True)]
-    simulator = Simulator(Problem(Network(buses, lines, [Device(name, "remote") for name in "bt"]), k=0))
-    now_s, solve = [0], Restorations.solve
+    simulator, now_s, solve = dense_simulator(tune), [0], Restorations.solve
     monkeypatch.setattr("switchopt.models.clock.working_seconds", lambda: now_s[0])
 
     def slowly(restorations, stop, *given):
