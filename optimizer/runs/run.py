@@ -182,7 +182,9 @@ class Run:
 
     def calibrate(self) -> Trial | None:
         """Where searches estimate, simulate the best plan once. That shows the true gap, and how long a score takes."""
-        if not self.simulator.has_dense_stages or self.clock.remaining_s <= _CALIBRATING * self._scoring_s:
+        has_time = self.clock.remaining_s > _CALIBRATING * self._scoring_s
+        seems_closed = (self.tracker.lower_bound or 0.0) >= self.tracker.target  # No run should end on an estimate.
+        if not (self.simulator.has_dense_stages and (has_time or seems_closed)):
             return None
         plan, started_s = self.tracker.incumbent.plan, self.clock.elapsed_s
         with self.clock.portion(_MOST_SCORING_SHARE) as clock:
@@ -220,11 +222,18 @@ class Run:
         return self.simulator.evaluator(cache_mb=0, max_steps=SETTINGS.search_steps)
 
     def _score(self, plan: Plan) -> Scoring:
-        """Score the plan in what is left of the time limit. A proof without one gets all the work that it takes."""
-        limit_s, network = self.options.time_limit_s, self.problem.network
+        """Score the plan in what is left of the time limit. A proof without one gets all the work that it takes.
+
+        Where the usual work shows that the gap is as narrow as was asked, that is enough.
+        """
+        limit_s, network, bound = self.options.time_limit_s, self.problem.network, self.tracker.lower_bound
         left_s = None if limit_s is None else _last_scoring_s(limit_s - self.clock.elapsed_s)
         with self.clock.overtime(left_s, adding_up_s(network)) as clock:
-            steps = USUAL_STEPS if self.tracker.lower_bound is None and limit_s is None else math.inf
+            if self.options.gap and bound is not None:
+                scoring = Scoring(self._solved(plan, clock, USUAL_STEPS))
+                if clock.expired or self.problem.true_bound(bound) >= (1 - self.options.gap) * scoring.value:
+                    return scoring
+            steps = USUAL_STEPS if bound is None and limit_s is None else math.inf
             return Scoring(self._solved(plan, clock, steps))
 
     def result(

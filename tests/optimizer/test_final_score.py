@@ -1,15 +1,18 @@
 """The time and the work that a run keeps for the score of its plan."""
 
+import math
+
 import numpy as np
 import pytest
 from test_stages import NETWORK, STUDY
 
 from switchopt import Bus, Device, Line, Network, Study
+from switchopt.heuristics.search import Scored
 from switchopt.instances.question.problem import Problem
 from switchopt.models.clock import Clock
 from switchopt.models.simulator import settings
 from switchopt.models.simulator.engine import Simulator
-from switchopt.models.simulator.plan.restorations import Restorations
+from switchopt.models.simulator.plan.restorations import USUAL_STEPS, Restorations
 from switchopt.results.scoring import Scoring
 from switchopt.runs.options import Options
 from switchopt.runs.run import Run, Trial, _last_scoring_s
@@ -69,6 +72,24 @@ def test_a_run_keeps_as_much_time_as_a_first_score_took_and_the_most_if_that_did
     run.leave_time_to_score()
     assert (run.calibrate() is None) == (first_tries_s is None)
     assert run.clock.limit_s == pytest.approx(limit_s)
+
+
+@pytest.mark.parametrize(("bound", "value"), [(90, 100), (99.5, 300)])
+def test_a_gap_that_an_estimate_closes_is_checked_by_the_simulator_however_short_the_time(tune, bound, value):
+    run = Run(dense_simulator(tune), Options(jobs=1, time_limit_s=1000, gap=0.01), Clock(1000))
+    run._scoring_s = 500
+    run.tracker.offer(Scored(100, ()))
+    run.tracker.prove(bound, "a test")
+    run.calibrate()
+    assert (run.tracker.incumbent.value, run.tracker.is_closed) == (pytest.approx(value), False)
+
+
+@pytest.mark.parametrize(("gap", "steps"), [(0, [math.inf]), (0.01, [USUAL_STEPS, math.inf]), (0.1, [USUAL_STEPS])])
+def test_the_final_score_gets_no_more_work_once_the_gap_is_as_narrow_as_was_asked(tune, monkeypatch, gap, steps):
+    run, given, solve = Run(dense_simulator(tune), Options(jobs=1, gap=gap), Clock()), [], Restorations.solve
+    monkeypatch.setattr(Restorations, "solve", lambda own, *args: (given.append(args[1]), solve(own, *args))[1])
+    run.tracker.prove(290, "a test")
+    assert (run.result("auto", ()).value, given) == (pytest.approx(300), steps)
 
 
 @pytest.mark.parametrize(("score_s", "comparing_s"), [(0.1, 2), (1, 12), (8, 24), (9, 0)])
