@@ -32,7 +32,7 @@ from switchopt.exact.stages.plans import _trimmed, price_factors
 from switchopt.exact.stages.relaxation import Accuracy, Relaxation
 from switchopt.exact.stages.search import StageSearch
 from switchopt.heuristics.multistart import Tracker
-from switchopt.heuristics.search import Search
+from switchopt.heuristics.search import Scored, Search
 from switchopt.heuristics.workers import Workers
 from switchopt.instances.question.problem import Problem
 from switchopt.models.clock import Clock
@@ -160,6 +160,19 @@ def test_a_split_that_ends_with_its_gap_open_leaves_the_time_to_the_heuristic(tu
     assert not any(result.gap < 1e-3 for result in results)
     assert results[1].value == pytest.approx(12285.8125)
     assert all(result.starts >= exact_settings.SETTINGS.last_starts for result in results)
+
+
+@pytest.mark.parametrize(
+    ("work", "gain", "limit_s", "goes_on"),
+    [(0, 1, 0, True), (0, 0.01, 1e9, False), (1e12, 1, 1e9, False), (1e12, 5, 1e9, True), (1e12, 5, 0, False)],
+)
+def test_dear_steps_keep_the_first_tables_only_for_a_large_gain_and_with_time_left(work, gain, limit_s, goes_on):
+    simulator, clock = Simulator(Problem(NETWORK, STUDY, budget=3)), Clock(limit_s)
+    tracker = Tracker(simulator.problem, clock)
+    tracker.offer(Scored(1000, ()))
+    search = StageSearch(Workers(simulator, clock), tracker)
+    search.work, root = work, replace(search._open[0][2], peaks=(990 - gain, 990, 990))
+    assert search._gains_with_first_tables(root) == goes_on
 
 
 def test_the_mixes_are_all_ways_to_buy_the_dearer_items():

@@ -57,9 +57,11 @@ class Node:
 
     def has_gained(self, target: float, bursts: int) -> bool:
         """Return whether the last so many bursts have gained notably, or it has not had so many."""
-        if len(self.peaks) <= bursts:
-            return True
-        return self.peaks[-1] - self.peaks[-1 - bursts] > SETTINGS.least_gain * (target - self.peaks[-1])
+        return len(self.peaks) <= bursts or self.gain_over(bursts) > SETTINGS.least_gain * (target - self.peaks[-1])
+
+    def gain_over(self, bursts: int) -> float:
+        """Return what the last so many bursts have gained, which is infinite until it has had more."""
+        return self.peaks[-1] - self.peaks[-1 - bursts] if len(self.peaks) > bursts else math.inf
 
 
 class Ascent(NamedTuple):

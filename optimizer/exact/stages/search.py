@@ -118,8 +118,17 @@ class StageSearch:
         if self._lowest_node >= self._target:
             return False
         node = self._open[0][2]
-        has_had_enough = self.work > SETTINGS.first_work or not node.has_gained(self._target, SETTINGS.first_bursts)
-        return not ((has_had_enough and self._can_tighten(node)) or node.is_worked_out(self._target))
+        if self._can_tighten(node) and not self._gains_with_first_tables(node):
+            return False
+        return not node.is_worked_out(self._target)
+
+    def _gains_with_first_tables(self, root: Node) -> bool:
+        """Return whether the root should keep them. Steps are quicker with them, but dear steps have to gain more."""
+        if not root.has_gained(self._target, SETTINGS.first_bursts):
+            return False
+        has_time = self.workers.clock.elapsed_s < SETTINGS.first_share * self.workers.clock.limit_s
+        gains_much = root.gain_over(SETTINGS.first_bursts) > SETTINGS.first_gain * self._target
+        return self.work <= SETTINGS.first_work or (has_time and gains_much)
 
     @property
     def _target(self) -> float:
