@@ -192,12 +192,15 @@ def _exact_contenders(
     faults = Contender("bounding by fault", by_fault, 1.0, head_start)
     if route != "any":
         return [feeders] * (route == "feeders") + [faults] * (route == "faults")
-    if simulator.has_dense_stages and run.options.time_limit_s is not None:
+    limit_s = math.inf if run.options.time_limit_s is None else run.options.time_limit_s
+    if simulator.has_dense_stages and limit_s < math.inf:
         return []  # Neither reaches the bound of the split by stage there within minutes.
-    if _needs_stages(simulator) and not _is_small(simulator):
+    if waits := _needs_stages(simulator) and not _is_small(simulator):
         # They then get only the time that the split by stage leaves when it is finished.
         feeders.head_start = faults.head_start = math.inf
-    return [feeders] * _splits_by_feeder(problem) + [faults]
+    # Without the time to catch up, the split by fault would only take a gigabyte.
+    is_too_late = waits and limit_s < SETTINGS.fault_s_per_candidate * len(problem.candidates)
+    return [feeders] * _splits_by_feeder(problem) + [faults] * (not is_too_late)
 
 
 def _splits_by_feeder(problem: Problem) -> bool:

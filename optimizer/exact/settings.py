@@ -27,7 +27,8 @@ class Settings(NamedTuple):
     reviewed_gap: float = 1e-3  # With a narrower gap, the simulator does not compare the best plans.
 
     # Turns. Work is counted in the steps of a restoration.
-    few_candidates: int = 1000  # With more, the split by fault takes minutes to reach the bound of the split by stage.
+    few_candidates: int = 1000  # With more, the split by fault takes long to reach the bound of the split by stage:
+    fault_s_per_candidate: float = 0.03  # at least about this long for each.
     steps_per_feeder_work: float = 2.0
     steps_per_stage_work: float = 0.5
     head_start: float = 10e6  # The split by feeder gets at least this first, for each 1000 candidates.

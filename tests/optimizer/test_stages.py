@@ -24,6 +24,7 @@ from factories import (
 from switchopt import Bus, Item, Line, Network, Study, solve
 from switchopt.exact import settings as exact_settings
 from switchopt.exact.columns import Column
+from switchopt.exact.routes import _exact_contenders
 from switchopt.exact.stages import settings
 from switchopt.exact.stages.master import ColumnPool
 from switchopt.exact.stages.mixes import counts_within
@@ -41,6 +42,8 @@ from switchopt.models.simulator import settings as simulator_settings
 from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.plan.restorations import Restorations
 from switchopt.results.scoring import Scoring
+from switchopt.runs.options import Options
+from switchopt.runs.run import Run
 
 PAGE = (Path(__file__).parents[2] / "docs/mathematics.md").read_text(encoding="utf-8")
 EXAMPLE = PAGE.partition("## A worked example")[2].partition("\n## ")[0]
@@ -160,6 +163,13 @@ def test_a_split_that_ends_with_its_gap_open_leaves_the_time_to_the_heuristic(tu
     assert not any(result.gap < 1e-3 for result in results)
     assert results[1].value == pytest.approx(12285.8125)
     assert all(result.starts >= exact_settings.SETTINGS.last_starts for result in results)
+
+
+@pytest.mark.parametrize(("limit_s", "splits"), [(None, 1), (5000, 1), (3000, 0)])
+def test_a_large_network_gets_the_split_by_fault_only_with_the_time_to_catch_up(tune, limit_s, splits):
+    tune(exact_settings, few_candidates=0, fault_s_per_candidate=1000)
+    run = Run(Simulator(Problem(NETWORK, STUDY, budget=3)), Options(time_limit_s=limit_s), Clock())
+    assert (len(run.problem.candidates), len(_exact_contenders(run, "any", None, None, map))) == (4, splits)
 
 
 @pytest.mark.parametrize(
