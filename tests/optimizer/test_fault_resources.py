@@ -15,9 +15,9 @@ from switchopt.models.simulator.engine import Simulator
 
 def root_after(rounds, simulator):
     generation = ColumnGeneration(simulator, Clock().flag)
-    node = generation.root(())
+    node, target = generation.root(()), 10 * simulator.value(())
     for _ in range(rounds):
-        generation.tighten(node, 10 * simulator.score((), simulator.evaluator()).value)
+        generation.tighten(node, target)
     return node
 
 

@@ -3,10 +3,9 @@
 import numpy as np
 
 from switchopt.exact.faults.columns import Pool
-from switchopt.exact.faults.pricing.state import Prices, device_at, price_of, priced_cost
+from switchopt.exact.faults.pricing.state import Prices, as_decided, device_at, price_of, priced_cost
 from switchopt.exact.faults.scenarios import Scenario, site_of
 from switchopt.exact.faults.settings import SETTINGS
-from switchopt.exact.limits import FREE
 from switchopt.instances.question.places import ANYWHERE
 from switchopt.models.kernels import Bundle, Ints, Key, Keys, Record, inner_kernel
 from switchopt.models.simulator.grid.records import mix
@@ -102,7 +101,7 @@ def _keep_column(new: NewPool, position: int, use: int) -> None:
     resources, column = new.prices.resources, new.prices.resources.pool.columns[position]
     for row in resources.pool.uses[use : use + column.uses]:
         resource = resources.pool.rows[resources.starts[new.prices.hand.scenario].rows + row].resource
-        use_resource(new, resource if resources.states[resource] == FREE else -1)
+        use_resource(new, as_decided(resources, resource))
     new.draft.suits_earlier, new.draft.suits_later = column.suits_earlier, column.suits_later
     write_column(new, column.cost, column.top, column.fraction)
 

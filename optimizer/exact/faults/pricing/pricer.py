@@ -44,7 +44,6 @@ class _Workspace:
         """Let every device stand that the node allows."""
         partition, self.restorer.meter["work"] = self.restorer.area.partition, 0
         place_only(partition.devices, np.flatnonzero(node.choices != OUT))
-        self.prices["margin"] = resources.margins
         return Prices(resources, partition, Hand.single(stage=-1), self.prices)
 
     def fill(self, pool: Pool, prices: Prices, task: Task, first: int, end: int) -> Pool:

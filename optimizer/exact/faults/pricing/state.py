@@ -38,18 +38,16 @@ class Resources(Bundle):
 
 
 class Price(Record):
-    """This is what a resource costs the scenario in hand, in four parts."""
+    """This is what a resource costs the scenario in hand, besides its margin."""
 
     multiplier: float  # of its row in the pool
     raised: float  # by dual ascent
-    margin: float  # for each unit of the scenario's stake
     surcharge: float  # while further columns are sought
     has_row: int
 
 
 class Hand(Record):
     scenario: int
-    stake: float
     stage: int  # that the partition holds, or -1
     work: int
 
@@ -70,7 +68,7 @@ def take_up(prices: Prices, index: int) -> Scenario:
     if scenario.stage != prices.hand.stage or scenario.measure != header.measure:
         prices.hand.stage, header.measure = scenario.stage, scenario.measure
         split_into_sectors(prices.partition, scenario.feeder, scenario.stage)
-    prices.hand.scenario, prices.hand.stake = index, resources.stakes[index]
+    prices.hand.scenario = index
     for row in resources.pool.rows[resources.starts[index].rows : resources.starts[index + 1].rows]:
         prices.of[row.resource].multiplier, prices.of[row.resource].has_row = row.multiplier, 1
     return scenario
@@ -85,7 +83,8 @@ def put_down(prices: Prices) -> None:
 
 
 @inner_kernel
-def _as_decided(resources: Resources, resource: int) -> int:
+def as_decided(resources: Resources, resource: int) -> int:
+    """Return the resource, or what stands in for it if the node has decided it."""
     state = resources.states[resource]
     return resource if state == FREE else ABSENT if state == OUT else PRESENT
 
@@ -105,7 +104,7 @@ def device_at(prices: Prices, site: int, places: int) -> int:
     would_clear = scenario.can_clear and site <= scenario.bus < grid.buses[site].end
     anywhere, upper = (NON_RECLOSER, UPPER_NON_RECLOSER) if would_clear else (DEVICE, UPPER_DEVICE)
     kind = upper if places == UPSTREAM else LOWER_DEVICE if places == DOWNSTREAM else anywhere
-    return _as_decided(prices.resources, resource_of(prices.resources.split, stage.speed, kind, site))
+    return as_decided(prices.resources, resource_of(prices.resources.split, stage.speed, kind, site))
 
 
 @inner_kernel
@@ -117,8 +116,8 @@ def guards_at(prices: Prices, scenario: Scenario, bus: int) -> tuple[int, int]:
     recloser = resource_of(resources.split, 0, RECLOSER, bus)
     if faults.upper_guard == CLEARS or resources.states[recloser] == IN:
         return PRESENT, ABSENT
-    no_fuse = _as_decided(resources, resource_of(resources.split, 0, NO_FUSE, bus))
-    return _as_decided(resources, recloser), ABSENT if faults.upper_guard else no_fuse
+    no_fuse = as_decided(resources, resource_of(resources.split, 0, NO_FUSE, bus))
+    return as_decided(resources, recloser), ABSENT if faults.upper_guard else no_fuse
 
 
 @inner_kernel
@@ -126,8 +125,9 @@ def price_of(prices: Prices, resource: int) -> float:
     """Return what the scenario in hand pays for a resource."""
     if resource < 0:
         return 0.0 if resource == PRESENT else np.inf
-    price = prices.of[resource]
-    return price.multiplier + price.raised + price.margin * prices.hand.stake + price.surcharge
+    price, resources = prices.of[resource], prices.resources
+    margin = resources.margins[resource] * resources.stakes[prices.hand.scenario]
+    return price.multiplier + price.raised + margin + price.surcharge
 
 
 @inner_kernel
@@ -158,5 +158,5 @@ def priced_cost(prices: Prices, position: int, use: int, highest: int) -> float:
     priced = column.cost if column.top < 0 or column.top >= highest else np.inf
     rows = resources.pool.rows[resources.starts[prices.hand.scenario].rows :]
     for row in resources.pool.uses[use : use + column.uses]:
-        priced += price_of(prices, _as_decided(resources, rows[row].resource))
+        priced += price_of(prices, as_decided(resources, rows[row].resource))
     return priced
