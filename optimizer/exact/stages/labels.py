@@ -130,7 +130,10 @@ def _credit(head: LabelSet, rival: Label, label: Label) -> float:
 
 @inline_kernel
 def _first_regret(head: LabelSet, rival: Label, label: Label) -> float:
-    """Return the part of the regret that comes of costs and loads. It rules out most rivals, and the rest only adds."""
+    """Return the part of the regret that comes of costs and loads. It rules out most rivals, and the rest only adds.
+
+    A rival's *regret* is the most by which it ends up dearer, apart from its extra hours times the label's lost load.
+    """
     shortfall = label.restorable - rival.restorable
     shortfall = max(shortfall, label.apart - rival.apart) if head.may_end_loop else shortfall
     by_load = (rival.hours + head.other_h) * max(shortfall, 0.0) - _credit(head, rival, label) * (shortfall <= 0)
@@ -138,9 +141,9 @@ def _first_regret(head: LabelSet, rival: Label, label: Label) -> float:
 
 
 @inline_kernel
-def _regret(head: LabelSet, rival: Label, label: Label) -> float:
-    """Return the most by which the rival ends up dearer, apart from its extra hours times the label's lost load."""
-    regret = _first_regret(head, rival, label)
+def _further_regret(head: LabelSet, rival: Label, label: Label) -> float:
+    """Return the most that ties and refunds add to the rival's regret."""
+    regret = 0.0
     if not _has_ties_of(head, rival, label):
         # The rival can buy those ties at a higher cut. Where a loop ends before that, this sector may miss them.
         regret += label.ties_price + head.may_end_loop * (head.other_h + rival.hours) * head.most_capped
@@ -189,9 +192,9 @@ def _is_dominated(sets: Sets, number: int, position: int, count: int, margin: fl
         return True
     rival = min(head.last_rival, count - 1)
     for tried in range(count):
-        slope = labels[rival].hours - label.hours
-        if _first_regret(head, labels[rival], label) + min(slope * low, slope * high) <= margin and rival != position:
-            regret = _regret(head, labels[rival], label)
+        slope, regret = labels[rival].hours - label.hours, _first_regret(head, labels[rival], label)
+        if regret + min(slope * low, slope * high) <= margin and rival != position:
+            regret += _further_regret(head, labels[rival], label)
             regret += _strict_regret(head, sets, labels[rival], label) if sets.effort.slack else 0.0
             beats_low, beats_high = regret + slope * low <= margin, regret + slope * high <= margin
             if beats_low and beats_high:
