@@ -142,7 +142,8 @@ class Simulator:
 
         It is rough where a feeder is large, and with `estimates` it does not simulate the dense stages at all.
         """
-        evaluator = self.evaluator(stop, max_steps=SETTINGS.search_steps)
+        cache_mb = SETTINGS.large_cache_mb if self.has_large_feeders else SETTINGS.cache_mb
+        evaluator = self.evaluator(stop, max_steps=SETTINGS.search_steps, cache_mb=cache_mb)
         evaluator.restorer.request["tolerance_share"] = SETTINGS.search_tolerance * self.has_large_feeders
         if estimates and self.has_dense_stages:
             evaluator.objective["estimates"] = 1

@@ -93,6 +93,7 @@ class Settings(NamedTuple):
 
     # Caches, for each worker
     cache_mb: int = 128
+    large_cache_mb: int = 32  # Searches on large feeders try so few plans that more would not make them quicker.
     most_outcomes: int = 2**18
 
 
