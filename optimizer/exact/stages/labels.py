@@ -183,14 +183,17 @@ def refund(label: Label, excess: float) -> float:
 
 @inner_kernel
 def _is_dominated(sets: Sets, number: int, position: int, count: int, margin: float) -> bool:
-    """Return whether one of the first `count` others is always within the margin of a label, or narrow its range."""
+    """Return whether one of the first `count` others is always within the margin of a label, or narrow its range.
+
+    The range keeps all in which the label loses by less than the margin, since it may have to stand in for the winner.
+    """
     head, labels, label = sets.heads[number], sets.labels[number], sets.labels[number, position]
     own_lost, rounding = head.load - label.restorable, 1e-9 * (head.load + head.other_load)
     low = max(label.least_lost, own_lost - rounding)
     high = min(label.most_lost, own_lost + head.other_load + min(head.most_capped, label.restorable) + rounding)
     if low > high and count > (position < count):
         return True
-    rival = min(head.last_rival, count - 1)
+    rival, near_low, near_high = min(head.last_rival, count - 1), low, high
     for tried in range(count):
         slope, regret = labels[rival].hours - label.hours, _first_regret(head, labels[rival], label)
         if regret + min(slope * low, slope * high) <= margin and rival != position:
@@ -201,12 +204,12 @@ def _is_dominated(sets: Sets, number: int, position: int, count: int, margin: fl
                 head.last_rival, sets.effort.work = rival, sets.effort.work + tried
                 return True
             if beats_low:
-                low = (margin - regret) / slope
+                low, near_low = (margin - regret) / slope, max(near_low, (-margin - regret) / slope)
             elif beats_high:
-                high = (margin - regret) / slope
+                high, near_high = (margin - regret) / slope, min(near_high, (-margin - regret) / slope)
         rival = rival + 1 if rival + 1 < count else 0
     sets.effort.work += count
-    label.least_lost, label.most_lost = low - rounding, high + rounding
+    label.least_lost, label.most_lost = near_low - rounding, near_high + rounding
     return False
 
 

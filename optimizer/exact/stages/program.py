@@ -210,7 +210,7 @@ def _join(program: Program, own: Subproblem, number: int, branch: int) -> None:
             label = spare_label(sets, PRODUCT)
             label.least_lost = max(one.least_lost, other.least_lost)
             label.most_lost = min(one.most_lost, other.most_lost)
-            # A margin leaves gaps between the ranges, in which no pair might be left.
+            # A margin can leave gaps between the ranges, in which no pair might be left.
             if label.least_lost <= label.most_lost or (sets.effort.margin > 0 and product.count == 0):
                 _add_labels(label, own, one, other)
                 offer(sets, PRODUCT, other.choice, is_tested)

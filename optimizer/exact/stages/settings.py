@@ -16,7 +16,7 @@ class Settings(NamedTuple):
     first_slack: float = 0.12  # Strict passes start with this share of what bands and lessons add to a solution.
     slack_growth: float = 3.0  # Each has this many times the slack of the one before,
     strict_steps: int = 150_000_000  # They are given up after this much work, plus twice that of the first pass.
-    tolerance: float = 2e-4  # Rough ones may miss by this share of the value at each choice, and are far quicker.
+    tolerance: float = 5e-4  # Rough ones may miss by this share of the value at each choice, and are far quicker.
     tightening_steps: int = 90_000_000  # Linear programs get this much work to lower the tables, or about 4 s.
     tightening_share: float = 0.3  # They and the simulated caps get at most this share of the time that is left.
     cap_steps: int = 30_000_000  # Simulated caps get this much work. They add 2% on a ring with manual switches.
