@@ -9,11 +9,12 @@ from functools import partial
 from switchopt.exact.faults.search import FaultSearch
 from switchopt.exact.feeders.search import Decomposition
 from switchopt.exact.jury import Jury
+from switchopt.exact.polishing import polish_best, search_afresh_if_stuck
 from switchopt.exact.settings import SETTINGS
 from switchopt.exact.stages.search import StageSearch
 from switchopt.exact.standby import heuristic_on_standby
 from switchopt.exact.turns import Contender, Split, whose_turn
-from switchopt.heuristics.methods import Heuristic, polish
+from switchopt.heuristics.methods import Heuristic
 from switchopt.heuristics.workers import Workers
 from switchopt.instances.errors import InputError
 from switchopt.instances.question.problem import Problem
@@ -70,7 +71,7 @@ def _run_splits(run: Run, route: str, decomposition: Decomposition | None, *, by
         if jury is not None:
             jury.sit_midway()
         _take_turns(run, [Contender(_BY_STAGE, lambda: search, SETTINGS.steps_per_stage_work), *contenders])
-    _polish(run, 1.0)
+    polish_best(run, 1.0)
     if not run.is_over and not _is_small(run.simulator):
         # The columns come from a relaxation, so the time that is left goes to plans that owe nothing to it.
         run.search("iscpr", run.clock, SETTINGS.last_starts, run.tracker.incumbent.plan)
@@ -116,15 +117,17 @@ def _finish_first_round(run: Run, search: StageSearch) -> None:
     _advance_while(run, search, lambda: search.is_in_first_round, SETTINGS.root_share)
     _draw_and_combine(run, search)
     if not _is_small(run.simulator):
-        _polish(run, SETTINGS.first_polish_share, search)
+        polish_best(run, SETTINGS.first_polish_share, search)
 
 
 def _tighten_root(run: Run, search: StageSearch) -> None:
     """Bound the root with its tight tables, and polish the plan that those columns give. Branching gains less."""
     run.tracker.enter(_BY_STAGE)
+    first_bound = search.bound
     _advance_while(run, search, lambda: search.is_at_root, SETTINGS.root_share)
     _draw_and_combine(run, search)
-    _polish(run, SETTINGS.polish_share, search)
+    polish_best(run, SETTINGS.polish_share, search)
+    search_afresh_if_stuck(run, search.bound, search.bound - first_bound)
 
 
 def _draw_and_combine(run: Run, search: StageSearch) -> None:
@@ -138,23 +141,6 @@ def _advance_while(run: Run, search: StageSearch, goes_on: Callable[[], bool], s
     end_s = run.clock.elapsed_s + share * run.clock.remaining_s
     while goes_on() and not run.is_over and run.clock.elapsed_s < end_s:
         search.advance()
-
-
-def _polish(run: Run, share: float, search: StageSearch | None = None) -> None:
-    """Improve the best plan by compound moves, for as long as that helps and in at most this share of the time."""
-    tracker, before = run.tracker, None
-    if run.is_over:
-        return
-    tracker.enter("improving the plan")
-    with run.clock.portion(share) as clock, run.workers(clock) as workers:
-        while tracker.incumbent.beats(before) and not (clock.expired or run.is_over):
-            before, numbers = tracker.incumbent, range(tracker.starts, tracker.starts + SETTINGS.polishers)
-            for start in workers.map(partial(polish, plan=before.plan, seed=run.options.seed), numbers):
-                tracker.offer(start.best, start.evaluations, starts=1)
-                if search is not None:
-                    search.planner.add_plan(start.best.plan)
-            if search is not None:
-                search.combine()
 
 
 def _warm_share(limit_s: float, is_brief: bool) -> float:

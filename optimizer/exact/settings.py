@@ -18,6 +18,9 @@ class Settings(NamedTuple):
     first_polish_share: float = 0.08  # and improving their plan this share after the first round,
     polish_share: float = 0.15  # and this share after the second,
     polishers: int = 2  # in this many starts at a time.
+    large_gain: float = 0.02  # They get their share again if they have gained this share of the value.
+    wide_gap: float = 0.1  # If the gap stays wider than this after the second round,
+    heuristic_share: float = 0.6  # the heuristic gets this share of the time that is left.
     tightening_gap: float = 0.1  # Once the gap is below this,
     tightening_work: float = 300e6  # or after this much work, the tight tables are made beside the first round,
     tightening_share: float = 0.45  # in at most this share of the time that is left.
