@@ -1,4 +1,4 @@
-"""This module lets the heuristics improve on the plans that the columns of the split by stage make up."""
+"""This module lets the heuristics improve on the plans that the splits find."""
 
 from functools import partial
 
@@ -43,5 +43,11 @@ def search_afresh_if_stuck(run: Run, bound: float, last_rise: float) -> None:
         return
     value = run.as_it_is(run.tracker.incumbent.plan).value
     if value - bound > max(SETTINGS.wide_gap * value, last_rise):
-        with run.clock.portion(SETTINGS.heuristic_share) as clock:
-            run.search("iscpr", clock, SETTINGS.last_starts)
+        search_afresh(run, SETTINGS.heuristic_share)
+
+
+def search_afresh(run: Run, share: float) -> None:
+    """Let `iscpr` look for plans that owe nothing to the splits, in at most this share of the time that is left."""
+    if not run.is_over:
+        with run.clock.portion(share) as clock:
+            run.search("iscpr", clock, SETTINGS.fresh_starts)

@@ -9,7 +9,7 @@ from functools import partial
 from switchopt.exact.faults.search import FaultSearch
 from switchopt.exact.feeders.search import Decomposition
 from switchopt.exact.jury import Jury
-from switchopt.exact.polishing import polish_best, search_afresh_if_stuck
+from switchopt.exact.polishing import polish_best, search_afresh, search_afresh_if_stuck
 from switchopt.exact.settings import SETTINGS
 from switchopt.exact.stages.search import StageSearch
 from switchopt.exact.standby import heuristic_on_standby
@@ -80,10 +80,15 @@ def _run_splits(run: Run, route: str, decomposition: Decomposition | None, *, by
 
 
 def _take_turns(run: Run, contenders: list[Contender]) -> None:
+    """Let the splits take turns. On a small network, the heuristic has one too if they are slow to end."""
     tracker = run.tracker
+    heuristic_s = SETTINGS.heuristic_turn * run.clock.limit_s if _is_small(run.simulator) else math.inf
     while not run.is_over and (turn := whose_turn(contenders, tracker.incumbent.value, tracker.lower_bound or 0.0)):
         tracker.enter(turn.name)
         turn.advance()
+        if run.clock.elapsed_s > heuristic_s:
+            heuristic_s = math.inf
+            search_afresh(run, SETTINGS.heuristic_turn_share)
 
 
 def _start_by_stage(run: Run, workers: Workers) -> StageSearch:

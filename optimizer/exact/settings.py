@@ -19,11 +19,14 @@ class Settings(NamedTuple):
     polish_share: float = 0.15  # and this share after the second,
     polishers: int = 2  # in this many starts at a time.
     large_gain: float = 0.02  # They get their share again if they have gained this share of the value.
-    wide_gap: float = 0.1  # If the gap stays wider than this after the second round,
-    heuristic_share: float = 0.6  # the heuristic gets this share of the time that is left.
     tightening_gap: float = 0.1  # Once the gap is below this,
     tightening_work: float = 300e6  # or after this much work, the tight tables are made beside the first round,
     tightening_share: float = 0.45  # in at most this share of the time that is left.
+    wide_gap: float = 0.1  # If the gap stays wider than this after the second round,
+    heuristic_share: float = 0.6  # the heuristic gets this share of the time that is left.
+    heuristic_turn: float = 0.3  # On a small network that is still open after this share of a time limit,
+    heuristic_turn_share: float = 0.06  # the heuristic gets this share of the time that is left.
+    fresh_starts: int = 256  # It gets at most this many starts in either case.
     last_starts: int = 32  # If the splits end early, the heuristic gets these. They guard against poor columns.
     review_share: float = 0.35  # Where searches estimate, a review of the columns gets this share after the root.
     scoring_room: float = 1.5  # A review leaves this many times the time that scoring its plan should take.

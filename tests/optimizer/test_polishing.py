@@ -1,9 +1,13 @@
-"""The time that the heuristics get beside the split by stage."""
+"""The time that the heuristics get beside the splits."""
+
+from types import SimpleNamespace
 
 import pytest
 from test_stages import NETWORK, STUDY
 
 from switchopt.exact import polishing
+from switchopt.exact.routes import _take_turns
+from switchopt.exact.turns import Contender
 from switchopt.heuristics.search import Scored
 from switchopt.instances.question.problem import Problem
 from switchopt.models.clock import Clock
@@ -44,3 +48,12 @@ def test_polishing_gets_its_share_again_while_that_runs_out_amid_large_gains(mon
 def test_the_heuristic_starts_afresh_where_the_bound_stays_far_below_under_a_limit(limit_s, bound, last_rise, value):
     polishing.search_afresh_if_stuck(run := run_without_devices(limit_s), bound, last_rise)
     assert run.tracker.incumbent.value == pytest.approx(value)
+
+
+@pytest.mark.parametrize(("turn_s", "value"), [(1, 4200), (100, 1200)])
+def test_a_small_network_gets_the_heuristic_again_if_its_splits_are_slow(monkeypatch, turn_s, value):
+    split = SimpleNamespace(work=0, bound=0.0, finished=False)
+    split.advance = lambda: vars(split).update(work=split.work + 1, finished=split.work == 4)
+    monkeypatch.setattr("switchopt.models.clock.working_seconds", lambda: turn_s * split.work)
+    _take_turns(run := run_without_devices(1000), [Contender("a test", lambda: split, 1.0)])
+    assert (split.work, run.tracker.incumbent.value) == (5, pytest.approx(value))
