@@ -81,13 +81,12 @@ def _run_splits(run: Run, route: str, decomposition: Decomposition | None, *, by
 
 def _take_turns(run: Run, contenders: list[Contender]) -> None:
     """Let the splits take turns. On a small network, the heuristic has one too if they are slow to end."""
-    tracker = run.tracker
-    heuristic_s = SETTINGS.heuristic_turn * run.clock.limit_s if _is_small(run.simulator) else math.inf
+    tracker, heuristic_waits = run.tracker, _is_small(run.simulator)
     while not run.is_over and (turn := whose_turn(contenders, tracker.incumbent.value, tracker.lower_bound or 0.0)):
         tracker.enter(turn.name)
         turn.advance()
-        if run.clock.elapsed_s > heuristic_s:
-            heuristic_s = math.inf
+        if heuristic_waits and turn.work > SETTINGS.heuristic_turn_work:
+            heuristic_waits = False
             search_afresh(run, SETTINGS.heuristic_turn_share)
 
 

@@ -24,17 +24,17 @@ class Settings(NamedTuple):
     tightening_share: float = 0.45  # in at most this share of the time that is left.
     wide_gap: float = 0.1  # If the gap stays wider than this after the second round,
     heuristic_share: float = 0.6  # the heuristic gets this share of the time that is left.
-    heuristic_turn: float = 0.3  # On a small network that is still open after this share of a time limit,
-    heuristic_turn_share: float = 0.06  # the heuristic gets this share of the time that is left.
-    fresh_starts: int = 256  # It gets at most this many starts in either case.
+    heuristic_turn_work: float = 300e6  # On a small network that is still open when a split has had this much work,
+    heuristic_turn_share: float = 0.1  # the heuristic gets at most this share of the time that is left.
+    fresh_starts: int = 64  # It gets this many starts in either case.
     last_starts: int = 32  # If the splits end early, the heuristic gets these. They guard against poor columns.
     review_share: float = 0.35  # Where searches estimate, a review of the columns gets this share after the root.
     scoring_room: float = 1.5  # A review leaves this many times the time that scoring its plan should take.
     reviewed_gap: float = 1e-3  # With a narrower gap, the simulator does not compare the best plans.
 
     # Turns. Work is counted in the steps of a restoration.
-    few_candidates: int = 1000  # With more, the split by fault takes long to reach the bound of the split by stage:
-    fault_s_per_candidate: float = 0.03  # at least about this long for each.
+    few_candidates: int = 1000  # With more, the split by fault takes minutes to reach the bound of the split by stage.
+    fault_s_per_candidate: float = 0.03  # It then runs only under a time limit of this much for each.
     steps_per_feeder_work: float = 2.0
     steps_per_stage_work: float = 0.5
     head_start: float = 10e6  # The split by feeder gets at least this first, for each 1000 candidates.

@@ -50,10 +50,9 @@ def test_the_heuristic_starts_afresh_where_the_bound_stays_far_below_under_a_lim
     assert run.tracker.incumbent.value == pytest.approx(value)
 
 
-@pytest.mark.parametrize(("turn_s", "value"), [(1, 4200), (100, 1200)])
-def test_a_small_network_gets_the_heuristic_again_if_its_splits_are_slow(monkeypatch, turn_s, value):
+@pytest.mark.parametrize(("turn_work", "value"), [(1, 4200), (1e8, 1200)])
+def test_a_small_network_gets_the_heuristic_again_if_its_splits_are_slow(turn_work, value):
     split = SimpleNamespace(work=0, bound=0.0, finished=False)
     split.advance = lambda: vars(split).update(work=split.work + 1, finished=split.work == 4)
-    monkeypatch.setattr("switchopt.models.clock.working_seconds", lambda: turn_s * split.work)
-    _take_turns(run := run_without_devices(1000), [Contender("a test", lambda: split, 1.0)])
+    _take_turns(run := run_without_devices(None), [Contender("a test", lambda: split, turn_work)])
     assert (split.work, run.tracker.incumbent.value) == (5, pytest.approx(value))
