@@ -26,7 +26,7 @@ class Settings(NamedTuple):
     heuristic_share: float = 0.6  # the heuristic gets this share of the time that is left.
     heuristic_turn_work: float = 300e6  # On a small network that is still open when a split has had this much work,
     heuristic_turn_share: float = 0.1  # the heuristic gets at most this share of the time that is left.
-    fresh_starts: int = 64  # It gets this many starts in either case.
+    fresh_starts: int = 64  # It gets up to this many starts in either case.
     last_starts: int = 32  # If the splits end early, the heuristic gets these. They guard against poor columns.
     review_share: float = 0.35  # Where searches estimate, a review of the columns gets this share after the root.
     scoring_room: float = 1.5  # A review leaves this many times the time that scoring its plan should take.
@@ -34,7 +34,7 @@ class Settings(NamedTuple):
 
     # Turns. Work is counted in the steps of a restoration.
     few_candidates: int = 1000  # With more, the split by fault takes minutes to reach the bound of the split by stage.
-    fault_s_per_candidate: float = 0.03  # It then runs only under a time limit of this much for each.
+    fault_s_per_candidate: float = 0.03  # It is then left out if a time limit gives less than this for each.
     steps_per_feeder_work: float = 2.0
     steps_per_stage_work: float = 0.5
     head_start: float = 10e6  # The split by feeder gets at least this first, for each 1000 candidates.
