@@ -172,12 +172,9 @@ def test_a_large_network_gets_the_split_by_fault_only_with_the_time_to_catch_up(
     assert (len(run.problem.candidates), len(_exact_contenders(run, "any", None, None, map))) == (4, splits)
 
 
-@pytest.mark.parametrize(
-    ("work", "gain", "limit_s", "goes_on"),
-    [(0, 1, 0, True), (0, 0.01, 1e9, False), (1e12, 1, 1e9, False), (1e12, 5, 1e9, True), (1e12, 5, 0, False)],
-)
-def test_dear_steps_keep_the_first_tables_only_for_a_large_gain_and_with_time_left(work, gain, limit_s, goes_on):
-    simulator, clock = Simulator(Problem(NETWORK, STUDY, budget=3)), Clock(limit_s)
+@pytest.mark.parametrize(("work", "gain", "goes_on"), [(0, 1, True), (0, 0.01, False), (4e9, 1, False), (4e9, 5, True)])
+def test_the_first_tables_have_to_gain_more_the_more_work_they_have_had(work, gain, goes_on):
+    simulator, clock = Simulator(Problem(NETWORK, STUDY, budget=3)), Clock()
     tracker = Tracker(simulator.problem, clock)
     tracker.offer(Scored(1000, ()))
     search = StageSearch(Workers(simulator, clock), tracker)

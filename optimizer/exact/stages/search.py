@@ -123,12 +123,9 @@ class StageSearch:
         return not node.is_worked_out(self._target)
 
     def _gains_with_first_tables(self, root: Node) -> bool:
-        """Return whether the root should keep them. Steps are quicker with them, but dear steps have to gain more."""
-        if not root.has_gained(self._target, SETTINGS.first_bursts):
-            return False
-        has_time = self.workers.clock.elapsed_s < SETTINGS.first_share * self.workers.clock.limit_s
-        gains_much = root.gain_over(SETTINGS.first_bursts) > SETTINGS.first_gain * self._target
-        return self.work <= SETTINGS.first_work or (has_time and gains_much)
+        """Return whether the root should keep them. Steps are quicker with them, but have to gain ever more."""
+        pays = root.gain_over(SETTINGS.first_bursts) > SETTINGS.first_gain_per_work * self.work * self._target
+        return pays and root.has_gained(self._target, SETTINGS.first_bursts)
 
     @property
     def _target(self) -> float:

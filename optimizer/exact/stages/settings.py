@@ -90,9 +90,7 @@ class Settings(NamedTuple):
     child_bursts: int = 3  # and a child when this many,
     least_gain: float = 0.03  # gain no more than this.
     first_bursts: int = 2  # The root goes on with tight tables once this many gain no more,
-    first_work: int = 1_000_000_000  # or after this much work,
-    first_gain: float = 0.002  # unless they still gain this share of the best plan's value,
-    first_share: float = 0.4  # within this share of a time limit.
+    first_gain_per_work: float = 1e-12  # or no more than this share of the best plan's value, times the work so far.
     most_bursts: int = 12  # A node that still breaks its limits gets up to this many.
     probes: int = 4  # At most this many counts are probed for a branch.
     better_child: float = 0.15  # A branch scores the gain of its worse child, plus this times that of the better.
