@@ -8,7 +8,7 @@ from functools import partial
 
 from switchopt.exact.faults.search import FaultSearch
 from switchopt.exact.feeders.search import Decomposition
-from switchopt.exact.jury import Jury
+from switchopt.exact.jury import Jury, reopens_gap
 from switchopt.exact.polishing import polish_best, search_afresh, search_afresh_if_stuck
 from switchopt.exact.settings import SETTINGS
 from switchopt.exact.stages.search import StageSearch
@@ -41,7 +41,7 @@ def prove(run: Run, warm_start: WarmStart, route: str, decomposition: Decomposit
         run.warm_up(warm_start, _warm_share(run.clock.limit_s, is_brief), SETTINGS.warm_starts, _first_heuristic(run))
     tracker.prove(problem.base_charge, TRIVIAL_BOUND)
     if _has_one_plan(problem):
-        tracker.prove(run.least_value(tracker.incumbent.plan), ONLY_PLAN)
+        tracker.prove(run.scorer.least_value(tracker.incumbent.plan), ONLY_PLAN)
         return
     if route == "cuts":
         from switchopt.exact.cuts import prove_by_cuts  # This brings in Pyomo, which is slow to import.
@@ -70,7 +70,10 @@ def _run_splits(run: Run, route: str, decomposition: Decomposition | None, *, by
                 _tighten_root(run, search)
         if jury is not None:
             jury.sit_midway()
-        _take_turns(run, [Contender(_BY_STAGE, lambda: search, SETTINGS.steps_per_stage_work), *contenders])
+        contenders.insert(0, Contender(_BY_STAGE, lambda: search, SETTINGS.steps_per_stage_work))
+        _take_turns(run, contenders)
+        while reopens_gap(run):
+            _take_turns(run, contenders)
     polish_best(run, 1.0)
     if not run.is_over and not _is_small(run.simulator):
         # The columns come from a relaxation, so the time that is left goes to plans that owe nothing to it.
@@ -96,7 +99,7 @@ def _start_by_stage(run: Run, workers: Workers) -> StageSearch:
     compile_kernels("stages")
     search, tracker = StageSearch(workers, run.tracker), run.tracker
     search.advance()
-    run.leave_time_to_score()  # A first plan and bound matter more than a narrow range for their value.
+    run.scorer.keep_time()  # A first plan and bound matter more than a narrow range for their value.
 
     def is_far() -> bool:
         is_wide = search.bound < (1 - SETTINGS.tightening_gap) * tracker.incumbent.value

@@ -28,8 +28,13 @@ class Settings(NamedTuple):
     heuristic_turn_share: float = 0.1  # the heuristic gets at most this share of the time that is left.
     fresh_starts: int = 64  # It gets up to this many starts in either case.
     last_starts: int = 32  # If the splits end early, the heuristic gets these. They guard against poor columns.
-    review_share: float = 0.35  # Where searches estimate, a review of the columns gets this share after the root.
-    scoring_room: float = 1.5  # A review leaves this many times the time that scoring its plan should take.
+
+    # Reviews of the columns, where searches only estimate. A trial is the time that a brief score takes.
+    review_share: float = 0.35  # The one after the root gets this share of the time that is left.
+    last_review_share: float = 0.12  # The one at the end gets this share,
+    last_review_trials: tuple[float, float] = (3, 20)  # but between so many trials.
+    most_review_share: float = 0.25  # Both are left out if the fewest would take more than this share.
+    scoring_room: float = 1.5  # A review leaves this many trials to score its plan.
     reviewed_gap: float = 1e-3  # With a narrower gap, the simulator does not compare the best plans.
 
     # Turns. Work is counted in the steps of a restoration.

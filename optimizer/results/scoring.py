@@ -98,11 +98,6 @@ class Scoring:
         self.least = max(for_hours, 0.0) + best.for_interruptions + charges
         self._doubt_kwh = missed_worth if is_by_kw else float((sums.rows - best.rows)[_KWH].sum())
 
-    @property
-    def open_value(self) -> float:
-        """About how far further work on the restorations can lower the value. That work looks for load alone."""
-        return min(self.value - self.least, self.value * self._doubt_kwh / (self.sums[_KWH].sum() or 1.0))
-
     @cached_property
     def feeder_values(self) -> list[float]:
         """What the faults of each feeder add to the value."""

@@ -9,6 +9,7 @@ from factories import plain_objective, random_question
 
 from switchopt import Bus, Device, Line, Network, Study, solve
 from switchopt.exact.columns import Column
+from switchopt.exact.jury import Jury
 from switchopt.exact.stages.appraisal import column_at
 from switchopt.exact.stages.master import ColumnPool
 from switchopt.exact.stages.planner import Planner
@@ -21,7 +22,6 @@ from switchopt.models.clock import Clock
 from switchopt.models.plain import PlainSimulator
 from switchopt.models.simulator import settings
 from switchopt.models.simulator.engine import Simulator
-from switchopt.runs.run import Run
 
 STUDY = Study(placement="upstream", v_min_pu=0.95)
 TIGHT = Accuracy(is_tight=True)
@@ -42,7 +42,7 @@ def long_feeder():
 
 
 def test_the_best_plan_is_found_without_a_review_although_the_estimates_prefer_another(monkeypatch):
-    monkeypatch.setattr(Run, "leave_time_to_compare", lambda run, trial: 0.0)
+    monkeypatch.setattr(Jury, "_sit", lambda *_: None)
     problem, plain = Problem(long_feeder(), STUDY, 2), PlainSimulator(long_feeder(), STUDY)
     values = {plan: plain_objective(plain, problem, plan) for plan in combinations(range(len(problem.candidates)), 2)}
     search = Search(Simulator(problem), np.zeros(1, np.uint8))

@@ -6,22 +6,23 @@ import numpy as np
 import pytest
 from test_stages import NETWORK, STUDY
 
-from switchopt import Bus, Device, Line, Network, Study
+from switchopt import Bus, Device, Line, Network
+from switchopt.exact.jury import _last_review_s, reopens_gap
 from switchopt.heuristics.search import Scored
 from switchopt.instances.question.problem import Problem
 from switchopt.models.clock import Clock
 from switchopt.models.simulator import settings
 from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.plan.restorations import USUAL_STEPS, Restorations
-from switchopt.results.scoring import Scoring
 from switchopt.runs.options import Options
-from switchopt.runs.run import Run, Trial, _last_scoring_s
+from switchopt.runs.run import Run
+from switchopt.runs.scorer import _last_scoring_s
 
 
 def test_the_final_score_goes_on_from_an_earlier_one_of_the_same_plan():
     problem = Problem(NETWORK, STUDY, budget=3)
     run, on_c = Run(Simulator(problem), Options(jobs=1), Clock()), problem.plan_of(["c:motor"])
-    earlier = run.simulated(on_c, run.clock)
+    earlier = run.scorer.brief(on_c, run.clock)
     assert run.result("auto", on_c)._scoring.restorations is earlier.restorations
 
 
@@ -46,42 +47,44 @@ def dense_simulator(tune):
     return Simulator(Problem(Network(buses, lines, [Device(name, "remote") for name in "bt"]), k=0))
 
 
-@pytest.mark.parametrize(("clock_s", "search_s"), [(100, 70), (80, 60), (50, 50)])
-def test_the_time_for_a_long_score_leaves_the_search_three_fifths_of_the_limit(tune, clock_s, search_s):
+@pytest.mark.parametrize(("clock_s", "needed_s", "search_s"), [(100, 10, 90), (100, 99, 60), (80, 99, 60), (50, 9, 50)])
+def test_the_time_for_a_score_leaves_the_search_three_fifths_of_the_limit(tune, clock_s, needed_s, search_s):
     run = Run(dense_simulator(tune), Options(jobs=1, time_limit_s=100), Clock(clock_s))
-    run._scoring_s = 1000
+    run.scorer._needed_s = needed_s
     for _ in range(2):
-        run.leave_time_to_score()
+        run.scorer.keep_time()
         assert run.clock.limit_s == pytest.approx(search_s)
 
 
-@pytest.mark.parametrize(("first_tries_s", "limit_s"), [(2000, 8000), (None, 7000)])
-def test_a_run_keeps_as_much_time_as_a_first_score_took_and_the_most_if_that_did_not_end(
-    tune, monkeypatch, first_tries_s, limit_s
-):
+@pytest.mark.parametrize(
+    ("first_tries_s", "is_exact", "limit_s"),
+    [(200, True, 9800), (200, False, 9600), (800, False, 9160), (2000, False, 8000), (None, False, 6000)],
+)
+def test_a_trial_shows_how_much_time_the_final_score_needs(tune, monkeypatch, first_tries_s, is_exact, limit_s):
+    """A value in doubt gets two trials, within a tenth of what is left. First tries that did not end get the most."""
     simulator, now_s, solve = dense_simulator(tune), [0], Restorations.solve
     monkeypatch.setattr("switchopt.models.clock.working_seconds", lambda: now_s[0])
 
     def slowly(restorations, stop, *given):
         stop[0], now_s[0] = first_tries_s is None, first_tries_s or 0
-        return solve(restorations, stop, *given)
+        found = solve(restorations, stop, *given).found
+        restorations.found = {case: own._replace(is_exact=is_exact) for case, own in found.items()}
+        return restorations
 
     monkeypatch.setattr(Restorations, "solve", slowly)
     run = Run(simulator, Options(jobs=1, time_limit_s=10_000), Clock(10_000))
-    run.tracker.offer(run.as_it_is(()))
-    run.leave_time_to_score()
-    assert (run.calibrate() is None) == (first_tries_s is None)
+    run.scorer.keep_time()
+    assert (run.scorer.trial(()) is None) == (first_tries_s is None)
     assert run.clock.limit_s == pytest.approx(limit_s)
 
 
-@pytest.mark.parametrize(("bound", "value"), [(90, 100), (99.5, 300)])
-def test_a_gap_that_an_estimate_closes_is_checked_by_the_simulator_however_short_the_time(tune, bound, value):
-    run = Run(dense_simulator(tune), Options(jobs=1, time_limit_s=1000, gap=0.01), Clock(1000))
-    run._scoring_s = 500
-    run.tracker.offer(Scored(100, ()))
+@pytest.mark.parametrize(("estimate", "bound", "value"), [(100, 90, 100), (100, 99.5, 300), (299, 298, 300)])
+def test_a_gap_that_an_estimate_closes_is_checked_by_the_simulator(tune, estimate, bound, value):
+    run = Run(dense_simulator(tune), Options(jobs=1, gap=0.01), Clock())
+    run.tracker.offer(Scored(estimate, ()))
     run.tracker.prove(bound, "a test")
-    run.calibrate()
-    assert (run.tracker.incumbent.value, run.tracker.is_closed) == (pytest.approx(value), False)
+    assert reopens_gap(run) == (bound == 99.5)
+    assert (run.tracker.incumbent.value, run.tracker.is_closed) == (pytest.approx(value), bound == 298)
 
 
 @pytest.mark.parametrize(("gap", "steps"), [(0, [math.inf]), (0.01, [USUAL_STEPS, math.inf]), (0.1, [USUAL_STEPS])])
@@ -93,23 +96,5 @@ def test_the_final_score_gets_no_more_work_once_the_gap_is_as_narrow_as_was_aske
 
 
 @pytest.mark.parametrize(("score_s", "comparing_s"), [(0.1, 2), (1, 12), (8, 24), (9, 0)])
-def test_plans_are_compared_if_three_scores_fit_in_a_quarter_of_the_time(monkeypatch, score_s, comparing_s):
-    monkeypatch.setattr("switchopt.models.clock.working_seconds", lambda: 0)
-    run = Run(Simulator(Problem(NETWORK, STUDY, budget=3)), Options(jobs=1, time_limit_s=100), Clock(100))
-    assert run.leave_time_to_compare(Trial(None, score_s, 0.0)) == pytest.approx(comparing_s)
-    assert run.clock.limit_s == pytest.approx(100 - comparing_s)
-
-
-@pytest.mark.parametrize(("objective", "least", "open_value"), [("eens", 49, 1), ("saidi", 0, 0.99 / 50)])
-def test_further_work_on_a_score_is_worth_only_the_share_of_the_energy_that_is_in_doubt(objective, least, open_value):
-    """The tie feeds B, and a search leaves 1 kW in doubt. C stays off for an hour, with 99 of the 100 customers."""
-    buses = [Bus("S", 10, True), Bus("R", 10, True, capacity_kva=120), Bus("A", 10)]
-    buses += [Bus("B", 10, p_kw=100, customers=1), Bus("C", 10, p_kw=50, customers=99)]
-    lines = [Line("a", "S", "A", 1, 1), Line("b", "A", "B"), Line("c", "B", "C")]
-    network = Network(
-        buses, [*lines, Line("t", "R", "B", normally_open=True)], [Device(own, "remote") for own in "bct"]
-    )
-    restorations = Restorations(Simulator(Problem(network, Study(objective=objective))), ()).solve()
-    restorations.found = {case: own._replace(most=101, is_exact=False) for case, own in restorations.found.items()}
-    scoring = Scoring(restorations)
-    assert (scoring.least, scoring.open_value) == pytest.approx((least, open_value))
+def test_plans_are_compared_if_three_scores_fit_in_a_quarter_of_the_time(score_s, comparing_s):
+    assert _last_review_s(100, score_s) == pytest.approx(comparing_s)

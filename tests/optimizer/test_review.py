@@ -25,7 +25,8 @@ from switchopt.models.plain import PlainSimulator
 from switchopt.models.simulator import settings as simulator_settings
 from switchopt.models.simulator.engine import Simulator
 from switchopt.runs.options import Options
-from switchopt.runs.run import Run, Trial
+from switchopt.runs.run import Run
+from switchopt.runs.scorer import Trial
 
 
 def reviewed(clock):
@@ -109,8 +110,8 @@ def test_a_better_plan_is_kept_although_the_time_ends_while_it_is_scored(monkeyp
     run.tracker.offer(run.as_it_is(on_b))
     search = StageSearch(Workers(run.simulator, run.clock), run.tracker)
     search.planner.add_plan(problem.plan_of(["c:motor"]))
-    jury, simulated = Jury(run, search, Trial(run.simulated(on_b, run.clock), 0.0, 0.0), math.inf), run.simulated
-    monkeypatch.setattr(run, "simulated", lambda plan, clock: (simulated(plan, clock), clock.stop())[0])
+    jury, simulated = Jury(run, search, Trial(run.scorer.brief(on_b, run.clock), 0.0), math.inf), run.scorer.brief
+    monkeypatch.setattr(run.scorer, "brief", lambda plan, clock: (simulated(plan, clock), clock.stop())[0])
     jury.sit_at_end()
     assert run.tracker.incumbent.plan == problem.plan_of(["c:motor"])
 
@@ -119,10 +120,10 @@ def test_a_better_plan_is_kept_although_its_range_starts_higher(monkeypatch):
     problem = Problem(NETWORK, STUDY, budget=3)
     run, on_b = Run(Simulator(problem), Options(jobs=1), Clock()), problem.plan_of(["b:motor"])
     run.tracker.offer(run.as_it_is(on_b))
-    search, first = StageSearch(Workers(run.simulator, run.clock), run.tracker), run.simulated(on_b, run.clock)
+    search, first = StageSearch(Workers(run.simulator, run.clock), run.tracker), run.scorer.brief(on_b, run.clock)
     search.planner.add_plan(problem.plan_of(["c:motor"]))
     first.least = 0.0
-    Jury(run, search, Trial(first, 0.0, 0.0), math.inf).sit_at_end()
+    Jury(run, search, Trial(first, 0.0), math.inf).sit_at_end()
     assert run.tracker.incumbent.plan == problem.plan_of(["c:motor"])
 
 
@@ -141,7 +142,7 @@ def test_a_column_without_an_estimate_does_not_pay_for_the_errors_of_other_guess
 def test_the_range_of_a_value_starts_no_lower_than_the_bound(bound, least):
     problem = Problem(NETWORK, STUDY, budget=3)
     run, on_c = Run(Simulator(problem), Options(jobs=1), Clock()), problem.plan_of(["c:motor"])
-    scoring = run.simulated(on_c, run.clock)
+    scoring = run.scorer.brief(on_c, run.clock)
     scoring.least, scoring.cut_short, run.tracker.lower_bound = 900, True, bound
     result = run.result("auto", on_c, scoring)
     assert result.value_range == (least, pytest.approx(1200))
