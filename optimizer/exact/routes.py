@@ -120,11 +120,9 @@ def _tightening_ahead(run: Run, search: StageSearch, pool: ThreadPoolExecutor) -
 
 
 def _finish_first_round(run: Run, search: StageSearch) -> None:
-    """Take the steps that still gain with the first tables, and polish the plan that their columns give."""
+    """Take the steps that still gain with the first tables, and offer the plan that their columns give."""
     _advance_while(run, search, lambda: search.is_in_first_round, SETTINGS.root_share)
     _draw_and_combine(run, search)
-    if not _is_small(run.simulator):
-        polish_best(run, SETTINGS.first_polish_share, search)
 
 
 def _tighten_root(run: Run, search: StageSearch) -> None:

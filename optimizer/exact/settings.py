@@ -15,8 +15,7 @@ class Settings(NamedTuple):
     most_sampled: int = 2000  # A sample for that plan holds at most this many candidates.
     root_share: float = 0.45  # Each round at the root of the split by stage gets this share of the time that is left,
     column_share: float = 0.08  # further columns this share,
-    first_polish_share: float = 0.08  # and improving their plan this share after the first round,
-    polish_share: float = 0.15  # and this share after the second,
+    polish_share: float = 0.15  # and improving their plan this share after the second round,
     polishers: int = 2  # in this many starts at a time.
     large_gain: float = 0.02  # They get their share again if they have gained this share of the value.
     tightening_gap: float = 0.1  # Once the gap is below this,
