@@ -75,9 +75,8 @@ def _run_splits(run: Run, route: str, decomposition: Decomposition | None, *, by
         while reopens_gap(run):
             _take_turns(run, contenders)
     polish_best(run, 1.0)
-    if not run.is_over and not _is_small(run.simulator):
-        # The columns come from a relaxation, so the time that is left goes to plans that owe nothing to it.
-        run.search("iscpr", run.clock, SETTINGS.last_starts, run.tracker.incumbent.plan)
+    if not _is_small(run.simulator):
+        search_afresh(run, 1.0)
     if jury is not None:
         jury.sit_at_end()
 

@@ -25,8 +25,7 @@ class Settings(NamedTuple):
     heuristic_share: float = 0.6  # the heuristic gets this share of the time that is left.
     heuristic_turn_work: float = 300e6  # On a small network that is still open when a split has had this much work,
     heuristic_turn_share: float = 0.1  # the heuristic gets at most this share of the time that is left.
-    fresh_starts: int = 64  # It gets up to this many starts in either case.
-    last_starts: int = 32  # If the splits end early, the heuristic gets these. They guard against poor columns.
+    fresh_starts: int = 32  # It gets up to this many starts in either case, and if the splits end early.
 
     # Reviews of the columns, where searches only estimate. A trial is the time that a brief score takes.
     review_share: float = 0.35  # The one after the root gets this share of the time that is left.

@@ -162,7 +162,7 @@ def test_a_split_that_ends_with_its_gap_open_leaves_the_time_to_the_heuristic(tu
     results = [solve("b4", k, route="stages") for k in (10, 15)]
     assert not any(result.gap < 1e-3 for result in results)
     assert results[1].value == pytest.approx(12285.8125)
-    assert all(result.starts >= exact_settings.SETTINGS.last_starts for result in results)
+    assert all(result.starts >= exact_settings.SETTINGS.fresh_starts for result in results)
 
 
 @pytest.mark.parametrize(("limit_s", "splits"), [(None, 1), (5000, 1), (3000, 0)])
