@@ -220,13 +220,26 @@ def test_the_labels_that_are_dropped_never_hold_the_cheapest_plan(tune, levels):
     assert lessons >= 4
 
 
-def test_a_strict_pass_that_is_given_up_leaves_a_lower_value(tune):
-    lowered = 0
-    for seed in range(6):
+def taught_pupils():
+    """Each comes with the prices that it has learnt at, its value there, and the limits on its passes."""
+    for seed in range(11):
         pupil = Pupil(Search(Simulator(Problem(random_network(seed, size=40, reserves=True))), NO_STOP))
         prices = np.full(len(pupil.candidate_of), 100.0)
         full = pupil.learn(prices).value(prices)
-        pupil.relaxation._local.passes.program.sets.effort["strict_steps"] = 0
+        yield pupil, prices, full, pupil.relaxation._local.passes.program.sets.effort
+
+
+def test_a_strict_pass_that_has_to_drop_labels_never_lowers_the_value():
+    for pupil, prices, full, effort in taught_pupils():
+        for width in (4, 8, 16):
+            effort["width"] = width
+            assert pupil.value(prices, lessons={}) <= pupil.value(prices) <= full * (1 + 1e-9)
+
+
+def test_a_strict_pass_that_is_given_up_leaves_a_lower_value():
+    lowered = 0
+    for pupil, prices, full, effort in taught_pupils():
+        effort["strict_steps"] = 0
         given_up = pupil.value(prices)
         assert pupil.value(prices, lessons={}) <= given_up <= full
         lowered += given_up < full

@@ -91,7 +91,8 @@ def _solve(passes: Passes, own: Subproblem) -> float:
         value = _least_below(passes, own, slack, reached)
         if value == -np.inf:
             break
-        reached, floor = value, min(first + slack, value)
+        # A pass that has had to drop labels pays for that, and may end up below the floor.
+        reached, floor = max(value, floor), max(min(first + slack, value), floor)
         slack = min(SETTINGS.slack_growth * slack, reached - first)
     return reached if effort.is_rough else floor
 
