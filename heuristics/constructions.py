@@ -18,6 +18,7 @@ from switchopt.models.kernels import inner_kernel, kernel
 
 # Out of time, a plan must still be completed: each further switch is the best of this many.
 _HURRIED_SAMPLE = 4
+_HURRIED_PATIENCE = 8  # It then ends once this many samples in a row have held nothing that gains.
 
 
 @inner_kernel
@@ -64,17 +65,19 @@ def _best_listed(state: State, listed: int) -> int:
 @kernel
 def construct_by_sample(state: State, beta: float) -> None:
     """Add the best of a random share `beta` of the free candidates, again and again. At 1 it is greedy."""
-    status = state.status[0]
-    while _has_room(state):
+    status, idle_samples = state.status[0], 0
+    while _has_room(state) and idle_samples < _HURRIED_PATIENCE:
         free = len(state.order) - status.count
         share = _HURRIED_SAMPLE / free if state.stop[0] else beta
         size = draw_sample(state, status.count, len(state.order), share)
         listed = _score(state, size)
         if listed == 0 and size < free and not state.stop[0]:
             listed = _score(state, free)
-        if listed == 0:
+        if listed:
+            flip(state, _best_listed(state, listed))
+        elif not state.stop[0]:
             return
-        flip(state, _best_listed(state, listed))
+        idle_samples = 0 if listed else idle_samples + 1
 
 
 @kernel

@@ -1,12 +1,13 @@
 import itertools
 
+import numpy as np
 import pytest
 from factories import random_network, random_study
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from switchopt import Heuristic, InputError, Study, benchmark, evaluate, solve
-from switchopt.heuristics.methods import PAPER_METHODS
+from switchopt import Bus, Heuristic, InputError, Line, Network, Study, benchmark, evaluate, solve
+from switchopt.heuristics.methods import PAPER_METHODS, complete
 from switchopt.heuristics.search import Search
 from switchopt.instances.question.problem import Problem
 from switchopt.models.clock import Clock
@@ -150,3 +151,15 @@ def test_an_interrupt_stops_the_overtime_of_a_portion():
     overtime = clock.portion(0.5).overtime(None)
     clock.interrupt()
     assert overtime.expired
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_construction_without_time_goes_on_after_a_sample_that_gains_nothing(seed):
+    """Every lateral has a load, but only every third has faults for a switch to isolate."""
+    buses = [Bus("S", 10, True), Bus("A", 10), *(Bus(f"B{n}", 10, p_kw=10) for n in range(300))]
+    lines = [Line("a", "S", "A"), *(Line(f"b{n}", "A", f"B{n}", 1.0 * (n % 3 == 0), 1) for n in range(300))]
+    problem = Problem(Network(buses, lines), Study(placement="upstream", switch_cost=1), budget=30)
+    search = Search(Simulator(problem), np.ones(1, np.uint8))
+    plan = complete(search, (), seed, improve=False).plan
+    assert len(plan) == 30
+    assert all(lines[problem.candidates[index].line].failure_rate for index in plan)
