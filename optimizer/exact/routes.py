@@ -36,7 +36,7 @@ def prove(run: Run, warm_start: WarmStart, route: str, decomposition: Decomposit
     by_stage = route == "stages" or (route == "any" and _needs_stages(run.simulator))
     is_brief = by_stage and warm_start is None and run.options.starts is None
     if is_brief and not _is_small(run.simulator):
-        tracker.offer(run.as_it_is(()))  # The split by stage has a better plan sooner than any heuristic.
+        run.start_bare()  # The split by stage has a better plan sooner than any heuristic.
     else:
         run.warm_up(warm_start, _warm_share(run.clock.limit_s, is_brief), SETTINGS.warm_starts, _first_heuristic(run))
     tracker.prove(problem.base_charge, TRIVIAL_BOUND)

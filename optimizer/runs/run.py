@@ -107,6 +107,13 @@ class Run:
         with self.clock.portion(share) as clock:
             self.search(heuristic, clock, self.options.starts or usual)
 
+    def start_bare(self) -> None:
+        """Offer the plan without new devices. If the time ends while a search is set up for that, it adds some."""
+        has_search = not self.clock.expired
+        self.tracker.offer(self.as_it_is(()))
+        if has_search and self.clock.expired:
+            self.tracker.offer(self.complete(()))
+
     @cached_property
     def _search(self) -> Search:
         return Search(self.simulator, self.clock.flag)

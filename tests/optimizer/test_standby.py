@@ -1,15 +1,17 @@
 """A time limit that ends the split by stage before it has a plan."""
 
 import threading
+from dataclasses import replace
 
 import pytest
 from test_stages import weak_tie
 
-from switchopt import Study, solve
+from switchopt import Study, evaluate, solve
 from switchopt.exact import routes, standby
 from switchopt.exact import settings as exact_settings
 from switchopt.exact.stages.search import StageSearch
 from switchopt.models.simulator import settings
+from switchopt.runs.run import Run
 
 STUDY = Study(placement="upstream", v_min_pu=0.95)
 
@@ -39,3 +41,11 @@ def test_the_plan_is_the_heuristics_if_the_time_ends_while_the_split_is_set_up(t
 def test_no_heuristic_stands_by_without_a_time_limit(monkeypatch):
     monkeypatch.setattr(standby, "_start", lambda *_: pytest.fail("its plan would depend on timing"))
     assert solve(weak_tie(), 4, study=STUDY, method="exact", route="stages").lower_bound > 0
+
+
+def test_the_plan_has_devices_if_the_time_ends_while_the_first_search_is_set_up(monkeypatch):
+    as_it_is = Run.as_it_is
+    monkeypatch.setattr(Run, "as_it_is", lambda run, plan: (as_it_is(run, plan), run.clock.stop())[0])
+    result = solve(weak_tie(), budget=4, study=replace(STUDY, switch_cost=1), time_limit_s=1000)
+    assert len(result.switches) == 4
+    assert result.value < 0.8 * evaluate(weak_tie(), study=STUDY).eens_kwh
