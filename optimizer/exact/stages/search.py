@@ -271,8 +271,8 @@ class StageSearch:
     def draw_columns(self, end_s: float) -> None:
         """Add columns from near the latest multipliers. No draw but the first few starts after this time."""
         for first in range(0, SETTINGS.draws, _TASKS_AT_A_TIME):
-            draws = range(first, first + _TASKS_AT_A_TIME)
-            if self.finished or not self._open or (first and self.workers.clock.elapsed_s > end_s):
+            draws, clock = range(first, first + _TASKS_AT_A_TIME), self.workers.clock
+            if self.finished or not self._open or clock.expired or (first and clock.elapsed_s > end_s):
                 return
             for found in self.workers.map(partial(columns_at, node=self._open[0][2]), draws):
                 self._taken(found)
