@@ -65,6 +65,7 @@ class FeederSupply:
         self._loads, self.entries, self._caps = grid.loads[:, buses], grid.entries[own], list[Cap]()
         self._kw, ends = grid.buses["kw"][buses], grid.buses["end"][buses] - span["start"]
         self._lines: dict[int, _KnapsackLines] = {}  # by measure
+        self._known_through_kw: dict[bytes, np.ndarray] = {}  # by set of entries, which stages share
         self._headroom_kw, self._piece_kw = grid.entry_headroom_kw[:levels, own], piece_kw[:levels, own]
         self._room_kw = grid.group_headroom_kw[:levels, span["group_start"] : span["group_end"]]
 
@@ -196,6 +197,11 @@ class FeederSupply:
 
     def _through_kw(self, members: np.ndarray) -> np.ndarray:
         """Return by level and bus the most that these entries can carry into its subtree from live tails."""
+        if (key := members.tobytes()) not in self._known_through_kw:
+            self._known_through_kw[key] = self._find_through_kw(members)
+        return self._known_through_kw[key]
+
+    def _find_through_kw(self, members: np.ndarray) -> np.ndarray:
         total = np.zeros((len(self._room_kw), len(self.spine)))
         is_internal = self.entries["is_internal"] > 0
         for group in np.unique(self.entries["group"][members]):
