@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandapower as pp
 import pytest
-from factories import brute_force, plain_objective, random_question, some_seeds
+from factories import brute_force, check_bounds, check_proof, plain_objective, random_question, some_seeds
 
 from switchopt import (
     Bus,
@@ -208,3 +208,13 @@ def test_a_new_recloser_goes_back_into_pandapower_as_one():
     network, study = from_pandapower(net), Study(catalogue=[Item("auto", "recloser", 1)])
     again = from_pandapower(add_to_pandapower(net, network, ["1:auto"], study=study))
     assert [device.kind for device in again.devices if device.line == "1"] == ["recloser"]
+
+
+@pytest.mark.parametrize("route", ["any", "stages", "faults"])
+def test_a_budget_of_nothing_buys_the_best_of_the_free_devices(route):
+    for seed in some_seeds(24):
+        network, study, _ = random_question(seed, planning=True)
+        lines = [replace(line, cost=0) if number % 2 else line for number, line in enumerate(network.lines)]
+        network = replace(network, lines=lines, catalogue=[])
+        check = check_bounds if route == "stages" else check_proof
+        check(network, study, brute_force(network, study, budget=0), budget=0, route=route)

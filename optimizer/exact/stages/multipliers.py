@@ -34,7 +34,8 @@ class Budget(NamedTuple):
     def overspent(self, use: np.ndarray) -> np.ndarray:
         """Return by purse the share by which this use exceeds it. An empty purse is measured by the smallest."""
         spent = np.bincount(self.purse_of, use * self.weights, len(self.allowances))
-        return (spent - self.allowances) / np.maximum(self.allowances, self.allowances[self.allowances > 0].min())
+        smallest = self.allowances[self.allowances > 0].min(initial=np.inf)
+        return (spent - self.allowances) / np.maximum(self.allowances, smallest)
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,7 @@ class Multipliers:
     @property
     def budget_price(self) -> float:
         """Give the mean price of the purses."""
-        return self.budget.worth_at(self.purse_prices) / float(self.budget.allowances.sum())
+        return self.budget.worth_at(self.purse_prices) / (float(self.budget.allowances.sum()) or 1.0)
 
     def for_child(self, sharing: Sharing, members: np.ndarray, sign: int, count: int) -> "Multipliers":
         """Return those for the plans with at most `count` of these candidates if the sign is 1, and else at least."""

@@ -68,7 +68,9 @@ class StageSearch:
         self._mixes: Mixes | None = None  # once the budget is split
 
     def _first_budget_price(self) -> float:
-        return SETTINGS.first_budget_share * sum(self.planner.pool.values.values()) / self.problem.allowance
+        """Return the price that the root starts with. A budget of nothing needs none, as only free devices are left."""
+        allowance, value = self.problem.allowance, sum(self.planner.pool.values.values())
+        return SETTINGS.first_budget_share * value / allowance if allowance else 0.0
 
     @property
     def finished(self) -> bool:
