@@ -102,6 +102,17 @@ def test_the_pool_of_the_stages_takes_the_best_column_that_fits(k, best):
     assert pool.best_plan(Clock()) == simulator.problem.plan_of(list(best))
 
 
+@pytest.mark.parametrize(("most_value", "cheapest"), [(2800, ""), (2799, "c"), (1300, "ct"), (1299, "bct")])
+def test_the_pool_of_the_stages_gives_the_cheapest_plan_for_a_value_whatever_the_budget(most_value, cheapest):
+    simulator = simulator_for(1)
+    pool = ColumnPool(simulator)
+    assert pool.cheapest_plan(most_value, Clock()) is None
+    pool.add(columns_of(simulator, VALUES))
+    found = pool.cheapest_plan(most_value, Clock())
+    assert (found.plan, found.value) == (simulator.problem.plan_of(list(cheapest)), VALUES[cheapest])
+    assert pool.cheapest_plan(1099, Clock()) is None
+
+
 @pytest.mark.parametrize(("k", "bound"), [(2, 1300), (3, 1100)])
 def test_column_generation_by_fault_reaches_the_optimum_where_its_relaxation_is_whole(k, bound):
     assert bound * 0.99 <= worked_out_root(k)[1].bound <= bound * (1 + 1e-9)

@@ -12,11 +12,14 @@ from switchopt.exact.columns import Column
 from switchopt.exact.highs_runs import run_within
 from switchopt.exact.stages.plans import allowed_part
 from switchopt.exact.stages.settings import SETTINGS
+from switchopt.heuristics.search import Scored
 from switchopt.instances.question.problem import Plan
 from switchopt.models.clock import Clock
 from switchopt.models.simulator.engine import Simulator
 
 Key = tuple[int, Plan]  # A column goes by its feeder and its devices.
+
+_SCALE = 1e4  # Values are brought to this size, since HiGHS has absolute tolerances.
 
 
 class ColumnPool:
@@ -75,8 +78,19 @@ class ColumnPool:
     def best_plan(self, clock: Clock) -> Plan:
         """Return the best plan within the budget that a short search finds among the columns, however late it is."""
         keys = (not clock.expired and self._by_integer_program(clock)) or self._by_greed()
+        return allowed_part(self._problem, self._switches_of(keys))
+
+    def cheapest_plan(self, most_value: float, clock: Clock) -> Scored | None:
+        """Return the cheapest plan of at most this value that a short search finds, whatever the budget."""
+        keys = self._by_integer_program(clock, most_value) if most_value > 0 else None
+        if not keys:
+            return None
+        plan = tuple(self._switches_of(keys))
+        return Scored(self.value_of(plan, keys), plan)
+
+    def _switches_of(self, keys: list[Key]) -> list[int]:
         switches = {switch for _, own in keys for switch in own}
-        return allowed_part(self._problem, sorted(own for own in switches if not self._is_outdone(own, switches)))
+        return sorted(own for own in switches if not self._is_outdone(own, switches))
 
     def _by_greed(self) -> list[Key]:
         """Move a feeder to the column that gains the most for the budget that it adds, again and again."""
@@ -93,26 +107,26 @@ class ColumnPool:
             chosen[feeders[best]], left = best, left - added[best]
         return [keys[index] for index in chosen[chosen >= 0]]
 
-    def ranked(self, clock: Clock) -> list[Key] | None:
+    def ranked(self, clock: Clock, most_value: float | None = None) -> list[Key] | None:
         """Return the columns in the order in which the linear program likes them, if it is solved in time."""
         if not self.values:
             return []
         keys, solver = list(self.values), highspy.Highs()
         solver.silent()
-        solver.passModel(self._model(keys))
+        solver.passModel(self._model(keys, most_value))
         if not run_within(solver, clock) or solver.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             return None
         is_unused = np.array(solver.getSolution().col_value)[: len(keys)] < 1e-9
         reduced_costs = np.array(solver.getSolution().col_dual)[: len(keys)] * is_unused
         return [keys[index] for index in np.argsort(reduced_costs, kind="stable")]
 
-    def _by_integer_program(self, clock: Clock) -> list[Key] | None:
-        if (ranked := self.ranked(clock)) is None:
+    def _by_integer_program(self, clock: Clock, most_value: float | None = None) -> list[Key] | None:
+        if not (ranked := self.ranked(clock, most_value)):
             return None
         # Columns without devices stay, so that some plan always fits the budget.
         liked = set(ranked[: 2 * self._feeders + SETTINGS.most_columns])
         keys = [key for key in self.values if key in liked or not key[1]]
-        solver, model = highspy.Highs(), self._model(keys)
+        solver, model = highspy.Highs(), self._model(keys, most_value)
         model.integrality_ = [highspy.HighsVarType.kInteger] * model.num_col_
         solver.silent()
         solver.passModel(model)
@@ -132,8 +146,11 @@ class ColumnPool:
         own, speeds = self._at_site[self._candidates["site"][tie]], self._candidates["speed"]
         return [tie, *(other for other in own[own >= 0].tolist() if speeds[other] < speeds[tie])]
 
-    def _model(self, keys: list[Key]) -> highspy.HighsLp:
-        """Let each feeder take one column, buy each shared tie in those, and keep the budget."""
+    def _model(self, keys: list[Key], most_value: float | None) -> highspy.HighsLp:
+        """Let each feeder take one column, buy each shared tie in those, and keep the budget.
+
+        With a `most_value`, the objective and the budget change places.
+        """
         weights, charges, is_shared = self._problem.weights, self._problem.charges, self._is_shared.tolist()
         budget_row, use_rows, costs = self._feeders, dict[tuple[int, int], int](), []
         entries: list[dict[int, float]] = []
@@ -151,13 +168,18 @@ class ColumnPool:
         for tie, rows in served.items():
             costs.append(charges[tie])
             entries.append({budget_row: weights[tie]} | dict.fromkeys(rows, -1.0))
+        limit = self._problem.allowance
+        if most_value is not None:
+            values, costs, limit = costs, [column[budget_row] for column in entries], _SCALE
+            for column, value in zip(entries, values, strict=True):
+                column[budget_row] = value * _SCALE / most_value
 
         model = highspy.HighsLp()
         model.num_col_, model.num_row_ = len(costs), budget_row + 1 + len(use_rows)
-        model.col_cost_ = np.array(costs) * (1e4 / (max(costs) or 1.0))  # HiGHS has absolute tolerances.
+        model.col_cost_ = np.array(costs) * (_SCALE / (max(costs) or 1.0))
         model.col_lower_, model.col_upper_ = np.zeros(len(costs)), np.ones(len(costs))
         model.row_lower_ = np.append(np.ones(self._feeders), np.full(1 + len(use_rows), -np.inf))
-        model.row_upper_ = np.concatenate([np.ones(self._feeders), [self._problem.allowance], np.zeros(len(use_rows))])
+        model.row_upper_ = np.concatenate([np.ones(self._feeders), [limit], np.zeros(len(use_rows))])
         model.a_matrix_.start_ = np.cumsum([0, *map(len, entries)])
         model.a_matrix_.index_ = [row for column in entries for row in column]
         model.a_matrix_.value_ = [value for column in entries for value in column.values()]
