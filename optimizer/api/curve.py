@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-from switchopt.exact.feeders.search import Decomposition
+from switchopt.exact.groundwork import Groundwork
 from switchopt.exact.routes import prove
 from switchopt.heuristics.multistart import Progress
 from switchopt.instances.errors import InputError
@@ -126,11 +126,12 @@ def _problems_up_to(last: Problem, step: float | None) -> list[Problem]:
 
 
 def _trace(simulator: Simulator, problems: Sequence[Problem], options: Options, clock: Clock) -> list[Point]:
-    decomposition = Decomposition(simulator)
+    groundwork = Groundwork(simulator)
     points: list[Point] = []
-    for problem, result in zip(problems, _solve_each(decomposition, problems, options, clock), strict=True):
+    for problem, result in zip(problems, _solve_each(groundwork, problems, options, clock), strict=True):
         # The prices found for any budget give a bound for every other.
-        bound = min(max(result.lower_bound or 0.0, problem.true_bound(decomposition.bound_for(problem))), result.value)
+        by_prices = problem.true_bound(groundwork.price_lines.bound_for(problem))
+        bound = min(max(result.lower_bound or 0.0, by_prices), result.value)
         found, gain = replace(result, lower_bound=bound), points[-1].value - result.value if points else None
         money = (None, None) if problem.budget is None else (problem.budget, result.cost)
         points.append(
@@ -139,9 +140,7 @@ def _trace(simulator: Simulator, problems: Sequence[Problem], options: Options, 
     return points
 
 
-def _solve_each(
-    decomposition: Decomposition, problems: Sequence[Problem], options: Options, clock: Clock
-) -> list[Result]:
+def _solve_each(groundwork: Groundwork, problems: Sequence[Problem], options: Options, clock: Clock) -> list[Result]:
     """In two passes: the second gives the time that easy points left over to those that are still open."""
     found: dict[int, Result] = {}
     for _ in range(2):
@@ -154,10 +153,10 @@ def _solve_each(
             switches = start.switches if start else ()
             with clock.portion(1 / (len(pending) - done)) as portion:
                 own = options if options.time_limit_s is None else replace(options, time_limit_s=portion.limit_s)
-                run = Run(decomposition.simulator.for_problem(problems[point]), own, portion)
+                run = Run(groundwork.simulator.for_problem(problems[point]), own, portion)
                 run.tracker.offer(run.complete(run.read_plan(switches), improve=not earlier))
                 if earlier:
                     run.tracker.prove(earlier.lower_bound or 0.0, earlier.bound_source or "")
-                prove(run, switches if portion.expired or earlier else None, "any", decomposition)
+                prove(run, switches if portion.expired or earlier else None, "any", groundwork)
                 found[point] = run.result("auto")
     return list(found.values())

@@ -7,7 +7,7 @@ from contextlib import contextmanager, nullcontext
 from functools import partial
 
 from switchopt.exact.faults.search import FaultSearch
-from switchopt.exact.feeders.search import Decomposition
+from switchopt.exact.groundwork import Groundwork
 from switchopt.exact.jury import Jury, reopens_gap
 from switchopt.exact.polishing import polish_best, search_afresh, search_afresh_if_stuck
 from switchopt.exact.settings import SETTINGS
@@ -28,14 +28,14 @@ ONLY_PLAN = "the budget, which allows no other plan"
 _BY_STAGE = "bounding by stage"
 
 
-def prove(run: Run, warm_start: WarmStart, route: str, decomposition: Decomposition | None = None) -> None:
+def prove(run: Run, warm_start: WarmStart, route: str, groundwork: Groundwork | None = None) -> None:
     """Raise the run's bound and improve its plan, until they meet, the time is up or no split can go on."""
     tracker, problem = run.tracker, run.problem
     if route == "feeders" and not _splits_by_feeder(problem):
         raise InputError("the route feeders takes no catalogue and no cost of interruptions; use any, stages or faults")
     by_stage = route == "stages" or (route == "any" and _needs_stages(run.simulator))
     is_brief = by_stage and warm_start is None and run.options.starts is None
-    if is_brief and not _is_small(run.simulator):
+    if is_brief and not is_small(run.simulator):
         run.start_bare()  # The split by stage has a better plan sooner than any heuristic.
     else:
         run.warm_up(warm_start, _warm_share(run.clock.limit_s, is_brief), SETTINGS.warm_starts, _first_heuristic(run))
@@ -48,25 +48,25 @@ def prove(run: Run, warm_start: WarmStart, route: str, decomposition: Decomposit
 
         prove_by_cuts(run)
     elif not run.is_over:
-        _run_splits(run, route, decomposition, by_stage=by_stage)
+        _run_splits(run, route, groundwork or Groundwork(run.simulator), by_stage=by_stage)
     if not tracker.is_closed:
         reason = "interrupted" if run.clock.interrupted else "time ran out" if run.clock.expired else None
         run.notes.append(f"the gap is still open: {reason or 'the proof met its limits on memory or restoration work'}")
 
 
-def _run_splits(run: Run, route: str, decomposition: Decomposition | None, *, by_stage: bool) -> None:
+def _run_splits(run: Run, route: str, groundwork: Groundwork, *, by_stage: bool) -> None:
     with run.workers(run.clock) as workers, ThreadPoolExecutor(run.options.threads) as pool:
-        contenders = _exact_contenders(run, route, decomposition, workers, pool.map if run.options.threads > 1 else map)
+        contenders = _exact_contenders(run, route, groundwork, workers, pool.map if run.options.threads > 1 else map)
         if not by_stage:
             _take_turns(run, contenders)
             return
         with nullcontext() if run.tracker.starts else heuristic_on_standby(run):
-            search = _start_by_stage(run, workers)
+            search = _start_by_stage(run, workers, groundwork)
         with _tightening_ahead(run, search, pool):
             _finish_first_round(run, search)
             jury = Jury.for_run(run, search)
             # A small network has had its heuristic, and the exact splits need the time.
-            if not _is_small(run.simulator):
+            if not is_small(run.simulator):
                 _tighten_root(run, search)
         if jury is not None:
             jury.sit_midway()
@@ -74,8 +74,9 @@ def _run_splits(run: Run, route: str, decomposition: Decomposition | None, *, by
         _take_turns(run, contenders)
         while reopens_gap(run):
             _take_turns(run, contenders)
+    groundwork.keep_columns(search)
     polish_best(run, 1.0)
-    if not _is_small(run.simulator):
+    if not is_small(run.simulator):
         search_afresh(run, 1.0)
     if jury is not None:
         jury.sit_at_end()
@@ -83,7 +84,7 @@ def _run_splits(run: Run, route: str, decomposition: Decomposition | None, *, by
 
 def _take_turns(run: Run, contenders: list[Contender]) -> None:
     """Let the splits take turns. On a small network, the heuristic has one too if they are slow to end."""
-    tracker, heuristic_waits = run.tracker, _is_small(run.simulator)
+    tracker, heuristic_waits = run.tracker, is_small(run.simulator)
     while not run.is_over and (turn := whose_turn(contenders, tracker.incumbent.value, tracker.lower_bound or 0.0)):
         tracker.enter(turn.name)
         turn.advance()
@@ -92,11 +93,11 @@ def _take_turns(run: Run, contenders: list[Contender]) -> None:
             search_afresh(run, SETTINGS.heuristic_turn_share)
 
 
-def _start_by_stage(run: Run, workers: Workers) -> StageSearch:
+def _start_by_stage(run: Run, workers: Workers, groundwork: Groundwork) -> StageSearch:
     """Bound the root of the split by stage with its first tables, until those begin to hold the bound back."""
     run.tracker.enter(_BY_STAGE)
     compile_kernels("stages")
-    search, tracker = StageSearch(workers, run.tracker), run.tracker
+    search, tracker = StageSearch(workers, run.tracker, groundwork.price_lines), run.tracker
     search.advance()
     run.scorer.keep_time()  # A first plan and bound matter more than a narrow range for their value.
 
@@ -111,7 +112,7 @@ def _start_by_stage(run: Run, workers: Workers) -> StageSearch:
 @contextmanager
 def _tightening_ahead(run: Run, search: StageSearch, pool: ThreadPoolExecutor) -> Iterator[None]:
     """Let a further thread make the tight tables meanwhile. That takes one core, and steps seldom keep all busy."""
-    if run.is_over or run.options.threads == 1 or _is_small(run.simulator):
+    if run.is_over or run.options.threads == 1 or is_small(run.simulator):
         yield
         return
     with run.clock.portion(SETTINGS.tightening_share) as clock, search.tightening_in(pool, clock):
@@ -165,13 +166,13 @@ def _first_heuristic(run: Run) -> Heuristic | str:
 
 
 def _exact_contenders(
-    run: Run, route: str, decomposition: Decomposition | None, workers: Workers, each: Callable
+    run: Run, route: str, groundwork: Groundwork, workers: Workers, each: Callable
 ) -> list[Contender]:
     """Return the splits that can close any gap. Where they have little chance to, they wait for the split by stage."""
     finish, problem, simulator = partial(run.complete, improve=True), run.problem, run.simulator
 
     def by_feeder() -> Split:
-        return (decomposition or Decomposition(simulator)).start(problem, run.tracker, finish, workers)
+        return groundwork.decomposition.start(problem, run.tracker, finish, workers)
 
     def by_fault() -> Split:
         compile_kernels("faults")
@@ -185,7 +186,7 @@ def _exact_contenders(
     limit_s = math.inf if run.options.time_limit_s is None else run.options.time_limit_s
     if simulator.has_dense_stages and limit_s < math.inf:
         return []  # Neither reaches the bound of the split by stage there within minutes.
-    if waits := _needs_stages(simulator) and not _is_small(simulator):
+    if waits := _needs_stages(simulator) and not is_small(simulator):
         # They then get only the time that the split by stage leaves when it is finished.
         feeders.head_start = faults.head_start = math.inf
     # Without the time to catch up, the split by fault would only take a gigabyte.
@@ -205,7 +206,8 @@ def _needs_stages(simulator: Simulator) -> bool:
     return bool(has_large_ties) or not _splits_by_feeder(simulator.problem)
 
 
-def _is_small(simulator: Simulator) -> bool:
+def is_small(simulator: Simulator) -> bool:
+    """Return whether the splits that can close any gap have a fair chance to."""
     return len(simulator.problem.candidates) <= SETTINGS.few_candidates and not simulator.has_large_feeders
 
 

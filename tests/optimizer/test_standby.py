@@ -27,10 +27,10 @@ def test_the_plan_is_the_heuristics_if_the_time_ends_while_the_split_is_set_up(t
     has_ended, start = threading.Event(), standby._start
     monkeypatch.setattr(standby, "_start", lambda *given: (start(*given), has_ended.set())[0])
 
-    def too_slowly(workers, tracker):
+    def too_slowly(workers, *given):
         assert has_ended.wait(60)
         workers.clock.stop()
-        return StageSearch(workers, tracker)
+        return StageSearch(workers, *given)
 
     monkeypatch.setattr(routes, "StageSearch", too_slowly)
     result = solve(weak_tie(), 4, study=STUDY, time_limit_s=1000, jobs=jobs)

@@ -20,6 +20,7 @@ from switchopt.exact.feeders.master import Duals, Master
 from switchopt.exact.feeders.pricing import Pricer, Pricing
 from switchopt.exact.feeders.settings import SETTINGS
 from switchopt.exact.feeders.tasks import Request, find_caps, least_priced, within_slack
+from switchopt.exact.price_lines import PriceLines
 from switchopt.heuristics.multistart import Tracker
 from switchopt.heuristics.search import Scored, Search
 from switchopt.heuristics.workers import Workers
@@ -40,12 +41,11 @@ Finish = Callable[[Plan], Scored]
 class Decomposition:
     """This keeps the columns and the prices from one search to the next, which lets a budget curve share the work."""
 
-    def __init__(self, simulator: Simulator) -> None:
-        self.simulator, self._pricer = simulator, Pricer(simulator, simulator.stop)
+    def __init__(self, simulator: Simulator, price_lines: PriceLines) -> None:
+        self.simulator, self.price_lines, self._pricer = simulator, price_lines, Pricer(simulator, simulator.stop)
         self.layouts: list[FeederLayout] = []
         self.master: Master | None = None
         self.best_duals: Duals | None = None
-        self.price_lines: list[tuple[float, float]] = []  # each bound as a function of the allowance
 
     def start(self, problem: Problem, tracker: Tracker, finish: Finish, workers: Workers) -> "FeederSearch":
         """Return a search for this budget. `finish` completes a plan that leaves some unspent, and scores that."""
@@ -55,11 +55,6 @@ class Decomposition:
             self.master.add(self.columns_of(()))
         self.master.set_budget(problem)
         return FeederSearch(self, self.master, problem, tracker, finish, workers)
-
-    def bound_for(self, problem: Problem) -> float:
-        """Return the best bound that the prices tried so far give under another budget."""
-        bounds = (at_zero - price * problem.allowance for at_zero, price in self.price_lines)
-        return problem.base_charge + max(bounds, default=0.0)
 
     def columns_of(self, plan: Plan) -> list[Column]:
         """Return the columns that make up a plan."""
@@ -187,7 +182,7 @@ class FeederSearch:
         """Price every feeder, which gives a bound. Return the number of new columns."""
         pricings = self._each(least_priced, duals, self._shared.layouts)
         bound = self._master.lagrangian(duals, (pricing.floor for pricing in pricings))
-        self._shared.price_lines.append((bound + duals.budget * self._master.allowance, duals.budget))
+        self._shared.price_lines.add(bound, duals.budget, self._master.allowance)
         if bound > self._best_bound or duals is self._best_duals:
             self._best_duals, self._best_bound, self._best_pricings = duals, bound, pricings
         self._prove(bound, SEARCHED if self._effort else RELAXED)

@@ -14,6 +14,7 @@ import numpy as np
 
 from switchopt.exact.counts import Counts
 from switchopt.exact.limits import FREE
+from switchopt.exact.price_lines import PriceLines
 from switchopt.exact.stages.ascent import Ascent, Node, ascend, columns_at
 from switchopt.exact.stages.learning.curriculum import Curriculum
 from switchopt.exact.stages.learning.study import study
@@ -50,7 +51,7 @@ def _perform(search: Search, task: Any) -> Any:
 class StageSearch:
     """Call `advance` until it is `finished`. It offers the tracker the plans that its columns make up."""
 
-    def __init__(self, workers: Workers, tracker: Tracker) -> None:
+    def __init__(self, workers: Workers, tracker: Tracker, price_lines: PriceLines | None = None) -> None:
         simulator, self.workers, self.tracker = workers.simulator, workers, tracker
         self.problem, self.planner = simulator.problem, Planner(workers, tracker)
         self._relaxation, self._counts = Relaxation.of(workers.search), Counts(simulator.grid, simulator.sizes.sites)
@@ -58,7 +59,7 @@ class StageSearch:
         self.work, self._step_work, self._next_master = 0, 0, 0
         self._reached = math.inf  # the least bound of the nodes that are done with
         self._last_rise, self._idle_branches = 0.0, 0  # the bound when it last rose notably, and the branches since
-        self._numbers = count()
+        self._numbers, self._price_lines = count(), price_lines or PriceLines()
         self._curriculum, self._is_tight, self._proven_at = Curriculum(self._relaxation), False, 0
         self._scores: dict[bytes, float] = {}  # of the sets of candidates on which a branch has been probed
 
@@ -230,7 +231,14 @@ class StageSearch:
         self.work += ascent.work
         if self._mixes and ascent.node.is_mix:
             self._mixes.learn_from(ascent.node)
+        if ascent.node.is_root:
+            self._add_price_line(ascent.node)
         return ascent.node
+
+    def _add_price_line(self, root: Node) -> None:
+        """Keep the root's best step for other budgets, unless this one is too small for some candidates."""
+        if root.peak_prices is not None and root.multipliers.budget.weights.max(initial=0) <= self.problem.allowance:
+            self._price_lines.add(root.peaks[-1], float(root.peak_prices[0]), self.problem.allowance)
 
     def _raised(self, nodes: list[Node], bursts: int) -> list[Node]:
         task = partial(ascend, target=self._target, bursts=bursts)

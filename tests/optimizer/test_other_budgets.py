@@ -1,0 +1,52 @@
+"""What the search under one budget gives to others: bounds by its prices, and plans from its columns."""
+
+import math
+from itertools import accumulate, combinations
+
+import pytest
+from factories import plain_objective, random_question, some_seeds
+
+from switchopt.exact.groundwork import Groundwork
+from switchopt.exact.price_lines import PriceLines
+from switchopt.exact.routes import prove
+from switchopt.instances.question.problem import Problem
+from switchopt.models.clock import Clock
+from switchopt.models.plain import PlainSimulator
+from switchopt.models.simulator.engine import Simulator
+from switchopt.runs.options import Options
+from switchopt.runs.run import Run
+
+
+def spent_and_value_of_all(problem):
+    most = sum(spent <= problem.allowance for spent in accumulate(sorted(problem.weights)))
+    plans = (plan for size in range(most + 1) for plan in combinations(range(len(problem.candidates)), size))
+    plain = PlainSimulator(problem.network, problem.study)
+    return [(problem.spent(plan), plain_objective(plain, problem, plan)) for plan in plans if problem.allows(plan)]
+
+
+def test_price_lines_bound_each_budget_by_the_highest_and_find_where_they_reach_a_value():
+    lines = PriceLines()
+    assert lines.least_allowance(10) == 0
+    lines.add(bound=60, price=20, allowance=2)
+    lines.add(bound=30, price=5, allowance=6)
+    assert [lines.least_allowance(value) for value in (100, 80, 40)] == [0, 1, 4]
+    lines.add(bound=25, price=0, allowance=9)
+    assert (lines.least_allowance(25), lines.least_allowance(24)) == (7, math.inf)
+
+
+@pytest.mark.parametrize("route", ["stages", "feeders"])
+def test_the_prices_found_for_one_budget_bound_the_plans_of_all_others(route):
+    near = 0
+    for seed in some_seeds(45):
+        network, study, _ = random_question(seed, planning=route == "stages")
+        largest = Problem(network, study, budget=12)
+        groundwork = Groundwork(Simulator(largest))
+        for budget in (3, 9):  # The first is too small for some candidates.
+            run = Run(groundwork.simulator.for_problem(largest.with_limit(budget=budget)), Options(jobs=1), Clock())
+            prove(run, "none", route, groundwork)
+        for spent, value in spent_and_value_of_all(largest):
+            bound = groundwork.price_lines.bound_for(largest.with_limit(budget=spent))
+            assert bound <= value * (1 + 1e-6) + 1e-9, seed
+            assert groundwork.price_lines.least_allowance(value * (1 + 1e-6) + 1e-9) <= spent, seed
+            near += spent > 9 and bound > 0.9 * value
+    assert near
