@@ -1,7 +1,7 @@
 """What a solve returns."""
 
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -98,6 +98,12 @@ class Result(Tabular):
         """The cost of the new switches over the `yearly_saving`, without interest."""
         saving = self.yearly_saving
         return self.cost / saving if saving and saving > 0 and self.cost is not None else None
+
+    def _with(self, **changes: Any) -> "Result":
+        """Return a result for the same plan. Unlike `replace`, this keeps its scoring, which can take seconds."""
+        other = replace(self, **changes)
+        vars(other).update({name: value for name, value in vars(self).items() if name.startswith("_")})
+        return other
 
     @cached_property
     def _scoring(self) -> Scoring:

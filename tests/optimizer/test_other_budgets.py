@@ -6,6 +6,7 @@ from itertools import accumulate, combinations
 import pytest
 from factories import plain_objective, random_question, some_seeds
 
+from switchopt import curve
 from switchopt.exact.groundwork import Groundwork
 from switchopt.exact.price_lines import PriceLines
 from switchopt.exact.routes import prove
@@ -13,6 +14,7 @@ from switchopt.instances.question.problem import Problem
 from switchopt.models.clock import Clock
 from switchopt.models.plain import PlainSimulator
 from switchopt.models.simulator.engine import Simulator
+from switchopt.results import result
 from switchopt.runs.options import Options
 from switchopt.runs.run import Run
 
@@ -50,3 +52,17 @@ def test_the_prices_found_for_one_budget_bound_the_plans_of_all_others(route):
             assert groundwork.price_lines.least_allowance(value * (1 + 1e-6) + 1e-9) <= spent, seed
             near += spent > 9 and bound > 0.9 * value
     assert near
+
+
+def test_a_point_of_a_curve_keeps_its_plan_and_its_score_if_its_second_run_ends_worse(monkeypatch):
+    usual, seen = Run.result, set()
+
+    def open_and_then_worse(run, method):
+        found, is_second = usual(run, method), run.problem.budget in seen
+        seen.add(run.problem.budget)
+        return found._with(value=2 * found.value) if is_second else found._with(lower_bound=0.0)
+
+    expected = curve("valley", budget=16000, step=8000).points
+    monkeypatch.setattr(Run, "result", open_and_then_worse)
+    monkeypatch.setattr(result, "simulator_with", lambda *given: pytest.fail("a plan is scored anew"))
+    assert curve("valley", budget=16000, step=8000).points == expected
