@@ -44,7 +44,7 @@ class Tracker:
         self.lower_bound: float | None = None
         self.bound_source: str | None = None
         self.starts = self.evaluations = 0
-        self._bias, self._goal = 0.0, math.nan
+        self._bias, self._enough_value, self._enough_bound = 0.0, -math.inf, math.inf
         self._appraise: Callable[[Plan], float] | None = None
         self._problem, self._clock, self._watch, self._stop = problem, clock, watch, stop
         self._phase, self._improved_at, self._gap = "search", 0, max(gap, 1e-7)
@@ -91,9 +91,14 @@ class Tracker:
             self.best = simulated
             self._report()
 
-    def aim_at(self, goal: float | None, bias: float) -> None:
-        """Count as closed once a plan reaches the goal or the bound passes it. Estimates are corrected by the bias."""
-        self._goal, self._bias = math.nan if goal is None else goal, bias
+    def aim_at(self, goal: float | None, bias: float, margin: float = 0.0) -> None:
+        """Count as closed once a plan reaches the goal or the bound passes it, by this share of the goal.
+
+        Estimates are corrected by the bias.
+        """
+        self._bias = bias
+        if goal is not None:
+            self._enough_value, self._enough_bound = goal * (1 - margin), goal * (1 + margin)
 
     def prove(self, lower_bound: float, source: str) -> None:
         if self.lower_bound is None or lower_bound > self.lower_bound:
@@ -115,7 +120,8 @@ class Tracker:
         """Whether the gap is as small as was asked: by default, a tenth of what counts as optimal."""
         if self.lower_bound is None:
             return False
-        return self.lower_bound >= self.target or self.lower_bound > self._goal or self.incumbent.value <= self._goal
+        is_decided = self.lower_bound > self._enough_bound or self.incumbent.value <= self._enough_value
+        return is_decided or self.lower_bound >= self.target
 
     def _progress(self) -> Progress:
         best = self.best.value if self.best else None

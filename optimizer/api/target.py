@@ -6,7 +6,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from switchopt.exact.routes import prove
+from switchopt.exact.groundwork import Groundwork
+from switchopt.exact.routes import is_small, prove
 from switchopt.exact.stages.relaxation import Accuracy, Relaxation
 from switchopt.instances.errors import InputError
 from switchopt.instances.network import Network
@@ -14,17 +15,21 @@ from switchopt.instances.question.problem import Plan, Problem
 from switchopt.instances.question.study import Study, check_number
 from switchopt.models.clock import Clock
 from switchopt.models.simulator.engine import Simulator
-from switchopt.models.simulator.plan.restorations import Restorations
 from switchopt.results.display import OBJECTIVE_WORDS
 from switchopt.results.result import OPTIMAL_GAP, Result
 from switchopt.results.scoring import Scoring
 from switchopt.runs.options import Options
 from switchopt.runs.run import Run
+from switchopt.runs.scorer import Scorer
 
 BY_BUDGETS = "a lower bound above the target, for a smaller budget"
 
-_FIRST_DEVICES, _GROWTH = 4, 3  # The first budget pays for this many of the dearest, and each further one grows so.
-_SHARE_OF_TIME = 0.15  # A budget gets this share of the time that is left.
+_FIRST_DEVICES = 4  # The first budget pays for this many of the dearest.
+_LEAST_GROWTH, _MOST_GROWTH = 1.2, 3.0  # from one budget to the next, until a plan reaches the target
+_NEAR = 0.05  # On a large network, a budget this near the target gets its whole time, for its prices and columns.
+_COLUMN_TRIES = 3
+_SHARE_OF_TIME = 0.35  # A budget gets at most this share of the time limit. Ever shorter runs would decide nothing.
+_SHARE_OF_REST = 0.85  # The last one leaves some time to pick a plan from its columns.
 _SLACK = 1e-9
 
 
@@ -52,6 +57,8 @@ class _BudgetSearch:
         )
         self.step = math.gcd(*cents) / 100 * is_whole  # Every plan takes a multiple of this.
         self.simulator = Simulator(self._within(unlimited, self.all), clock.flag)
+        self.groundwork, self._values = Groundwork(self.simulator), dict[Plan, float]()
+        self._margin = 0.0 if is_small(self.simulator) or options.time_limit_s is None else _NEAR
         self.best: Scoring | None = None
         self.best_amount, self.nearest, self.undecided = math.inf, math.inf, set[float]()
         self._bias, self._plans, self._evaluations = 0.0, list[Plan](), 0
@@ -72,25 +79,20 @@ class _BudgetSearch:
         run.tracker.evaluations = self._evaluations
         result = run.result("auto", tuple(self.best.plan), self.best)
         least = min(self.least, self.best_amount)
-        found = replace(result, k=None, budget=None, target=target, cost_lower_bound=least, bound_source=BY_BUDGETS)
-        vars(found).update({name: value for name, value in vars(result).items() if name.startswith("_")})
+        found = result._with(k=None, budget=None, target=target, cost_lower_bound=least, bound_source=BY_BUDGETS)
         vars(found)["_is_priced"] = self.is_priced
         return found
 
     def _find_any_plan(self, target: float) -> None:
-        self._take(self.simulator, ())
-        if self.best is None and self._least_of_all() <= self.goal:
-            amount = self.forced + _FIRST_DEVICES * self.dearest
-            while self.best is None and not self.clock.expired and self.least <= self.all:
-                self._decide(min(amount, self.all))
-                if amount >= self.all:
-                    break
-                amount *= _GROWTH
+        if self._least_at(math.inf, Accuracy()) <= self.goal:
+            self._take(())
+        if self.best is None and self._least_at(0.0, Accuracy()) <= self.goal:
+            self._raise_budget()
         if self.best is not None:
             return
         run, (name, unit) = self._run(self.all, None), OBJECTIVE_WORDS[self.simulator.problem.study.objective]
-        self._take(run.simulator, run.tracker.incumbent.plan)
-        floor = max(run.tracker.lower_bound or 0.0, self._least_of_all())
+        self._take(run.tracker.incumbent.plan)
+        floor = max(run.tracker.lower_bound or 0.0, self._least_at(0.0, Accuracy(is_tight=True)))
         if self.best is None and floor > self.goal:
             raise InputError(
                 f"no plan reaches the target of {target:g}: the floor of {name}, "
@@ -102,11 +104,22 @@ class _BudgetSearch:
                 f"{floor:,.6g} and {self.nearest:,.6g} {unit}"
             )
 
-    def _least_of_all(self) -> float:
-        """A bound for any budget, from one pass of the split by stage in which every device is free."""
+    def _raise_budget(self) -> None:
+        """Try ever larger budgets until a plan reaches the target. Values fall about as fast as budgets grow."""
+        amount = self.forced + _FIRST_DEVICES * self.dearest
+        while self.best is None and not self.clock.expired and self.least <= self.all:
+            amount = min(self._rounded_up(amount), self.all)
+            self._decide(amount)
+            if amount >= self.all:
+                return
+            growth = min(self.nearest / self.goal, _MOST_GROWTH) if self.goal else _MOST_GROWTH
+            amount = max(growth * max(self.least, amount), _LEAST_GROWTH * amount)
+
+    def _least_at(self, price: float, accuracy: Accuracy) -> float:
+        """Return the bound from one pass of the split by stage in which devices are free, or not to be had."""
         relaxation = self.simulator.shared(Relaxation)
-        prices = np.zeros(len(relaxation.sharing.candidate_of))
-        free = relaxation.solve(range(relaxation.count), prices, self.clock.flag, Accuracy(is_tight=True))
+        prices = np.full(len(relaxation.sharing.candidate_of), price)
+        free = relaxation.solve(range(relaxation.count), prices, self.clock.flag, accuracy)
         return max(free.value, 0.0) + self.simulator.problem.base_charge
 
     def _next_amount(self) -> float | None:
@@ -124,34 +137,58 @@ class _BudgetSearch:
         run = self._run(amount, self.goal)
         estimate, bound = run.tracker.incumbent, run.tracker.lower_bound or 0.0
         self._plans.append(estimate.plan)
-        self.nearest = min(self.nearest, estimate.value)
+        self.nearest, self.least = min(self.nearest, estimate.value), max(self.least, self._least_by_prices())
         if bound > self.goal:
             self.least = max(self.least, amount + (self.step or OPTIMAL_GAP * amount / 2))
-        elif estimate.value > self.goal:
+        self._try_columns()
+        if bound > self.goal or self.best_amount <= self._amount_of(estimate.plan):
+            return
+        if estimate.value > self.goal:
             self.undecided.add(amount)
-        elif (value := self._take(run.simulator, estimate.plan)) > self.goal:
+        elif (value := self._take(estimate.plan)) > self.goal:
             # The search only estimates some restorations, so from now on it has to aim lower by this much.
             self._bias += value - estimate.value
             self.undecided |= {amount} if value - estimate.value < 1e-4 * value else set()
 
+    def _least_by_prices(self) -> float:
+        """Return the least amount that the prices found for other budgets leave."""
+        allowance = self.groundwork.price_lines.least_allowance(self.goal - self.simulator.problem.base_charge)
+        return self._rounded_up(self.forced + allowance * (1 - _SLACK))
+
+    def _rounded_up(self, amount: float) -> float:
+        return self.step * math.ceil(amount / self.step - _SLACK) if self.step and amount < math.inf else amount
+
+    def _try_columns(self) -> None:
+        """Score the cheapest plan that reaches the target by its columns, and repeat with their error corrected."""
+        for _ in range(_COLUMN_TRIES):
+            found = self.groundwork.cheapest_plan(self.goal, self.clock)
+            if found is None or found.plan in self._values or self._amount_of(found.plan) >= self.best_amount:
+                return
+            self.groundwork.correct(self._take(found.plan) - found.value)
+
     def _run(self, amount: float, goal: float | None) -> Run:
         problem = self._within(self.simulator.problem, amount)
-        with self.clock.portion(_SHARE_OF_TIME) as clock:
+        limit_s = min(_SHARE_OF_TIME * self.clock.limit_s, _SHARE_OF_REST * self.clock.remaining_s)
+        with self.clock.limited_to(limit_s) as clock:
             options = (
                 self.options if self.options.time_limit_s is None else replace(self.options, time_limit_s=clock.limit_s)
             )
             run = Run(self.simulator.for_problem(problem), replace(options, gap=0.0), clock)
-            run.tracker.aim_at(goal, self._bias)
+            run.tracker.aim_at(goal, self._bias, self._margin)
             for plan in [(), *filter(problem.allows, self._plans[-4:])]:
                 run.tracker.offer(run.as_it_is(plan))
-            prove(run, None, "any")
+            prove(run, None, "any", self.groundwork)
         self._evaluations += run.tracker.evaluations
         return run
 
-    def _take(self, simulator: Simulator, plan: Plan) -> float:
-        """Score a plan, and keep it if it is the cheapest so far that reaches the target."""
-        scoring = Scoring(Restorations(simulator, plan).solve(self.clock.flag, jobs=self.options.threads))
-        amount, self.nearest = self.forced + simulator.problem.spent(plan), min(self.nearest, scoring.value)
-        if scoring.value <= self.goal and amount < self.best_amount:
-            self.best, self.best_amount = scoring, amount
-        return scoring.value
+    def _amount_of(self, plan: Plan) -> float:
+        return self.forced + self.simulator.problem.spent(plan)
+
+    def _take(self, plan: Plan) -> float:
+        """Score a plan once, and keep it if it is the cheapest so far that reaches the target."""
+        if plan not in self._values:
+            scoring = Scorer(self.simulator, self.options, self.clock).usual(plan)
+            self._values[plan], self.nearest = scoring.value, min(self.nearest, scoring.value)
+            if scoring.value <= self.goal and self._amount_of(plan) < self.best_amount:
+                self.best, self.best_amount = scoring, self._amount_of(plan)
+        return self._values[plan]

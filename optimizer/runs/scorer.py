@@ -91,13 +91,22 @@ class Scorer:
         Where the usual work shows that the gap to this bound is as narrow as was asked, that is enough.
         """
         limit_s, gap = self._options.time_limit_s, self._options.gap
-        left_s = None if limit_s is None else _last_scoring_s(limit_s - self._clock.elapsed_s)
-        with self._clock.overtime(left_s, adding_up_s(self._simulator.problem.network)) as clock:
+        with self._overtime() as clock:
             if gap and bound is not None:
                 scoring = Scoring(self._solved(plan, clock, USUAL_STEPS))
                 if clock.expired or bound >= (1 - gap) * scoring.value:
                     return scoring
             return Scoring(self._solved(plan, clock, USUAL_STEPS if bound is None and limit_s is None else math.inf))
+
+    def usual(self, plan: Plan) -> Scoring:
+        """Score the plan with the usual work, for which the time that was kept for the final score may be used."""
+        with self._overtime() as clock:
+            return Scoring(self._solved(plan, clock, USUAL_STEPS))
+
+    def _overtime(self) -> Clock:
+        limit_s = self._options.time_limit_s
+        left_s = None if limit_s is None else _last_scoring_s(limit_s - self._clock.elapsed_s)
+        return self._clock.overtime(left_s, adding_up_s(self._simulator.problem.network))
 
     @property
     def before_limit_s(self) -> float | None:

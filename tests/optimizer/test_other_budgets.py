@@ -1,12 +1,14 @@
 """What the search under one budget gives to others: bounds by its prices, and plans from its columns."""
 
 import math
+import random
 from itertools import accumulate, combinations
 
 import pytest
 from factories import plain_objective, random_question, some_seeds
 
-from switchopt import curve
+from switchopt import curve, solve
+from switchopt.api import target
 from switchopt.exact.groundwork import Groundwork
 from switchopt.exact.price_lines import PriceLines
 from switchopt.exact.routes import prove
@@ -52,6 +54,19 @@ def test_the_prices_found_for_one_budget_bound_the_plans_of_all_others(route):
             assert groundwork.price_lines.least_allowance(value * (1 + 1e-6) + 1e-9) <= spent, seed
             near += spent > 9 and bound > 0.9 * value
     assert near
+
+
+@pytest.mark.parametrize("seed", [seed for seed in some_seeds(36) if seed % 4 != 3])
+def test_a_target_is_proven_by_the_rules_for_large_networks_too(seed, monkeypatch):
+    monkeypatch.setattr(target, "is_small", lambda simulator: False)
+    monkeypatch.setattr(target, "_FIRST_DEVICES", 0.25)
+    network, study, _ = random_question(seed, planning=True)
+    plans = spent_and_value_of_all(Problem(network, study, budget=12))
+    goal = random.Random(seed).choice(sorted(value for _, value in plans)[: len(plans) // 4 + 1])
+    least = min(spent for spent, value in plans if value <= goal * (1 + 1e-9))
+    found = solve(network, target=goal, study=study, time_limit_s=600)
+    assert (found.cost, found.cost_lower_bound) == pytest.approx((least, least))
+    assert found.value <= goal * (1 + 1e-9)
 
 
 def test_a_point_of_a_curve_keeps_its_plan_and_its_score_if_its_second_run_ends_worse(monkeypatch):
