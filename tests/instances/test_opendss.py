@@ -146,7 +146,7 @@ def test_a_wrong_script_is_refused_by_its_line(read, text, cause):
 
 
 def test_the_time_limit(read, monkeypatch):
-    monkeypatch.setattr(sandbox, "MAX_SECONDS", 0.01)
+    monkeypatch.setattr(sandbox, "MAX_SECONDS", 0)  # A quick machine could beat any other limit.
     with pytest.raises(InputError, match="longer over it than the limit"):
         read(CIRCUIT)
 
