@@ -226,7 +226,7 @@ def _attempt(state: State, move: int) -> bool:
     if flips == len(state.journal):  # too long to undo
         _meet_budget(state, NONE)
         return False
-    if feasible and status.value < before - status.tolerance:
+    if feasible and not status.is_stale and status.value < before - status.tolerance:
         return True
     for position in range(flips - 1, -1, -1):
         flip(state, state.journal[position])

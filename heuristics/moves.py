@@ -1,4 +1,7 @@
-"""A plan under change: what a move would be worth, and making it. Only touched feeders are evaluated."""
+"""A plan under change: what a move would be worth, and making it. Only touched feeders are evaluated.
+
+Once a search is overdue, nothing is evaluated and every move seems to change nothing. That ends all its loops soon.
+"""
 
 import numpy as np
 
@@ -17,7 +20,7 @@ from switchopt.models.kernels import (
     kernel,
 )
 from switchopt.models.simulator.grid.records import RANDOM_STEP, Grid, GridCandidate, mix
-from switchopt.models.simulator.objective.state import Evaluator
+from switchopt.models.simulator.objective.state import Evaluator, is_overdue
 from switchopt.models.simulator.objective.values import cached_feeder_value
 from switchopt.models.simulator.sectors import place_plan, toggle
 
@@ -35,6 +38,7 @@ class Status(Record):
     exact_count: int
     journal_length: int
     trace_length: int
+    is_stale: int  # whether `value` lacks flips that were made when the search was overdue
 
 
 class FeederState(Record):
@@ -170,6 +174,8 @@ def _touches(candidate: GridCandidate, feeder: int) -> bool:
 
 @inner_kernel
 def _joint_change(state: State, first: int, second: int) -> float:
+    if is_overdue(state.evaluator):
+        return 0.0
     one = state.grid.candidates[first]
     change = _toggle(state, first)
     also, another = NONE, NONE
@@ -241,9 +247,12 @@ def flip(state: State, index: int) -> None:
     if index == NONE:
         return
     _record_flip(state, index)
-    _refresh(state, state.grid.candidates[index].feeder)
-    _refresh(state, state.grid.candidates[index].other)
     status = state.status[0]
+    if is_overdue(state.evaluator):
+        status.is_stale = 1
+    else:
+        _refresh(state, state.grid.candidates[index].feeder)
+        _refresh(state, state.grid.candidates[index].other)
     if 0 <= status.journal_length < len(state.journal):
         state.journal[status.journal_length] = index
         status.journal_length += 1
@@ -260,7 +269,7 @@ def load_plan(state: State, plan: Ints) -> None:
         state.order[index], state.slots[index].position, state.slots[index].on = index, index, 0
     for entry in state.feeders:
         entry.key, entry.value = 0, 0.0
-    status.count, status.spent, status.value, status.journal_length = 0, 0.0, 0.0, -1
+    status.count, status.spent, status.value, status.journal_length, status.is_stale = 0, 0.0, 0.0, -1, 0
     for index in plan:
         _record_flip(state, index)
     for feeder in range(len(state.grid.feeders)):

@@ -147,6 +147,8 @@ class Search:
     @property
     def value(self) -> float:
         """The objective of the plan as it stands."""
+        if self._status["is_stale"]:
+            self._load(self._plan())
         return float(self._status["value"]) + self._problem.base_charge
 
     @property
@@ -164,7 +166,7 @@ class Search:
 
     @property
     def out_of_time(self) -> bool:
-        """A long step should return soon after this turns true."""
+        """A long step should return soon after this turns true. Some tenths of a second later, `change` gives 0."""
         return bool(self._state.stop[0])
 
     def fits(self, *, add: str | None = None, remove: str | None = None) -> bool:

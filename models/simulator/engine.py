@@ -105,6 +105,7 @@ class Simulator:
         restorer = restorer_for(partition_for(self.grid, self.sizes), self.sizes, outcomes, verdicts, stop)
         request = restorer.request
         request["hurried_steps"], request["max_steps"] = self.steps_for(0), self.steps_for(max_steps)
+        request["most_late_work"] = np.inf
         request["annealing_factor"] = 1
         request["restore_address"] = address_of(restore_greedily if greedy else restore_optimally)
         request["annealing_address"] = address_of(anneal) if self.has_large_feeders and not greedy else 0
@@ -145,6 +146,7 @@ class Simulator:
         cache_mb = SETTINGS.large_cache_mb if self.has_large_feeders else SETTINGS.cache_mb
         evaluator = self.evaluator(stop, max_steps=SETTINGS.search_steps, cache_mb=cache_mb)
         evaluator.restorer.request["tolerance_share"] = SETTINGS.search_tolerance * self.has_large_feeders
+        evaluator.restorer.request["most_late_work"] = SETTINGS.most_late_work
         if estimates and self.has_dense_stages:
             evaluator.objective["estimates"] = 1
             self.shared(Simulator._fill_estimates)

@@ -91,6 +91,10 @@ class Settings(NamedTuple):
     stalled_share: float = 0.8  # A try there has stalled if it leaves this share of the doubt.
     usual_steps: int = 36_000_000  # Without a time limit, all further tries get this much, which takes a second or two.
 
+    # The work in which a heuristic completes its plan after the time limit
+    most_late_work: int = 4_000_000  # Beyond this, its values count on no restoration,
+    overdue_work: int = 20_000_000  # and beyond this, it finds no values for its moves at all.
+
     # Caches, for each worker
     cache_mb: int = 128
     large_cache_mb: int = 32  # Searches on large feeders try so few plans that more would not make them quicker.

@@ -7,12 +7,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from switchopt import Bus, Heuristic, InputError, Line, Network, Study, benchmark, evaluate, solve
-from switchopt.heuristics.methods import PAPER_METHODS, complete
+from switchopt.benchmarks.rural import Rural, rural_network
+from switchopt.heuristics.methods import PAPER_METHODS, complete, run_start
 from switchopt.heuristics.search import Search
 from switchopt.instances.question.problem import Problem
 from switchopt.models.clock import Clock
 from switchopt.models.plain import PlainSimulator
 from switchopt.models.simulator.engine import Simulator
+from switchopt.models.simulator.settings import SETTINGS
 
 
 @pytest.mark.parametrize(("k", "eens_kwh"), [(15, 12829.6675), (20, 11706.63)])
@@ -163,3 +165,37 @@ def test_a_construction_without_time_goes_on_after_a_sample_that_gains_nothing(s
     plan = complete(search, (), seed, improve=False).plan
     assert len(plan) == 30
     assert all(lines[problem.candidates[index].line].failure_rate for index in plan)
+
+
+@pytest.mark.parametrize("method", ["spl", "sgr", "rnd"])
+def test_a_construction_without_time_spends_little_on_restorations_however_many_switches_it_adds(method):
+    problem = Problem(rural_network(Rural(93, feeders=2, ties=4, drop_pu=0.12, buses=300)), Study(v_min_pu=0.93), 100)
+    search = Search(Simulator(problem), np.ones(1, np.uint8))
+    assert len(run_start(search, heuristic=Heuristic(method), seed=0, number=0, begin_with=()).best.plan) == 100
+    assert 0 < search._state.evaluator.restorer.meter["work"] < 1.1 * SETTINGS.most_late_work
+
+
+@pytest.mark.parametrize("objective", ["eens", "saifi"])
+def test_a_construction_that_is_overdue_takes_the_rest_of_its_switches_without_values(objective):
+    network = rural_network(Rural(2, feeders=1, ties=1, drop_pu=0.12, buses=4000))
+    problem = Problem(network, Study(objective=objective), 3000)
+    search = Search(Simulator(problem), np.ones(1, np.uint8))
+    found = complete(search, (), 0, improve=True)
+    assert problem.is_legal(found.plan)
+    assert 100 < search._state.evaluator.tally["feeders"] < 2 * 3000
+    search._load(found.plan)
+    assert found.value == pytest.approx(search.value)
+
+
+@pytest.mark.parametrize("limit", [{"k": 40}, {"budget": 300_000}])
+def test_a_search_that_is_overdue_finds_only_the_value_of_the_plan_that_it_leaves(limit):
+    network = rural_network(Rural(49, feeders=1, ties=3, drop_pu=0.12, has_catalogue=True, buses=200))
+    problem = Problem(network, Study(), **limit)
+    search = Search(Simulator(problem), np.zeros(1, np.uint8))
+    search._state.evaluator.restorer.meter["late_work"] = SETTINGS.overdue_work + 1
+    for heuristic in (Heuristic("gr", "cm"), Heuristic("rnd", "bi"), Heuristic("sgr", "splbi")):
+        before = int(search._state.evaluator.tally["feeders"])
+        found = run_start(search, heuristic, seed=0, number=0).best
+        assert search._state.evaluator.tally["feeders"] <= before + 3
+        search._load(found.plan)
+        assert (problem.is_legal(found.plan), found.value) == (True, pytest.approx(search.value))

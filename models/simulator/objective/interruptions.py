@@ -10,11 +10,20 @@ import numpy as np
 from switchopt.instances.question.places import DOWNSTREAM, UPSTREAM
 from switchopt.models.kernels import Bytes, Key, inner_kernel, kernel
 from switchopt.models.simulator.grid.records import INTERRUPTIONS, Feeder, Stage, mix
-from switchopt.models.simulator.objective.state import OFF_WORDS, Counting, Evaluator, is_estimated, is_reusable
+from switchopt.models.simulator.objective.state import (
+    OFF_WORDS,
+    Counting,
+    Evaluator,
+    count_late_work,
+    is_estimated,
+    is_reusable,
+)
 from switchopt.models.simulator.restoration.area import Area, end_of, next_part
 from switchopt.models.simulator.restoration.state import Restorer, restore, start_outage
 from switchopt.models.simulator.restoration.whole import restores_all
 from switchopt.models.simulator.sectors import LINE_IS_CLEARED, Partition, places_on, split_into_sectors
+
+_PAIRS_PER_STEP = 8  # This many pairs of a unit and a sector count as one step of work.
 
 
 @inner_kernel
@@ -78,6 +87,7 @@ def _mark_off(evaluator: Evaluator, top: int, black: int) -> None:
 def _add_stage(evaluator: Evaluator, stage: Stage, size: int, first_unit: int, end_unit: int) -> None:
     """Take the hours of this stage off the times of the sectors that these units leave off."""
     counting, partition, marked = evaluator.counting, evaluator.partition, (-1, -1)
+    count_late_work(evaluator, (end_unit - first_unit) * size // _PAIRS_PER_STEP)
     for unit in range(first_unit, end_unit):
         bus = counting.tops[unit // 2]
         top, black = _isolate(partition, bus, places_on(evaluator.devices, stage, bus) if unit % 2 else 0)

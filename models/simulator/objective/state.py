@@ -6,6 +6,7 @@ from switchopt.models.kernels import Bundle, Bytes, Floats, Ints, Key, Keys, Rec
 from switchopt.models.simulator.grid.records import Grid, Stage
 from switchopt.models.simulator.restoration.state import Restorer
 from switchopt.models.simulator.sectors import Devices, Partition
+from switchopt.models.simulator.settings import SETTINGS
 
 OFF_WORDS = 5  # A slot of `Counting.cached_off` has a key, and then a bit for each sector that stays off.
 
@@ -69,3 +70,15 @@ def is_estimated(objective: Objective, stage: Stage) -> bool:
 def is_reusable(evaluator: Evaluator, is_cut_short: bool) -> bool:
     """Return whether a result may be cached. A search that estimates asks for no range, unless the time is up."""
     return not is_cut_short or (evaluator.objective.estimates != 0 and not evaluator.stop[0])
+
+
+@inner_kernel
+def count_late_work(evaluator: Evaluator, steps: int) -> None:
+    """Count this work if the time is up."""
+    evaluator.restorer.meter.late_work += steps if evaluator.stop[0] else 0
+
+
+@inner_kernel
+def is_overdue(evaluator: Evaluator) -> bool:
+    """Return whether so much work has followed the time limit that a search may ask for no further values."""
+    return evaluator.restorer.meter.late_work > SETTINGS.overdue_work

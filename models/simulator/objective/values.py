@@ -7,7 +7,7 @@ import numpy as np
 from switchopt.models.kernels import Ints, Key, call_at, inner_kernel, kernel
 from switchopt.models.simulator.grid.records import Stage, mix
 from switchopt.models.simulator.objective.estimate import estimated_restoration
-from switchopt.models.simulator.objective.state import Evaluator, counted, is_estimated, is_reusable
+from switchopt.models.simulator.objective.state import Evaluator, count_late_work, counted, is_estimated, is_reusable
 from switchopt.models.simulator.restoration.state import restore
 from switchopt.models.simulator.sectors import Devices, find_cleared, place_only, place_plan, split_into_sectors
 
@@ -97,6 +97,7 @@ def feeder_value(evaluator: Evaluator, feeder: int) -> float:
         value = call_at(objective.interruptions_address, evaluator, feeder)
         total, tally.overstated = total + value, tally.overstated + (value if tally.cut_short > cut_short else 0.0)
     tally.feeders += 1
+    count_late_work(evaluator, (span.end - span.start) * (span.stage_end - span.stage_start))
     return total
 
 

@@ -207,6 +207,14 @@ def _restore_by_search(restorer: Restorer) -> None:
         found.is_cut_short |= tolerated >= found.worth - SAME_WORTH or found.most > found.worth + 2 * SAME_WORTH
 
 
+@inner_kernel
+def _takes_on_late(restorer: Restorer) -> bool:
+    """Count a restoration that is asked for after the time limit, and return whether it can still be afforded."""
+    feeder = feeder_of(restorer.area)
+    restorer.meter.late_work += feeder.flow_steps
+    return not feeder.is_large and restorer.meter.late_work <= restorer.request.most_late_work
+
+
 @kernel
 def restore_optimally(restorer: Restorer, top: int) -> float:
     """Find the best restoration when the sector `top` and all below it lose their supply, and return its worth."""
@@ -214,7 +222,7 @@ def restore_optimally(restorer: Restorer, top: int) -> float:
     start_outage(restorer, top)
     if not sector.on_spine:
         return 0.0
-    if restorer.stop[0] and feeder_of(restorer.area).is_large:
+    if restorer.stop[0] and not _takes_on_late(restorer):
         found.most, found.is_cut_short = sector.subtree_worth, 1
         return 0.0
     wants_only_worth = not (restorer.request.is_priced or restorer.request.lists_arcs)
@@ -232,4 +240,5 @@ def restore_optimally(restorer: Restorer, top: int) -> float:
             known.key, known.worth, known.rank, known.most = key, found.worth, found.rank, found.most
             known.is_cut_short, known.steps = found.is_cut_short, meter.steps
     meter.work += meter.steps
+    meter.late_work += meter.steps if restorer.stop[0] else 0
     return found.worth

@@ -25,6 +25,7 @@ class Request(Record):
     given_count: int  # of `Restorer.given_arcs`
     max_steps: int
     hurried_steps: int  # the same, once the time is up
+    most_late_work: float  # After this much work beyond the time limit, nothing more is restored.
     annealing_factor: float  # A search that is cut short in a large feeder is followed by this many times its work.
     restore_address: int  # of `restore_optimally` or `restore_greedily`
     annealing_address: int  # of `anneal`, if any feeder is large
@@ -43,6 +44,7 @@ class Found(Record):
 class Meter(Record):
     steps: int  # of the restoration in hand
     work: int  # the steps of all so far
+    late_work: int  # the steps since the time was up, with those of the values that asked for restorations
     searches: int
 
 
