@@ -86,13 +86,15 @@ class _BudgetSearch:
     def _find_any_plan(self, target: float) -> None:
         if self._least_at(math.inf, Accuracy()) <= self.goal:
             self._take(())
-        if self.best is None and self._least_at(0.0, Accuracy()) <= self.goal:
+        if self.best is not None:
+            return
+        if (first_floor := self._least_at(0.0, Accuracy())) <= self.goal:
             self._raise_budget()
         if self.best is not None:
             return
         run, (name, unit) = self._run(self.all, None), OBJECTIVE_WORDS[self.simulator.problem.study.objective]
         self._take(run.tracker.incumbent.plan)
-        floor = max(run.tracker.lower_bound or 0.0, self._least_at(0.0, Accuracy(is_tight=True)))
+        floor = max(first_floor, run.tracker.lower_bound or 0.0, self._least_at(0.0, Accuracy(is_tight=True)))
         if self.best is None and floor > self.goal:
             raise InputError(
                 f"no plan reaches the target of {target:g}: the floor of {name}, "
