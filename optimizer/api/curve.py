@@ -22,6 +22,7 @@ from switchopt.runs.run import Run
 
 CURVE_TIME_LIMIT_S = 120.0
 _COMPLETION_SHARE = 0.15  # of a point's time
+_LEAST_GRACE_SHARE = 0.05  # That is enough to score a plan on a small network.
 _MOST_POINTS = 10_000
 
 
@@ -109,6 +110,7 @@ def curve(
     network = load_network(network)
     problem = Problem(network, study, k, budget)
     problems = _problems_up_to(problem, step)
+    options = replace(options, grace_share=max(1 / len(problems), _LEAST_GRACE_SHARE))
     compile_kernels()
     with clock_for(time_limit_s, len(network.buses)) as clock:
         points = clock.run(lambda: _trace(Simulator(problem, clock.flag), problems, options, clock))
@@ -151,6 +153,9 @@ def _solve_each(groundwork: Groundwork, problems: Sequence[Problem], options: Op
             if earlier and clock.expired:
                 break
             start = earlier or found.get(point - 1)
+            if start and clock.expired and problems[point].budget is not None:
+                found[point] = start._with(lower_bound=0.0)  # A larger budget allows that plan too.
+                continue
             switches = start.switches if start else ()
             with clock.portion(1 / (len(pending) - done)) as portion:
                 own = options if options.time_limit_s is None else replace(options, time_limit_s=portion.limit_s)

@@ -27,6 +27,7 @@ class Options:
     solver: str = "highs"
     stop: Callable[[Progress], bool] | None = None
     progress: Callable[[Progress], object] | None = None
+    grace_share: float = 1.0  # Runs under one time limit share the moment that a score gets after it.
 
     def __post_init__(self) -> None:
         check_number("seed", self.seed, most=2**63, whole=True)

@@ -37,9 +37,9 @@ def _first_tries_s(simulator: Simulator) -> float:
     return _S_PER_FLOW_STEP * len(grid.level_weights) * float(flow_steps @ grid.stages["dense_sectors"])
 
 
-def _last_scoring_s(left_s: float) -> float:
+def _last_scoring_s(left_s: float, grace_share: float = 1.0) -> float:
     """Give a score a moment even after the limit, but a shorter one if setting up has used that time already."""
-    return max(left_s, _LEAST_SCORING_S if left_s > -_LEAST_SCORING_S else _LATE_SCORING_S)
+    return max(left_s, grace_share * (_LEAST_SCORING_S if left_s > -_LEAST_SCORING_S else _LATE_SCORING_S))
 
 
 class Scorer:
@@ -104,8 +104,8 @@ class Scorer:
             return Scoring(self._solved(plan, clock, USUAL_STEPS))
 
     def _overtime(self) -> Clock:
-        limit_s = self._options.time_limit_s
-        left_s = None if limit_s is None else _last_scoring_s(limit_s - self._clock.elapsed_s)
+        limit_s, grace_share = self._options.time_limit_s, self._options.grace_share
+        left_s = None if limit_s is None else _last_scoring_s(limit_s - self._clock.elapsed_s, grace_share)
         return self._clock.overtime(left_s, adding_up_s(self._simulator.problem.network))
 
     @property

@@ -17,6 +17,7 @@ from switchopt.models.clock import Clock
 from switchopt.models.plain import PlainSimulator
 from switchopt.models.simulator.engine import Simulator
 from switchopt.results import result
+from switchopt.runs import scorer
 from switchopt.runs.options import Options
 from switchopt.runs.run import Run
 
@@ -81,3 +82,13 @@ def test_a_point_of_a_curve_keeps_its_plan_and_its_score_if_its_second_run_ends_
     monkeypatch.setattr(Run, "result", open_and_then_worse)
     monkeypatch.setattr(result, "simulator_with", lambda *given: pytest.fail("a plan is scored anew"))
     assert curve("valley", budget=16000, step=8000).points == expected
+
+
+def test_a_curve_without_time_scores_one_plan_for_money_and_shares_the_moment_for_numbers(monkeypatch):
+    moments, usual = [], scorer._last_scoring_s
+    monkeypatch.setattr(scorer, "_last_scoring_s", lambda *given: moments.append(usual(*given)) or 60)
+    points = curve("valley", budget=80000, time_limit_s=0).points
+    assert (len(points), len(moments), points[-1].lower_bound) == (11, 1, 0)
+    moments.clear()
+    assert [point.k for point in curve("b4", 9, time_limit_s=0).points] == list(range(10))
+    assert sum(moments) <= 1.001 * usual(0)
