@@ -7,11 +7,13 @@ from itertools import accumulate, combinations
 import pytest
 from factories import plain_objective, random_question, some_seeds
 
-from switchopt import curve, solve
+from switchopt import Bus, Item, Line, Network, Study, curve, solve
 from switchopt.api import target
+from switchopt.exact.columns import Column
 from switchopt.exact.groundwork import Groundwork
 from switchopt.exact.price_lines import PriceLines
 from switchopt.exact.routes import prove
+from switchopt.exact.stages.master import ColumnPool
 from switchopt.instances.question.problem import Problem
 from switchopt.models.clock import Clock
 from switchopt.models.plain import PlainSimulator
@@ -55,6 +57,16 @@ def test_the_prices_found_for_one_budget_bound_the_plans_of_all_others(route):
             assert groundwork.price_lines.least_allowance(value * (1 + 1e-6) + 1e-9) <= spent, seed
             near += spent > 9 and bound > 0.9 * value
     assert near
+
+
+def test_the_cheapest_plan_has_one_item_on_a_tie_where_its_two_feeders_chose_two_that_are_as_quick():
+    buses = [Bus("S", 10, True), Bus("A", 10, p_kw=100), Bus("B", 10, p_kw=100)]
+    lines = [Line("a", "S", "A", 1, 4), Line("b", "S", "B", 1, 4), Line("t", "A", "B", normally_open=True)]
+    catalogue = [Item("one", "remote", 5, 0.1), Item("other", "remote", 5, 0.1)]
+    problem = Problem(Network(buses, lines, catalogue=catalogue), Study(), budget=10)
+    pool = ColumnPool(Simulator(problem))
+    pool.add([Column(0, problem.plan_of(["t:one"]), 10), Column(1, problem.plan_of(["t:other"]), 10)])
+    assert len(pool.cheapest_plan(20, Clock()).plan) == 1
 
 
 @pytest.mark.parametrize("seed", [seed for seed in some_seeds(36) if seed % 4 != 3])

@@ -78,19 +78,19 @@ class ColumnPool:
     def best_plan(self, clock: Clock) -> Plan:
         """Return the best plan within the budget that a short search finds among the columns, however late it is."""
         keys = (not clock.expired and self._by_integer_program(clock)) or self._by_greed()
-        return allowed_part(self._problem, self._switches_of(keys))
+        return self._plan_of(keys)
 
     def cheapest_plan(self, most_value: float, clock: Clock) -> Scored | None:
         """Return the cheapest plan of at most this value that a short search finds, whatever the budget."""
         keys = self._by_integer_program(clock, most_value) if most_value > 0 else None
         if not keys:
             return None
-        plan = tuple(self._switches_of(keys))
+        plan = self._plan_of(keys)
         return Scored(self.value_of(plan, keys), plan)
 
-    def _switches_of(self, keys: list[Key]) -> list[int]:
+    def _plan_of(self, keys: list[Key]) -> Plan:
         switches = {switch for _, own in keys for switch in own}
-        return sorted(own for own in switches if not self._is_outdone(own, switches))
+        return allowed_part(self._problem, sorted(own for own in switches if not self._is_outdone(own, switches)))
 
     def _by_greed(self) -> list[Key]:
         """Move a feeder to the column that gains the most for the budget that it adds, again and again."""
