@@ -8,8 +8,8 @@ import numpy as np
 from switchopt.instances.errors import InputError, some
 from switchopt.instances.question.demand import Demand
 from switchopt.instances.question.study import check_number
-from switchopt.models.simulator.plan.outages import Outages
 from switchopt.models.simulator.plan.restorations import Restorations
+from switchopt.models.simulator.plan.totals import Totals
 
 INDICES = ("saifi", "saidi_h", "eens_kwh")
 MOST_INTERRUPTIONS = 10
@@ -38,23 +38,21 @@ class Events(NamedTuple):
 
 
 def events_of(restorations: Restorations) -> Events:
-    simulator, outages, rows = restorations.simulator, Outages(restorations), [[0.0] * 4]
-    demand, feeders = simulator.problem.demand, simulator.problem.network.topology.feeders
-    shares = demand.customers / (demand.customers.sum() or 1)
+    """Return the faults that cause an outage, at every level. Neighbours with the same effect are one event."""
+    totals, demand = Totals(restorations), restorations.simulator.problem.demand
+    by_level, customers = [np.zeros((1, 4))], demand.customers.sum() or 1
     for number, level in enumerate(demand.levels):
-        for feeder, buses in zip(outages.at_level(number), feeders, strict=True):
-            own_shares, kw = shares[buses], level.load_scale * demand.average_kw[buses]
-            for group in (group for group in feeder.groups if group.isolations):
-                hours, rate = feeder.outage_h(group), sum(fault.rate for fault in group.faults)
-                rows.append(
-                    [
-                        level.share * level.failure_scale * rate,
-                        own_shares @ (hours > simulator.momentary_h),
-                        own_shares @ hours,
-                        kw @ hours,
-                    ]
-                )
-    return Events(np.array(rows)[:, 0], np.array(rows)[:, 1:])
+        effects = totals.at_level(number).effects
+        indices = (
+            effects["interrupted"] / customers,
+            effects["customer_h"] / customers,
+            level.load_scale * effects["kwh"],
+        )
+        rows = np.stack([level.share * level.failure_scale * totals.rates, *indices], axis=-1)
+        by_level.append(rows[rows[..., 1:].any(axis=-1)])
+    faults = np.vstack(by_level)
+    firsts = np.flatnonzero(np.diff(faults[:, 1:], axis=0, prepend=np.inf).any(axis=1))
+    return Events(np.add.reduceat(faults[:, 0], firsts), faults[firsts, 1:])
 
 
 def outside_indices(demand: Demand) -> np.ndarray:

@@ -47,11 +47,11 @@ class _Sums:
         self.rows = np.zeros((8, len(order)))
         per_customer, per_load = self.rows[_PER_CUSTOMER], np.zeros((3, len(order)))
         for index, level in enumerate(demand.levels):
-            by_bus, fault_kwh = totals.at_level(index, at_best=at_best)
+            by_bus, effects = totals.at_level(index, at_best=at_best)
             share = level.share * level.failure_scale
             per_customer += share * by_bus
             per_load += share * level.load_scale * by_bus
-            self.rows[_OF_FAULTS] += share * level.load_scale * fault_kwh
+            self.rows[_OF_FAULTS] += share * level.load_scale * (totals.rates * effects["kwh"])
         cost_per_h = np.zeros(len(demand.worth)) if demand.cost_per_h is None else demand.cost_per_h
         load_costs, both = np.stack([cost_per_h, demand.cost_per_interruption])[:, order], [HOURS, SUSTAINED]
 

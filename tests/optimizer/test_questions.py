@@ -24,7 +24,10 @@ from factories import (
 from switchopt import Device, InputError, Level, Study, evaluate, load_plan, schedule, solve
 from switchopt.instances.question.problem import Problem
 from switchopt.models.plain import PlainSimulator
+from switchopt.models.simulator.engine import Simulator
+from switchopt.models.simulator.plan.restorations import Restorations
 from switchopt.results import failing_devices
+from switchopt.results.bad_years import events_of
 
 
 def plans_within(problem):
@@ -240,3 +243,12 @@ def test_each_question_reaches_the_json_the_workbook_and_the_page(cli):
         False,
         False,
     ]
+
+
+@pytest.mark.parametrize("seed", some_seeds(12))
+def test_the_events_of_a_year_add_up_to_the_plain_simulators_indices(seed):
+    network = with_planning_data(seed, random_network(seed, size=9, ties=2, devices=True), catalogue=False)
+    events = events_of(Restorations(Simulator(Problem(network)), ()).solve())
+    plain = PlainSimulator(network).evaluate([])
+    expected = [plain.customer_interruptions / network.customers, plain.customer_hours / network.customers]
+    assert events.rates @ events.effects == pytest.approx([*expected, plain.eens_kwh])

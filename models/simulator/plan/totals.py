@@ -1,9 +1,22 @@
-"""This module adds a plan's restorations up to each bus's outages a year, and to each fault's lost energy."""
+"""This module adds a plan's restorations up to each bus's outages a year, and to each fault's effect."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from switchopt.instances.question.places import DOWNSTREAM, UPSTREAM
-from switchopt.models.kernels import Bundle, Bytes, FloatGrid, Floats, Ints, Record, Records, inner_kernel, kernel
+from switchopt.models.kernels import (
+    Bundle,
+    Bytes,
+    FloatGrid,
+    Floats,
+    Ints,
+    Record,
+    RecordGrid,
+    Records,
+    inner_kernel,
+    kernel,
+)
 from switchopt.models.simulator.grid.records import Grid
 from switchopt.models.simulator.grid.stages import rates_and_repairs_h
 from switchopt.models.simulator.plan.cases import Case, Isolation
@@ -24,6 +37,19 @@ class Outage(Record):
     offset: int  # of the stage's rows
 
 
+class Effect(Record):
+    """This is what one fault costs, each time that it happens."""
+
+    kwh: float
+    customer_h: float
+    interrupted: float  # the customers whose outage is sustained
+
+
+class LevelTotals(NamedTuple):
+    by_bus: np.ndarray  # by sum and bus
+    effects: RecordGrid[Effect]  # by kind of fault and bus
+
+
 class Ledger(Bundle):
     """A ledger has the restorations of one level, and the sums that they give. Rows are those of the stages."""
 
@@ -38,13 +64,15 @@ class Ledger(Bundle):
     line_trips: Ints
     bus_trips: Ints
     kw: Floats
+    customers: Floats
     outages: Records[Outage]
     is_fed: Bytes
     outage_h: Floats
     below_kw: Floats
+    below_customers: Floats
     by_subtree: FloatGrid  # by sum and bus: what holds for its whole subtree
     by_bus: FloatGrid
-    fault_kwh: FloatGrid
+    effects: RecordGrid[Effect]  # by kind of fault and bus
 
 
 @inner_kernel
@@ -67,20 +95,21 @@ def _find_outages(ledger: Ledger, feeder: int, kind: int, bus: int) -> int:
 
 
 @inner_kernel
-def _add_nested(ledger: Ledger, count: int, rate: float, tripped: int, momentary_h: float) -> float:
+def _add_nested(ledger: Ledger, effect: Effect, count: int, rate: float, tripped: int, momentary_h: float) -> None:
     """Add a fault after which nothing is restored, so that each stage darkens a subtree of the one before."""
-    so_far_h, kwh, sustained = 0.0, 0.0, -1
+    so_far_h, sustained = 0.0, -1
     for outage in ledger.outages[:count]:
         ledger.by_subtree[HOURS, outage.top] += rate * outage.hours
-        so_far_h, kwh = so_far_h + outage.hours, kwh + outage.hours * ledger.below_kw[outage.top]
+        effect.kwh += outage.hours * ledger.below_kw[outage.top]
+        effect.customer_h += outage.hours * ledger.below_customers[outage.top]
+        so_far_h += outage.hours
         if sustained < 0 and so_far_h > momentary_h:
-            sustained = outage.top
+            sustained, effect.interrupted = outage.top, ledger.below_customers[outage.top]
             ledger.by_subtree[SUSTAINED, sustained] += rate
     if sustained != tripped:
         ledger.by_subtree[MOMENTARY, tripped] += rate
     if sustained != tripped and sustained >= 0:
         ledger.by_subtree[MOMENTARY, sustained] -= rate
-    return kwh
 
 
 @inner_kernel
@@ -91,9 +120,9 @@ def _mark_fed(ledger: Ledger, restoration: int, is_fed: bool) -> None:
 
 
 @inner_kernel
-def _add_by_bus(ledger: Ledger, count: int, rate: float, tripped: int, momentary_h: float) -> float:
+def _add_by_bus(ledger: Ledger, effect: Effect, count: int, rate: float, tripped: int, momentary_h: float) -> None:
     """Add a fault with restorations. No stage darkens anything that is not behind the tripped device."""
-    buses, outage_h, kwh = ledger.grid.buses, ledger.outage_h, 0.0
+    buses, outage_h = ledger.grid.buses, ledger.outage_h
     outage_h[tripped : buses[tripped].end] = 0.0
     for outage in ledger.outages[:count]:
         _mark_fed(ledger, outage.restoration, True)
@@ -103,8 +132,9 @@ def _add_by_bus(ledger: Ledger, count: int, rate: float, tripped: int, momentary
     for bus in range(tripped, buses[tripped].end):
         ledger.by_bus[HOURS, bus] += rate * outage_h[bus]
         ledger.by_bus[SUSTAINED if outage_h[bus] > momentary_h else MOMENTARY, bus] += rate
-        kwh += outage_h[bus] * ledger.kw[bus]
-    return kwh
+        effect.kwh += outage_h[bus] * ledger.kw[bus]
+        effect.customer_h += outage_h[bus] * ledger.customers[bus]
+        effect.interrupted += ledger.customers[bus] if outage_h[bus] > momentary_h else 0.0
 
 
 @inner_kernel
@@ -113,10 +143,11 @@ def _add_fault(ledger: Ledger, feeder: int, kind: int, bus: int, momentary_h: fl
     tripped = ledger.bus_trips[bus] if kind == OF_BUS else ledger.line_trips[bus]
     for outage in ledger.outages[:count]:
         restores |= outage.restoration >= 0
+    effect = ledger.effects[kind, bus]
     if restores:
-        ledger.fault_kwh[kind, bus] = rate * _add_by_bus(ledger, count, rate, tripped, momentary_h)
+        _add_by_bus(ledger, effect, count, rate, tripped, momentary_h)
     else:
-        ledger.fault_kwh[kind, bus] = rate * _add_nested(ledger, count, rate, tripped, momentary_h)
+        _add_nested(ledger, effect, count, rate, tripped, momentary_h)
 
 
 @kernel
@@ -124,8 +155,10 @@ def _add_up(ledger: Ledger, momentary_h: float) -> None:
     buses = ledger.grid.buses
     for bus in range(len(buses) - 1, -1, -1):
         ledger.below_kw[bus] += ledger.kw[bus]
+        ledger.below_customers[bus] += ledger.customers[bus]
         if buses[bus].parent >= 0:
             ledger.below_kw[buses[bus].parent] += ledger.below_kw[bus]
+            ledger.below_customers[buses[bus].parent] += ledger.below_customers[bus]
     for feeder in range(len(ledger.grid.feeders)):
         for bus in range(ledger.grid.feeders[feeder].start, ledger.grid.feeders[feeder].end):
             for kind in range(3):
@@ -147,13 +180,14 @@ class Totals:
         self.repairs_h[TEMPORARY] *= ~restorations.is_cleared
         self._trips = find_trips(simulator, restorations.plan)
         self._kw = simulator.problem.demand.average_kw[simulator.order]
+        self._customers = simulator.problem.demand.customers[simulator.order].astype(float)
         partitions, none = restorations.partitions.values(), [np.zeros(0, np.int64)]
         self._sector_tops = np.concatenate(none + [part.sectors["top"][part.sector_of] for part in partitions])
         self._places = np.concatenate(none + [part.places for part in partitions])
         self._offsets = grid.stages["offset"].tolist()
 
-    def at_level(self, level: int, *, at_best: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """Return the sums by bus, and the kWh by kind of fault and bus, at the `Demand`'s loads and these rates.
+    def at_level(self, level: int, *, at_best: bool = False) -> LevelTotals:
+        """Return the sums and the effects at the `Demand`'s loads and these rates.
 
         With `at_best`, each restoration that is in doubt feeds all that its ties reach, which bounds every sum.
         """
@@ -166,12 +200,12 @@ class Totals:
         ledger = Ledger(
             grid, self._sector_tops, self._places, slots, np.cumsum([0, *map(len, fed)]),
             np.concatenate([np.zeros(0, np.int64), *fed]), self.rates, self.repairs_h, *self._trips, self._kw,
-            outages=Outage.zeros(len(grid.stages)), is_fed=np.zeros(buses, np.uint8), outage_h=np.zeros(buses),
-            below_kw=np.zeros(buses), by_subtree=np.zeros((3, buses)), by_bus=np.zeros((3, buses)),
-            fault_kwh=np.zeros((3, buses)),
+            self._customers, outages=Outage.zeros(len(grid.stages)), is_fed=np.zeros(buses, np.uint8),
+            outage_h=np.zeros(buses), below_kw=np.zeros(buses), below_customers=np.zeros(buses),
+            by_subtree=np.zeros((3, buses)), by_bus=np.zeros((3, buses)), effects=Effect.grid(3, buses),
         )  # fmt: skip
         _add_up(ledger, self._restorations.simulator.momentary_h)
-        return ledger.by_bus, ledger.fault_kwh
+        return LevelTotals(ledger.by_bus, ledger.effects)
 
     def _fed_tops(self, case: Case, at_best: bool) -> np.ndarray:
         partition, restored = self._restorations.partitions[case.stage], self._restorations.of(case)
