@@ -5,8 +5,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
-import numpy as np
-
 from switchopt.instances.errors import InputError
 from switchopt.instances.loading import NetworkLike, load_network
 from switchopt.instances.network import MANUAL_SWITCHING_H, Network
@@ -65,15 +63,15 @@ def evaluate(
     check_number("seed", seed, most=2**63, whole=True)
     network, greedy = load_network(network), restoration == "greedy"
 
-    def score(stop: np.ndarray, steps: float) -> Evaluation:
+    def score(clock: Clock, steps: float) -> Evaluation:
         problem, plan = problem_with(network, switches, study)
         if failure_to_operate:
             new = problem.switches_of(plan)
-            failing = FailingDevices(problem, new, failure_to_operate, manual_switching_h, greedy=greedy, stop=stop)
+            failing = FailingDevices(problem, new, failure_to_operate, manual_switching_h, greedy=greedy, clock=clock)
             found, events = failing.expect(int(seed), with_events=bool(years))
             found = replace(found, switches=tuple(place.id for place in new))
         else:
-            restorations = Restorations(Simulator(problem, stop), plan, greedy=greedy).solve(stop, steps)
+            restorations = Restorations(Simulator(problem, clock.flag), plan, greedy=greedy).solve(clock.flag, steps)
             found, events = Scoring(restorations).evaluation, events_of(restorations) if years else None
         if events is None:
             return found
@@ -81,10 +79,10 @@ def evaluate(
         return replace(found, yearly=draw_years(events, steady, int(years or 0), int(seed), limits or {}))
 
     if time_limit_s is None:
-        return score(np.zeros(1, np.uint8), USUAL_STEPS)
+        return score(Clock(), USUAL_STEPS)
     check_number("the time limit", time_limit_s)
     with Clock(time_limit_s - min(adding_up_s(network), time_limit_s / 2)) as clock:
-        return clock.run(lambda: score(clock.flag, math.inf))
+        return clock.run(lambda: score(clock, math.inf))
 
 
 def check_risks(

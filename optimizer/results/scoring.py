@@ -80,7 +80,8 @@ class Scoring:
         sums = _Sums(restorations, self._totals)
         charges = problem.base_charge + math.fsum(problem.charges[index] for index in self.plan)
         self.value = self.least = sums.for_hours + sums.for_interruptions + charges
-        self.sums, self._counted, self._doubt_kwh = sums.rows, sums.counted, 0.0
+        self.sums, self._counted = sums.rows, sums.counted
+        self.doubt_kwh: float | None = None  # by which the true EENS may be lower, if any was cut short
         if not in_doubt:
             return
 
@@ -96,7 +97,7 @@ class Scoring:
         best = _Sums(restorations, self._totals, at_best=True) if needs_best else sums
         for_hours = best.for_hours if counts_customers else sums.for_hours - demand.scale * missed_worth
         self.least = max(for_hours, 0.0) + best.for_interruptions + charges
-        self._doubt_kwh = missed_worth if is_by_kw else float((sums.rows - best.rows)[_KWH].sum())
+        self.doubt_kwh = missed_worth if is_by_kw else float((sums.rows - best.rows)[_KWH].sum())
 
     @cached_property
     def feeder_values(self) -> list[float]:
@@ -119,10 +120,10 @@ class Scoring:
 
     @cached_property
     def evaluation(self) -> Evaluation:
-        return self.evaluation_of(self.sums)
+        return self.evaluation_of(self.sums, self.doubt_kwh)
 
-    def evaluation_of(self, rows: np.ndarray) -> Evaluation:
-        """The indices for these sums, which may be a mean of those of several scorings on the same feeders."""
+    def evaluation_of(self, rows: np.ndarray, doubt_kwh: float | None) -> Evaluation:
+        """The indices for these sums and their doubt, which may be means over several scorings on the same feeders."""
         problem, order = self.simulator.problem, self.simulator.order
         network, demand, has_values = problem.network, problem.demand, problem.demand.cost_per_h is not None
         by_bus = np.zeros((5, len(network.buses)))
@@ -139,11 +140,11 @@ class Scoring:
 
         system = indices("system", [math.fsum(column) for column in sums.T.tolist()])
         load_points = zip(network.buses, sums.tolist(), by_bus[2:].T.tolist(), strict=True)
-        eens_range = (max(system.eens_kwh - self._doubt_kwh, 0.0), system.eens_kwh) if self.cut_short else None
+        eens_range = None if doubt_kwh is None else (max(system.eens_kwh - doubt_kwh, 0.0), system.eens_kwh)
         return Evaluation(
             switches=tuple(switch.id for switch in problem.switches_of(self.plan)),
             restoration="greedy" if self.restorations.greedy else "optimal",
-            cut_short=self.cut_short,
+            cut_short=doubt_kwh is not None,
             notes=(*self.doubts, *self.simulator.notes, *([cut_short_note("EENS", *eens_range)] if eens_range else [])),
             feeders=tuple(
                 indices(network.lines[network.topology.supply_line[buses[0]]].id, sums[buses].sum(axis=0).tolist())
