@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from switchopt.instances.errors import InputError, some
+from switchopt.instances.network import Network
 from switchopt.instances.question.demand import Demand
 from switchopt.instances.question.study import check_number
 from switchopt.models.simulator.plan.restorations import Restorations
@@ -13,7 +14,8 @@ from switchopt.models.simulator.plan.totals import Totals
 
 INDICES = ("saifi", "saidi_h", "eens_kwh")
 MOST_INTERRUPTIONS = 10
-_MOST_YEARS, _EVENTS_AT_ONCE = 1_000_000, 2_000_000
+_MOST_YEARS, _EVENTS_AT_ONCE = 1_000_000, 1_000_000
+_DRAWING_S_PER_FAULT = 3e-7
 
 Yearly = dict[str, dict[str, float]]
 
@@ -72,16 +74,30 @@ def check_years(years: int | None, limits: Mapping[str, float]) -> None:
         check_number(f"the limit on {name}", limit)
 
 
-def draw_years(events: Events, steady: np.ndarray, years: int, seed: int, limits: Mapping[str, float]) -> Yearly:
-    """The percentiles and the mean of each index, and the chance that it is over its limit. `steady` is in
-    every year."""
-    rng, total, drawn = np.random.default_rng(seed), events.rates.sum(), np.tile(steady, (years, 1))
+def drawing_s(network: Network, years: int) -> float:
+    """Roughly how long it takes to draw these years, which a time limit has to leave."""
+    rate = sum(line.failure_rate + line.temporary_rate for line in network.lines)
+    return _DRAWING_S_PER_FAULT * years * (1 + rate + sum(bus.failure_rate for bus in network.buses))
+
+
+def draw_years(events: Events, years: int, seed: int, stop: np.ndarray) -> np.ndarray:
+    """The `INDICES` of each year. Once `stop` is raised, those that are drawn by then have to do."""
+    rng, total, drawn = np.random.default_rng(seed), events.rates.sum(), list[np.ndarray]()
+    if not total:
+        return np.zeros((years, len(INDICES)))
     size = max(int(_EVENTS_AT_ONCE / max(total, 1)), 1)
-    for first in range(0, years if total else 0, size):
+    for first in range(0, years, size):
+        if drawn and stop[0]:
+            break
         counts = rng.poisson(total, min(size, years - first))
         effects = events.effects[rng.choice(len(events.rates), counts.sum(), p=events.rates / total)]
         year_of = np.repeat(np.arange(len(counts)), counts)
-        drawn[first : first + size] += np.column_stack([np.bincount(year_of, own, len(counts)) for own in effects.T])
+        drawn.append(np.column_stack([np.bincount(year_of, own, len(counts)) for own in effects.T]))
+    return np.vstack(drawn)
+
+
+def spread_of(drawn: np.ndarray, limits: Mapping[str, float]) -> Yearly:
+    """The percentiles and the mean of each index over these years, and the chance that it is over its limit."""
     found = {}
     for name, values in zip(INDICES, drawn.T, strict=True):
         found[name] = {f"p{share}": float(np.percentile(values, share)) for share in (5, 50, 95)} | {

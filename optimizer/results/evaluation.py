@@ -15,8 +15,8 @@ from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.plan.explain import Restoration, explain_stage
 from switchopt.models.simulator.plan.outages import Fault, Outages
 from switchopt.models.simulator.plan.restorations import USUAL_STEPS, Restorations
-from switchopt.results.bad_years import check_years, draw_years, events_of, outside_indices
-from switchopt.results.failing_devices import FailingDevices
+from switchopt.results.bad_years import check_years, draw_years, drawing_s, events_of, outside_indices, spread_of
+from switchopt.results.failing_devices import Expectation, FailingDevices
 from switchopt.results.indices import Evaluation
 from switchopt.results.scoring import Scoring, adding_up_s
 
@@ -44,8 +44,8 @@ def evaluate(
         ``optimal`` serves the most load, and defines a plan's value. ``greedy`` grows the live area
         sector by sector, trying the lines in file order.
     time_limit_s
-        For the restorations. If some are still in doubt then, the true EENS lies in ``eens_range_kwh``. Without
-        a limit, the hard ones get a fixed amount of work, which takes a second or two.
+        For all of it. If some restorations are still in doubt then, the true EENS lies in ``eens_range_kwh``.
+        Without a limit, the hard ones get a fixed amount of work, which takes a second or two.
     years, limits
         Draw so many years, and give the spread of their indices in ``yearly``. With a limit such as
         ``{"saidi_h": 2}``, that also holds the chance of a year above it.
@@ -63,26 +63,33 @@ def evaluate(
     check_number("seed", seed, most=2**63, whole=True)
     network, greedy = load_network(network), restoration == "greedy"
 
-    def score(clock: Clock, steps: float) -> Evaluation:
-        problem, plan = problem_with(network, switches, study)
+    def score(problem: Problem, plan: Plan, clock: Clock) -> Expectation:
         if failure_to_operate:
             new = problem.switches_of(plan)
             failing = FailingDevices(problem, new, failure_to_operate, manual_switching_h, greedy=greedy, clock=clock)
             found, events = failing.expect(int(seed), with_events=bool(years))
-            found = replace(found, switches=tuple(place.id for place in new))
-        else:
-            restorations = Restorations(Simulator(problem, clock.flag), plan, greedy=greedy).solve(clock.flag, steps)
-            found, events = Scoring(restorations).evaluation, events_of(restorations) if years else None
-        if events is None:
-            return found
-        steady = outside_indices(problem.demand)
-        return replace(found, yearly=draw_years(events, steady, int(years or 0), int(seed), limits or {}))
+            return Expectation(replace(found, switches=tuple(place.id for place in new)), events)
+        steps = USUAL_STEPS if time_limit_s is None else math.inf
+        restorations = Restorations(Simulator(problem, clock.flag), plan, greedy=greedy).solve(clock.flag, steps)
+        return Expectation(Scoring(restorations).evaluation, events_of(restorations) if years else None)
+
+    def job(clock: Clock) -> Evaluation:
+        problem, plan = problem_with(network, switches, study)
+        if not years:
+            return score(problem, plan, clock).evaluation
+        reserve_s = min(adding_up_s(network) + drawing_s(network, years), clock.remaining_s / 2)
+        with clock.limited_to(clock.remaining_s - reserve_s) as scoring_clock:
+            found, events = score(problem, plan, scoring_clock)
+        assert events is not None
+        drawn = outside_indices(problem.demand) + draw_years(events, int(years), int(seed), clock.flag)
+        notes = [f"there was time to draw only {len(drawn):,} of {years:,} years"] * (len(drawn) < years)
+        return replace(found, yearly=spread_of(drawn, limits or {}), notes=(*found.notes, *notes))
 
     if time_limit_s is None:
-        return score(Clock(), USUAL_STEPS)
+        return job(Clock())
     check_number("the time limit", time_limit_s)
     with Clock(time_limit_s - min(adding_up_s(network), time_limit_s / 2)) as clock:
-        return clock.run(lambda: score(clock, math.inf))
+        return clock.run(lambda: job(clock))
 
 
 def check_risks(

@@ -7,7 +7,7 @@ from factories import random_network
 
 from switchopt import Device, evaluate
 from switchopt.models.simulator import settings
-from switchopt.results import failing_devices
+from switchopt.results import bad_years, failing_devices
 
 
 @pytest.fixture
@@ -60,3 +60,11 @@ def test_the_range_of_an_expected_value_holds_what_scores_that_were_cut_short_mi
     hurried = evaluate(network, failure_to_operate=1, time_limit_s=0)
     least, most = hurried.eens_range_kwh
     assert least * (1 - 1e-9) <= evaluate(network, failure_to_operate=1).eens_kwh < most
+
+
+def test_a_time_limit_ends_the_drawing_of_years_and_says_so(monkeypatch):
+    monkeypatch.setattr(bad_years, "_EVENTS_AT_ONCE", 5000)
+    hurried, whole = (evaluate("b4", years=50_000, time_limit_s=limit_s) for limit_s in (0, None))
+    assert hurried.notes[-1].startswith("there was time to draw only") and not whole.notes
+    assert hurried.yearly["eens_kwh"]["mean"] == pytest.approx(whole.eens_kwh, rel=0.1)
+    assert hurried.yearly != whole.yearly
