@@ -21,7 +21,7 @@ from switchopt.runs.options import Options, clock_for
 from switchopt.runs.run import Run
 
 CURVE_TIME_LIMIT_S = 120.0
-_COMPLETION_SHARE = 0.15  # of a point's time
+_COMPLETION_SHARE = 0.15  # On the largest networks, completing the last plan would else take all of a point's time.
 _LEAST_GRACE_SHARE = 0.05  # That is enough to score a plan on a small network.
 _MOST_POINTS = 10_000
 
@@ -160,19 +160,12 @@ def _solve_each(groundwork: Groundwork, problems: Sequence[Problem], options: Op
             with clock.portion(1 / (len(pending) - done)) as portion:
                 own = options if options.time_limit_s is None else replace(options, time_limit_s=portion.limit_s)
                 run = Run(groundwork.simulator.for_problem(problems[point]), own, portion)
-                _start_from(run, switches, improve=not earlier)
+                run.tracker.offer(run.complete(run.read_plan(switches), improve=not earlier, share=_COMPLETION_SHARE))
                 if earlier:
                     run.tracker.prove(earlier.lower_bound or 0.0, earlier.bound_source or "")
                 prove(run, switches if portion.expired or earlier else None, "any", groundwork)
                 found[point] = _better(run.result("auto"), earlier)
     return list(found.values())
-
-
-def _start_from(run: Run, switches: Sequence[str], *, improve: bool) -> None:
-    """Offer a completion of this plan. On the largest networks, a full one would take all the time of the point."""
-    with run.clock.portion(_COMPLETION_SHARE) as clock:
-        helper = Run(run.simulator, run.options, clock)
-        run.tracker.offer(helper.complete(run.read_plan(switches), improve=improve))
 
 
 def _better(later: Result, earlier: Result | None) -> Result:

@@ -38,6 +38,7 @@ class Run:
         self.tracker = Tracker(self.problem, clock, options.progress, options.stop, options.gap)
         self.notes, self._scheduler = list(simulator.notes), options.scheduler
         self.scorer = Scorer(simulator, options, clock)
+        self._last_search: Search | None = None
 
     def search(self, heuristic: Heuristic | str, clock: Clock, starts: int | None, warm: Plan = ()) -> None:
         """With `starts` None, go on until the clock or the stopping rule says so."""
@@ -101,7 +102,7 @@ class Run:
         self.scorer.keep_time()
         heuristic = self.options.heuristic(default if warm_start is None else warm_start)
         if heuristic is None:
-            self.tracker.offer(self.complete(self.read_plan(warm_start)))
+            self.tracker.offer(self.complete(self.read_plan(warm_start), share=share))
             return
         usual = starts if starts and warm_start is None else self.usual_starts(heuristic)
         with self.clock.portion(share) as clock:
@@ -114,22 +115,31 @@ class Run:
         if has_search and self.clock.expired:
             self.tracker.offer(self.complete(()))
 
-    @cached_property
+    @property
     def _search(self) -> Search:
-        return Search(self.simulator, self.clock.flag)
+        if self._last_search is None or self._is_spent(self._last_search):
+            self._last_search = Search(self.simulator, self.clock.limited_to(None).flag)
+        return self._last_search
 
-    def complete(self, plan: Plan, *, improve: bool = False) -> Scored:
-        """Spend greedily what the plan leaves of the budget."""
-        found = complete(self._search, plan, self.options.seed, improve=improve)
-        self.tracker.evaluations += self._search.evaluations
-        return found
+    def _is_spent(self, search: Search) -> bool:
+        """Whether its share of the time has run out before the run's. It then holds hurried values."""
+        return search.out_of_time and not self.clock.expired
+
+    def complete(self, plan: Plan, *, improve: bool = False, share: float | None = None) -> Scored:
+        """Spend greedily what the plan leaves of the budget, in at most this share of the time that is left."""
+        search = self._search
+        with Clock(None if share is None else share * self.clock.remaining_s, search._state.stop):
+            found = complete(search, plan, self.options.seed, improve=improve)
+        self.tracker.evaluations += search.evaluations
+        return self.as_it_is(found.plan) if self._is_spent(search) else found
 
     def as_it_is(self, plan: Plan) -> Scored:
         """The plan as a search values it, with no devices added but those that an exact k asks for."""
         if self.clock.expired and self.problem.is_legal(plan):  # Setting a search up would only add to the delay.
             return Scored(self.simulator.score(plan, self.simulator.evaluator(self.clock.flag, cache_mb=0)).value, plan)
-        self._search._load(plan)
-        return self._search._scored()
+        search = self._search
+        search._load(plan)
+        return search._scored()
 
     def scored(self, plan: Plan) -> Scored:
         """As it is, and with no more work on a restoration than a search spends."""

@@ -1,13 +1,16 @@
 """Commands that do many scores or solves keep one time limit. Time is simulated: it passes only with their work."""
 
+import time
 from dataclasses import replace
 
 import pytest
 from factories import random_network
+from test_stages import weak_tie
 
-from switchopt import Device, evaluate
+from switchopt import Device, Study, evaluate, solve
 from switchopt.models.simulator import settings
 from switchopt.results import bad_years, failing_devices
+from switchopt.runs import run
 
 
 @pytest.fixture
@@ -68,3 +71,23 @@ def test_a_time_limit_ends_the_drawing_of_years_and_says_so(monkeypatch):
     assert hurried.notes[-1].startswith("there was time to draw only") and not whole.notes
     assert hurried.yearly["eens_kwh"]["mean"] == pytest.approx(whole.eens_kwh, rel=0.1)
     assert hurried.yearly != whole.yearly
+
+
+def test_completing_a_warm_start_leaves_time_for_the_bound_and_gives_a_true_value(tune, monkeypatch):
+    tune(settings, large_group_buses=0)
+    now_s, complete, values = [0], run.complete, []
+    monkeypatch.setattr("switchopt.models.clock.working_seconds", lambda: now_s[0])
+
+    def until_stopped(search, *given, **named):
+        while now_s[0] < 1000 and not search.out_of_time:
+            now_s[0] += 100
+            time.sleep(0.2)  # The clock's thread needs a moment to see this.
+        return complete(search, *given, **named)
+
+    monkeypatch.setattr(run, "complete", until_stopped)
+    study = Study(placement="upstream", v_min_pu=0.95)
+    best = solve(weak_tie(), 4, study=study, method="iscpr")
+    asked = {"warm_start": best.switches, "route": "stages", "progress": lambda news: values.append(news.best)}
+    found = solve(weak_tie(), 4, study=study, time_limit_s=1000, **asked)
+    assert values[0] == pytest.approx(best.value)
+    assert found.gap < 0.5
