@@ -133,6 +133,10 @@ class Simulator:
         parts = partition.devices, partition, restorer, objective, Tally.single(), counting
         return Evaluator(self.grid, *parts, CachedValue.zeros(self._cache_slots(cache_mb)), restorer.stop)
 
+    def rough_evaluator(self, stop: np.ndarray) -> Evaluator:
+        """Make an evaluator for a few plans, which simulates each restoration with the work that a search gives it."""
+        return self.evaluator(stop, cache_mb=0, max_steps=SETTINGS.search_steps)
+
     def _cache_slots(self, cache_mb: float) -> int:
         """Small networks get small tables, which stay in the processor's cache."""
         wanted = min(int(cache_mb * 2**20 / _SLOT_BYTES), 64 * len(self.grid.candidates) * self.sizes.sectors + 1)

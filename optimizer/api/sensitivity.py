@@ -13,6 +13,7 @@ from typing import Any
 from switchopt.api.solve import problem_of_plan, solve
 from switchopt.exact.routes import prove
 from switchopt.heuristics.cluster import Cluster, ClusterLostError, in_order
+from switchopt.heuristics.search import Scored
 from switchopt.instances.errors import InputError
 from switchopt.instances.loading import NetworkLike, load_network
 from switchopt.instances.network import Network
@@ -29,6 +30,8 @@ from switchopt.runs.run import Run
 
 SAMPLE_TIME_LIMIT_S = 10.0
 _MOST_RIVALS = 40
+_IMPROVING_SHARE = 0.1  # Moves from the given plan get at most this share of a sample's time.
+_TOO_SHORT = "the time limit ended before the plan was scored; raise --time-limit"
 
 Switches = tuple[str, ...]
 Map = Callable[[Iterable[Callable[["_Question", Clock], Any]]], Iterator[Any]]
@@ -122,10 +125,10 @@ class _Question:
     uncertainty: Uncertainty
     options: Options
 
-    def simulator(self, number: int) -> Simulator:
+    def simulator(self, number: int, clock: Clock) -> Simulator:
         with gathering(aloud=False):  # limits that a sample's normal state breaks
             network = self.uncertainty.draw(self.network, number)
-            return Simulator(Problem(network, self.study, self.k, self.budget, also=self.switches))
+            return Simulator(Problem(network, self.study, self.k, self.budget, also=self.switches), clock.flag)
 
 
 def _solve_sample(number: int, question: _Question, clock: Clock) -> Sample | tuple[int, str] | None:
@@ -134,25 +137,40 @@ def _solve_sample(number: int, question: _Question, clock: Clock) -> Sample | tu
         return None
     with clock.limited_to(question.options.time_limit_s) as own:
         try:
-            run = Run(question.simulator(number), question.options, own)
+            run = Run(question.simulator(number, own), question.options, own)
         except InputError as error:
             return number, str(error)
-        given = run.scored(run.problem.plan_of(question.switches))
-        run.tracker.offer(given)
-        run.tracker.offer(run.complete(given.plan, improve=True))
-        prove(run, question.switches, "any")
-    best, bound = run.tracker.incumbent, run.problem.true_bound(run.tracker.lower_bound or 0.0)
-    if run.simulator.has_dense_stages:  # The search has only estimated its plans.
-        best = min(given, run.scored(best.plan), key=lambda scored: scored.value)
+        given = run.scorer.rough(run.problem.plan_of(question.switches))
+        if given is None:
+            return None if clock.expired else (number, _TOO_SHORT)
+        best = _best_from(run, given, question.switches)
+    bound = min(run.problem.true_bound(run.tracker.lower_bound or 0.0), best.value)
     switches = tuple(place.id for place in run.problem.switches_of(best.plan))
-    return None if clock.expired else Sample(number, given.value, best.value, min(bound, best.value), switches)
+    return None if clock.expired else Sample(number, given.value, best.value, bound, switches)
+
+
+def _best_from(run: Run, given: Scored, switches: Switches) -> Scored:
+    """Search from the given plan, and return the best plan with a value that compares with its own."""
+    run.tracker.offer(given)
+    if not run.clock.expired:
+        run.tracker.offer(run.complete(given.plan, improve=True, share=_IMPROVING_SHARE))
+        prove(run, switches, "any")
+    best = run.tracker.incumbent
+    if not run.simulator.has_dense_stages:
+        return best
+    simulated = None if best.plan == given.plan else run.scorer.rough(best.plan)  # The search has only estimated it.
+    return simulated if simulated and simulated.beats(given) else given
+
+
+def _values_of(plans: Iterable[Switches], simulator: Simulator, clock: Clock) -> list[float] | None:
+    """None if the run has been stopped."""
+    evaluator, plan_of = simulator.rough_evaluator(clock.flag), simulator.problem.plan_of
+    values = [simulator.score(plan_of(switches), evaluator).value for switches in plans if not clock.expired]
+    return None if clock.expired else values
 
 
 def _score_plans(number: int, plans: list[Switches], question: _Question, clock: Clock) -> list[float] | None:
-    if clock.expired:
-        return None
-    run = Run(question.simulator(number), question.options, clock)
-    return [run.scored(run.problem.plan_of(switches)).value for switches in plans]
+    return None if clock.expired else _values_of(plans, question.simulator(number, clock), clock)
 
 
 @contextmanager
@@ -208,8 +226,10 @@ class _Sampling:
         if not counts or self.clock.expired:
             return None
         with gathering(aloud=False):
-            run = Run(Simulator(self.problem), self.question.options, self.clock)
-        as_given = {plan: run.scored(self.problem.plan_of(plan)).value for plan in counts}
+            values = _values_of(counts, Simulator(self.problem, self.clock.flag), self.clock)
+        if values is None:
+            return None
+        as_given = dict(zip(counts, values, strict=True))
         plans, rows = sorted(counts, key=lambda plan: (-counts[plan], as_given[plan]))[:_MOST_RIVALS], []
         for row in each(partial(_score_plans, sample.number, plans) for sample in samples):
             if row is None:

@@ -149,7 +149,7 @@ def assess(
             compile_kernels()
             run = Run(Simulator(problem, clock.flag), options, clock)
             plan = run.read_plan(switches)
-            run.tracker.offer(run.scored(plan))
+            run.tracker.offer(run.as_it_is(plan))
             prove(run, None, "any")
             return run.result("given", plan)
 

@@ -20,6 +20,7 @@ def prove_by_cuts(run: Run) -> None:
         if bound > -math.inf:  # the plans that were cut off are no better than the incumbent
             tracker.prove(min(bound, tracker.incumbent.value), CUT_BOUND)
 
+    evaluator = run.simulator.evaluator(run.clock.flag, cache_mb=0)
     while formulation and not tracker.is_closed and not run.clock.expired:
         tracker.enter("milp with cuts")
         outcome = solve_once(run, formulation, tracker.incumbent.plan, prove)
@@ -27,7 +28,7 @@ def prove_by_cuts(run: Run) -> None:
         if outcome.objective is None:
             return
         plan = formulation.plan()
-        score = run.simulator.score(plan)
+        score = run.simulator.score(plan, evaluator)
         if run.problem.allows(plan):
             tracker.offer(Scored(score.value, plan), evaluations=1)
         if not outcome.finished or tracker.is_closed:

@@ -150,7 +150,7 @@ def _solve_in_rounds(run: Run, formulation: Formulation, start: Plan | None) -> 
         prove(outcome.bound)
         if outcome.objective is None or not run.problem.allows(plan := formulation.plan()):
             return replace(earlier or replace(outcome, objective=None), finished=False), best
-        found = run.scored(plan)
+        found = run.scorer.rough(plan) or run.as_it_is(plan)
         if outcome.finished and not refine(run, formulation, plan):
             return outcome, found
         best, earlier = found if found.beats(best) else best, outcome

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +17,6 @@ from switchopt.instances.files import PathLike
 from switchopt.instances.question.problem import Plan
 from switchopt.models.clock import Clock
 from switchopt.models.simulator.engine import Simulator
-from switchopt.models.simulator.objective.state import Evaluator
-from switchopt.models.simulator.settings import SETTINGS
 from switchopt.results.display import OBJECTIVE_WORDS
 from switchopt.results.plan_files import load_plan
 from switchopt.results.result import OPTIMAL_GAP, Result
@@ -140,14 +137,6 @@ class Run:
         search = self._search
         search._load(plan)
         return search._scored()
-
-    def scored(self, plan: Plan) -> Scored:
-        """As it is, and with no more work on a restoration than a search spends."""
-        return Scored(self.simulator.score(plan, self._hurried).value, plan)
-
-    @cached_property
-    def _hurried(self) -> Evaluator:
-        return self.simulator.evaluator(cache_mb=0, max_steps=SETTINGS.search_steps)
 
     def result(
         self, method: str, plan: Plan | None = None, scoring: Scoring | None = None, **milp_fields: Any

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from switchopt.heuristics.search import Scored
 from switchopt.instances.question.problem import Plan
 from switchopt.models.clock import Clock
 from switchopt.models.simulator.engine import Simulator
@@ -19,6 +20,7 @@ _TRIAL_ROOM = 8.0  # A trial needs this many times the time of the first tries t
 _TRIAL_SHARE = 0.3  # and is given up if they take more than this share of what is left.
 # A value falls for about this many times as long as its trial took. Further work only narrows its range.
 _SETTLING_TRIALS, _MOST_SETTLING_SHARE = 2.0, 0.1
+_ROUGH_ROOM = 1.5  # Another plan's rough value may take this many times as long.
 _LEAST_SCORING_S, _LATE_SCORING_S = 0.3, 0.1
 _BEFORE_SHARE = 0.06  # Scoring the network as it is, when that is asked for, may add this share to a time limit.
 
@@ -79,6 +81,14 @@ class Scorer:
     def brief(self, plan: Plan, clock: Clock) -> Scoring:
         """Score a plan with a fixed amount of work, which is enough to compare it with others."""
         return Scoring(self._solved(plan, clock, _BRIEF_STEPS))
+
+    def rough(self, plan: Plan) -> Scored | None:
+        """Value a plan with a search's work on each restoration, or return None if the time limit spoils that."""
+        with self._overtime() as clock:
+            score = self._simulator.score(plan, self._simulator.rough_evaluator(clock.flag))
+        if self._simulator.has_dense_stages:  # A search only estimates there, so its plan will need such a value too.
+            self._need(_ROUGH_ROOM * clock.elapsed_s)
+        return None if score.cut_short and clock.expired else Scored(score.value, plan)
 
     def least_value(self, plan: Plan) -> float:
         """Return a lower bound on the plan's value, which is that value if its restorations end in time."""

@@ -7,10 +7,12 @@ import pytest
 from factories import random_network
 from test_stages import weak_tie
 
-from switchopt import Device, Study, evaluate, solve
+from switchopt import Device, Study, assess, evaluate, sensitivity, solve
+from switchopt.models.clock import Clock
 from switchopt.models.simulator import settings
+from switchopt.models.simulator.engine import Simulator
 from switchopt.results import bad_years, failing_devices
-from switchopt.runs import run
+from switchopt.runs import run, scorer
 
 
 @pytest.fixture
@@ -91,3 +93,38 @@ def test_completing_a_warm_start_leaves_time_for_the_bound_and_gives_a_true_valu
     found = solve(weak_tie(), 4, study=study, time_limit_s=1000, **asked)
     assert values[0] == pytest.approx(best.value)
     assert found.gap < 0.5
+
+
+@pytest.mark.parametrize(
+    "ask",
+    [
+        lambda: assess("b4", ["S10", "T1"], time_limit_s=30),
+        lambda: sensitivity("b4", switches=["S10", "T1"], samples=3, rate_spread=5),
+        lambda: solve("b4", 2, method="milp", time_limit_s=30),
+        lambda: solve("b4", 2, route="cuts", time_limit_s=30),
+        lambda: evaluate("b4", ["S10", "T1"], failure_to_operate=0.1, time_limit_s=30),
+    ],
+    ids=["assess", "sensitivity", "milp", "cuts", "evaluate"],
+)
+def test_every_restorer_under_a_time_limit_reads_the_flag_of_a_clock(monkeypatch, ask):
+    flags, stops, start, restorer = [], [], Clock.__init__, Simulator.restorer
+
+    def noting_flag(clock, *given):
+        start(clock, *given)
+        flags.append(clock.flag)
+
+    def noting_stop(simulator, stop=None, **named):
+        stops.append(stop)
+        return restorer(simulator, stop, **named)
+
+    monkeypatch.setattr(Clock, "__init__", noting_flag)
+    monkeypatch.setattr(Simulator, "restorer", noting_stop)
+    ask()
+    assert stops and {*map(id, stops)} <= {*map(id, flags)}
+
+
+def test_a_sample_fails_if_its_time_ends_before_the_plan_is_scored(tune, monkeypatch):
+    tune(settings, large_group_buses=0)
+    monkeypatch.setattr(scorer, "_last_scoring_s", lambda *_: 0)
+    found = sensitivity(weak_tie(), switches=solve(weak_tie(), 4, method="greedy").switches, samples=2)
+    assert (found.samples, [cause[:14] for _, cause in found.failed]) == ((), ["the time limit"] * 2)
