@@ -8,24 +8,34 @@ import heapq
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from itertools import accumulate, count, pairwise
+from itertools import accumulate, count, pairwise, takewhile
 from typing import Any, NamedTuple
 
-from switchopt.api.solve import solve
+from switchopt.exact.routes import prove
 from switchopt.heuristics.multistart import Progress
 from switchopt.instances.errors import InputError
 from switchopt.instances.loading import NetworkLike, load_network
 from switchopt.instances.network import Network
-from switchopt.instances.question.problem import Problem
+from switchopt.instances.question.problem import Problem, question
 from switchopt.instances.question.study import Study, check_number
-from switchopt.models.kernels.stopwatch import working_seconds
+from switchopt.models.clock import Clock
+from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.flow.normal_state import Electrics, LevelState
 from switchopt.results.result import OPTIMAL_GAP, Result
 from switchopt.results.schedule import Schedule, Year
+from switchopt.runs.machine_code import compile_kernels
+from switchopt.runs.options import Options, search_limit_s
+from switchopt.runs.run import Run
 
 SCHEDULE_TIME_LIMIT_S = 300.0
 _MOST_YEARS = 50
-_ROOT_SHARE = 0.6  # The years get this share of the time for their own bounds.
+_USED_SHARE = 0.97  # of the time limit
+# Each of these is a share of the time that is left.
+_LAST_YEAR_SHARE = 0.25  # The last year is solved first, in this share.
+_BACKWARDS_SHARE = 0.2  # The years before it choose among its plan in this share, which gives the first programme,
+_BOUNDS_SHARE = 0.55  # and are then solved by themselves in this share.
+_OUTWARDS_SHARE = 0.6  # Each further programme gets this share.
+_USEFUL_TIMES = 2.0  # A solve is of use if it gets this many times as long as the first took to find a bound.
 
 
 class _Terms(NamedTuple):
@@ -72,20 +82,12 @@ def schedule(
         check_number(f"the budget of year {year}", budget)
     for name, value, least in (("growth", growth, -0.5), ("discount", discount, 0), ("gap", gap, 0)):
         check_number(name, value, least, 1)
-    if time_limit_s is not None:
-        check_number("the time limit", time_limit_s)
-    search = _Search(
-        load_network(network),
-        list(budgets),
-        growth,
-        discount,
-        study,
-        time_limit_s,
-        seed=seed,
-        jobs=jobs,
-        progress=progress,
-    )
-    bound = search.run(max(gap, OPTIMAL_GAP / 2))
+    options = Options(seed=seed, time_limit_s=time_limit_s, jobs=jobs, progress=progress, grace_share=1 / len(budgets))
+    network = load_network(network)
+    compile_kernels()
+    with Clock(time_limit_s and _USED_SHARE * time_limit_s) as clock:
+        search = clock.run(lambda: _Search(network, list(budgets), growth, discount, study, options, clock))
+        bound = clock.run(lambda: search.run(max(gap, OPTIMAL_GAP / 2)))
     years, owned = [], set[str]()
     for number, (budget, result) in enumerate(zip(budgets, search.best, strict=True), 1):
         added = [place for place in result._places if place.id not in owned]
@@ -96,9 +98,15 @@ def schedule(
     last = search.best[-1]
     whole = replace(last, study=replace(study, load_scale=last.study.load_scale), lower_bound=None, bound_source=None)
     whole = replace(whole, notes=tuple(note for note in last.notes if not note.startswith("the gap")))
-    seconds = working_seconds() - search.started_s
     return Schedule(
-        tuple(years), search.value, min(bound, search.value), growth, discount, seconds, search.interrupted, whole
+        tuple(years),
+        search.value,
+        min(bound, search.value),
+        growth,
+        discount,
+        clock.elapsed_s,
+        clock.interrupted,
+        whole,
     )
 
 
@@ -112,11 +120,11 @@ class _Search:
         growth: float,
         discount: float,
         study: Study,
-        time_limit_s: float | None,
-        **options: Any,
+        options: Options,
+        clock: Clock,
     ) -> None:
         self.network, self.limits, self._options = network, list(accumulate(budgets)), options
-        self.started_s, self._limit_s, self.interrupted = working_seconds(), time_limit_s, False
+        self._clock, self._first_bound_s = clock, math.inf
         self.weights = [(1 + discount) ** -year for year in range(len(budgets))]
         self.studies = [
             replace(study, load_scale=study.load_scale * (1 + growth) ** year) for year in range(len(budgets))
@@ -125,7 +133,9 @@ class _Search:
         # An item with a limit on its load must stay within it in every later year.
         self.offered = [own.intersection(*offered[year:]) for year, own in enumerate(offered)]
         self.root = [_Terms(forbid=own - lasting) for own, lasting in zip(offered, self.offered, strict=True)]
-        self._all, self._forced = offered, frozenset(place.id for place in Problem(network, study).forced)
+        last = Problem(network, self.studies[-1])
+        self._all, self._forced = offered, frozenset(place.id for place in last.forced)
+        self._base_charge = last.base_charge
         self.best, self.value, self._solved = list[Result](), math.inf, dict[tuple, Result]()
 
     def _offered(self, year: int) -> frozenset[str]:
@@ -140,24 +150,33 @@ class _Search:
             ) from error
         return frozenset(place.id for place in problem.candidates)
 
-    @property
-    def _left_s(self) -> float:
-        if self.interrupted:
-            return 0.0
-        return (
-            math.inf if self._limit_s is None else max(0.97 * self._limit_s - (working_seconds() - self.started_s), 0.0)
-        )
+    def _watch(self, progress: Progress) -> None:
+        """Pass the news on, and note when the first solve has more than a trivial bound."""
+        if not self._solved and (progress.lower_bound or 0.0) > self._base_charge:
+            self._first_bound_s = min(self._first_bound_s, progress.seconds)
+        if self._options.progress:
+            self._options.progress(progress)
 
-    def _solve(self, year: int, terms: _Terms, limit_s: float) -> Result:
+    def _has_time_for(self, solves: int) -> bool:
+        return self._clock.remaining_s > solves * _USEFUL_TIMES * self._first_bound_s
+
+    def _time_s(self, share: float, solves: int, done: int) -> float:
+        """Return the time for the next of these solves, which divide this share. It is a useful time if that can be."""
+        left_s = self._clock.remaining_s
+        part_s = left_s * share / (solves - share * done)
+        return min(max(part_s, _USEFUL_TIMES * self._first_bound_s), left_s / (solves - done))
+
+    def _solve(self, year: int, terms: _Terms, time_s: float) -> Result:
         if (year, terms) not in self._solved:
             study, offered = self.studies[year], self._all[year]
             force, forbid = sorted(terms.force - self._forced), sorted(terms.forbid & offered)
             study = replace(study, force=[*study.force, *force], forbid=[*study.forbid, *forbid])
-            limit = None if limit_s == math.inf else limit_s
-            result = solve(
-                self.network, budget=self.limits[year], study=study, method="exact", time_limit_s=limit, **self._options
-            )
-            self.interrupted |= result.interrupted
+            limit_s = None if self._options.time_limit_s is None else time_s
+            with self._clock.limited_to(search_limit_s(limit_s, len(self.network.buses))) as clock:
+                simulator = Simulator(question(self.network, study, None, self.limits[year]), clock.flag)
+                run = Run(simulator, replace(self._options, time_limit_s=limit_s, progress=self._watch), clock)
+                prove(run, None, "any")
+                result = run.result("exact")
             # Its scoring holds a whole simulator, so only the figures of the result are kept.
             vars(result).update(after=result.after, _places=result._places)
             del vars(result)["_scoring"]
@@ -168,17 +187,27 @@ class _Search:
         return math.fsum(weight * value for weight, value in zip(self.weights, values, strict=True))
 
     def run(self, gap: float) -> float:
-        """Returns the bound. The first programme is that of solving year by year."""
-        years, numbers = len(self.limits), count()
-        each_s = self._left_s * (_ROOT_SHARE if years > 1 else 1) / years
-        results = [self._solve(year, terms, min(each_s, self._left_s)) for year, terms in enumerate(self.root)]
-        bounds = [result.lower_bound or 0.0 for result in results]
-        for rank, anchor in enumerate(dict.fromkeys([0, years - 1, years // 2, *range(years)])):
-            if not rank or (self._left_s and self.value * (1 - gap) > self._sum(bounds)):
-                self._solve_outwards(anchor, results[anchor], self._left_s / (2 * years))
+        """Return the bound. The first programme comes before it, since the time may not be enough for both."""
+        last = len(self.limits) - 1
+        alone = {last: self._solve(last, self.root[last], (_LAST_YEAR_SHARE if last else 1) * self._clock.remaining_s)}
+        self._first_bound_s = min(self._first_bound_s, alone[last].seconds)
+        self._solve_outwards(last, alone[last], _BACKWARDS_SHARE)
+        for year in takewhile(lambda _: self._has_time_for(1), range(last)):
+            time_s = max(self._time_s(_BOUNDS_SHARE, last, year), _USEFUL_TIMES * self._first_bound_s)
+            alone[year] = self._solve(year, self.root[year], time_s)
+        bounds = [alone[year].lower_bound or 0.0 if year in alone else 0.0 for year in range(last + 1)]
+        if len(alone) <= last:
+            return self._sum(bounds)
+        root = _Node(self._sum(bounds), 0, self.root, [alone[year] for year in sorted(alone)], bounds)
+        for anchor in dict.fromkeys([0, last // 2, *range(last)]):
+            if self._has_time_for(last) and self.value * (1 - gap) > root.bound:
+                self._solve_outwards(anchor, alone[anchor], _OUTWARDS_SHARE)
+        return self._branch(root, gap)
 
-        waiting, reached = [_Node(self._sum(bounds), next(numbers), self.root, results, bounds)], math.inf
-        while waiting and waiting[0].bound < self.value * (1 - gap) and self._left_s:
+    def _branch(self, root: _Node, gap: float) -> float:
+        """Branch where the years' plans do not nest, and return the bound."""
+        waiting, reached, numbers = [root], math.inf, count(1)
+        while waiting and waiting[0].bound < self.value * (1 - gap) and self._has_time_for(2):
             node = heapq.heappop(waiting)
             plans = [{*result.switches} for result in node.results]
             dropped = [(year, min(one - later)) for year, (one, later) in enumerate(pairwise(plans)) if one - later]
@@ -192,26 +221,29 @@ class _Search:
         return min(reached, waiting[0].bound if waiting else math.inf)
 
     def _child(self, node: _Node, terms: list[_Terms], number: int) -> _Node | None:
-        """None if its terms allow no plan. A year whose plan keeps them is not solved again."""
+        """None if its terms allow no plan. A year is solved again if its plan breaks them and there is time."""
         results, bounds = list(node.results), list(node.bounds)
         for year, own in enumerate(terms):
-            if not own.force <= {*results[year].switches} or own.forbid & {*results[year].switches}:
+            plan = {*results[year].switches}
+            if (not own.force <= plan or own.forbid & plan) and self._has_time_for(1):
                 try:
-                    results[year] = self._solve(year, own, self._left_s / (2 * len(terms)))
+                    results[year] = self._solve(year, own, self._time_s(1 / (2 * len(terms)), 1, 0))
                 except InputError:
                     return None
                 bounds[year] = max(bounds[year], results[year].lower_bound or 0.0)
         return _Node(self._sum(bounds), number, terms, results, bounds)
 
-    def _solve_outwards(self, anchor: int, result: Result, each_s: float) -> None:
+    def _solve_outwards(self, anchor: int, result: Result, share: float) -> None:
         """Later years add to this year's plan, and earlier years choose among it."""
-        results = {anchor: result}
-        for year in range(anchor + 1, len(self.limits)):
-            terms = self.root[year]._replace(force=frozenset(results[year - 1].switches))
-            results[year] = self._solve(year, terms, min(each_s, self._left_s))
-        for year in range(anchor - 1, -1, -1):
-            forbid = self.root[year].forbid | (self.offered[year] - {*results[year + 1].switches})
-            results[year] = self._solve(year, _Terms(forbid=forbid), min(each_s, self._left_s))
+        results, others = {anchor: result}, [*range(anchor + 1, len(self.limits)), *range(anchor - 1, -1, -1)]
+        for done, year in enumerate(others):
+            if self.best and self._clock.expired:
+                return
+            if year > anchor:
+                terms = self.root[year]._replace(force=frozenset(results[year - 1].switches))
+            else:
+                terms = _Terms(forbid=self.root[year].forbid | (self.offered[year] - {*results[year + 1].switches}))
+            results[year] = self._solve(year, terms, self._time_s(share, len(others), done))
         self._offer([results[year] for year in sorted(results)])
 
     def _offer(self, results: list[Result]) -> None:

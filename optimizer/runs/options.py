@@ -52,9 +52,13 @@ class Options:
         return "iscpr" if method.lower() == "iscpr" else heuristic_named(method.lower(), self.alpha, self.beta)
 
 
-def clock_for(time_limit_s: float | None, buses: int) -> Clock:
-    """It runs out a little early, to leave time for scoring the plan and its indices."""
+def search_limit_s(time_limit_s: float | None, buses: int) -> float | None:
+    """A search ends a little early, to leave time for scoring the plan and its indices."""
     if time_limit_s is None:
-        return Clock()
+        return None
     reserve_s = max(0.02 * time_limit_s, min(0.08 * time_limit_s, 1.2)) + 1e-4 * buses
-    return Clock(time_limit_s - min(0.3 * time_limit_s, reserve_s))
+    return time_limit_s - min(0.3 * time_limit_s, reserve_s)
+
+
+def clock_for(time_limit_s: float | None, buses: int) -> Clock:
+    return Clock(search_limit_s(time_limit_s, buses))

@@ -1,5 +1,7 @@
 """Commands that do many scores or solves keep one time limit. Time is simulated: it passes only with their work."""
 
+import _thread
+import sys
 import time
 from dataclasses import replace
 
@@ -7,7 +9,7 @@ import pytest
 from factories import random_network
 from test_stages import weak_tie
 
-from switchopt import Device, Study, assess, evaluate, sensitivity, solve
+from switchopt import Device, Study, assess, evaluate, schedule, sensitivity, solve
 from switchopt.models.clock import Clock
 from switchopt.models.simulator import settings
 from switchopt.models.simulator.engine import Simulator
@@ -128,3 +130,31 @@ def test_a_sample_fails_if_its_time_ends_before_the_plan_is_scored(tune, monkeyp
     monkeypatch.setattr(scorer, "_last_scoring_s", lambda *_: 0)
     found = sensitivity(weak_tie(), switches=solve(weak_tie(), 4, method="greedy").switches, samples=2)
     assert (found.samples, [cause[:14] for _, cause in found.failed]) == ((), ["the time limit"] * 2)
+
+
+@pytest.mark.parametrize(("limit_s", "solves", "has_every_bound"), [(0, 4, False), (72, 5, False), (300, 7, True)])
+def test_a_schedule_finds_a_programme_first_and_begins_no_solve_that_it_has_no_time_for(
+    ticking, limit_s, solves, has_every_bound
+):
+    asked = {"network": "b4", "budgets": [1] * 4, "study": Study(switch_cost=1), "gap": 0.5}
+    whole = schedule(**asked, time_limit_s=None)
+    ends_s = ticking(sys.modules[schedule.__module__], "Simulator", 10)
+    found = schedule(**asked, time_limit_s=limit_s)
+    assert (len(found.years), len(ends_s) - 1) == (4, solves)
+    assert (found.lower_bound == pytest.approx(whole.lower_bound)) == has_every_bound
+    assert found.lower_bound <= whole.lower_bound * (1 + 1e-9)
+
+
+def test_ctrl_c_between_the_solves_of_a_schedule_returns_the_programme(monkeypatch):
+    search = sys.modules[schedule.__module__]._Search
+    offer = search._offer
+
+    def interrupted(self, results):
+        offer(self, results)
+        _thread.interrupt_main()
+        while not self._clock.expired:
+            time.sleep(0.01)
+
+    monkeypatch.setattr(search, "_offer", interrupted)
+    found = schedule("b4", [1, 1, 1], study=Study(switch_cost=1))
+    assert (found.interrupted, [len(year.added) for year in found.years]) == (True, [1, 1, 1])
