@@ -34,11 +34,7 @@ def prove(run: Run, warm_start: WarmStart, route: str, groundwork: Groundwork | 
     if route == "feeders" and not _splits_by_feeder(problem):
         raise InputError("the route feeders takes no catalogue and no cost of interruptions; use any, stages or faults")
     by_stage = route == "stages" or (route == "any" and _needs_stages(run.simulator))
-    is_brief = by_stage and warm_start is None and run.options.starts is None
-    if is_brief and not is_small(run.simulator):
-        run.start_bare()  # The split by stage has a better plan sooner than any heuristic.
-    else:
-        run.warm_up(warm_start, _warm_share(run.clock.limit_s, is_brief), SETTINGS.warm_starts, _first_heuristic(run))
+    _find_first_plan(run, warm_start, is_brief=by_stage and warm_start is None and run.options.starts is None)
     tracker.prove(problem.base_charge, TRIVIAL_BOUND)
     if _has_one_plan(problem):
         tracker.prove(run.scorer.least_value(tracker.incumbent.plan), ONLY_PLAN)
@@ -52,6 +48,17 @@ def prove(run: Run, warm_start: WarmStart, route: str, groundwork: Groundwork | 
     if not tracker.is_closed:
         reason = "interrupted" if run.clock.interrupted else "time ran out" if run.clock.expired else None
         run.notes.append(f"the gap is still open: {reason or 'the proof met its limits on memory or restoration work'}")
+
+
+def _find_first_plan(run: Run, warm_start: WarmStart, *, is_brief: bool) -> None:
+    """Offer a first plan. That `is_brief` where the split by stage follows, and the user has asked for no start."""
+    share = _warm_share(run.clock.limit_s, is_brief)
+    if not is_brief or is_small(run.simulator):
+        run.warm_up(warm_start, share, SETTINGS.warm_starts, _first_heuristic(run))
+    elif len(run.problem.candidates) <= SETTINGS.shortlist_candidates:
+        run.warm_up(None, share, SETTINGS.fresh_starts)  # Its starts are quick among so few, even on large feeders.
+    else:
+        run.start_bare()  # The split by stage has a better plan sooner than any heuristic.
 
 
 def _run_splits(run: Run, route: str, groundwork: Groundwork, *, by_stage: bool) -> None:

@@ -9,6 +9,7 @@ class Settings(NamedTuple):
     warm_share: float = 0.12  # and at most this share of the time.
     brief_warm_s: tuple[float, float] = (0.3, 1.8)  # Before the split by stage, that time lies between these,
     most_warm_share: float = 0.6  # but within this share.
+    shortlist_candidates: int = 100  # With no more than these, the heuristic comes first on large feeders too.
     short_limit: float = 8.0  # A heuristic stands by if no more than this many times the time so far is left.
     wide_candidates: int = 500  # With more candidates than this,
     wide_feeders: int = 5  # and more feeders than this, a rough plan is enough for the split by feeder.

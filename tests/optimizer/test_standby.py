@@ -19,6 +19,7 @@ STUDY = Study(placement="upstream", v_min_pu=0.95)
 @pytest.fixture(autouse=True)
 def every_feeder_is_large(tune):
     tune(settings, large_group_buses=0)
+    tune(exact_settings, shortlist_candidates=0)
 
 
 @pytest.mark.parametrize("jobs", [1, 2])
@@ -49,3 +50,11 @@ def test_the_plan_has_devices_if_the_time_ends_while_the_first_search_is_set_up(
     result = solve(weak_tie(), budget=4, study=replace(STUDY, switch_cost=1), time_limit_s=1000)
     assert len(result.switches) == 4
     assert result.value < 0.8 * evaluate(weak_tie(), study=STUDY).eens_kwh
+
+
+def test_among_few_candidates_the_plan_is_as_good_as_iscprs_before_the_split_is_set_up(tune):
+    tune(exact_settings, shortlist_candidates=100)
+    news = []
+    solve(weak_tie(), 4, study=STUDY, method="exact", route="stages", progress=news.append)
+    first = next(own.best for own in news if own.phase == "bounding by stage")
+    assert first == pytest.approx(solve(weak_tie(), 4, study=STUDY, method="iscpr").value)
