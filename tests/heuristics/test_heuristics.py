@@ -175,6 +175,14 @@ def test_a_construction_without_time_spends_little_on_restorations_however_many_
     assert 0 < search._state.evaluator.restorer.meter["work"] < 1.1 * SETTINGS.most_late_work
 
 
+def test_load_flows_count_as_late_work_although_the_steps_of_a_restoration_leave_them_out():
+    network = rural_network(Rural(5, feeders=4, ties=4, drop_pu=0.12, capacitors=2, buses=500))
+    search = Search(Simulator(Problem(network, Study(v_min_pu=0.93), 450)), np.ones(1, np.uint8))
+    complete(search, (), 0, improve=False)
+    meter = search._state.evaluator.restorer.meter
+    assert meter["late_work"] > SETTINGS.most_late_work > 2 * meter["work"] > 0
+
+
 @pytest.mark.parametrize("objective", ["eens", "saifi"])
 def test_a_construction_that_is_overdue_takes_the_rest_of_its_switches_without_values(objective):
     network = rural_network(Rural(2, feeders=1, ties=1, drop_pu=0.12, buses=4000))

@@ -24,6 +24,7 @@ class Tree(Record):
     is_inductive: int  # whether that group is
     live_count: int  # the nodes before the restored ones
     count: int
+    tested_nodes: int  # in all tests since the last restoration began
 
 
 class Sensitivity(Record):
@@ -168,6 +169,7 @@ def start_tree(flow: Flow, feeder: int, level: int, group: int, dark_bus: int, e
 @inner_kernel
 def passes(flow: Flow, credit_kvar: float) -> bool:
     """Test whether the tree keeps the limits. A `credit_kvar` that is not negative asks for the optimistic flow."""
+    flow.tree.tested_nodes += flow.tree.count
     mode = INDUCTIVE_TEST if flow.tree.is_inductive else OPTIMISTIC if credit_kvar >= 0 else TEST
     return run_sweeps(flow.nodes, flow.tree.count, mode, credit_kvar if mode == OPTIMISTIC else 0.0)
 

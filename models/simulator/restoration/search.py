@@ -208,6 +208,14 @@ def _restore_by_search(restorer: Restorer) -> None:
 
 
 @inner_kernel
+def _count_late_flows(restorer: Restorer) -> None:
+    """Count the load flows of the last restoration if the time is up. With capacitors, they far outweigh its steps."""
+    tree = restorer.flow.tree
+    restorer.meter.late_work += tree.tested_nodes if restorer.stop[0] else 0
+    tree.tested_nodes = 0
+
+
+@inner_kernel
 def _takes_on_late(restorer: Restorer) -> bool:
     """Count a restoration that is asked for after the time limit, and return whether it can still be afforded."""
     feeder = feeder_of(restorer.area)
@@ -222,6 +230,7 @@ def restore_optimally(restorer: Restorer, top: int) -> float:
     start_outage(restorer, top)
     if not sector.on_spine:
         return 0.0
+    _count_late_flows(restorer)
     if restorer.stop[0] and not _takes_on_late(restorer):
         found.most, found.is_cut_short = sector.subtree_worth, 1
         return 0.0
