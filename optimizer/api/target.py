@@ -121,8 +121,8 @@ class _BudgetSearch:
         """Return the bound from one pass of the split by stage in which devices are free, or not to be had."""
         relaxation = self.simulator.shared(Relaxation)
         prices = np.full(len(relaxation.sharing.candidate_of), price)
-        free = relaxation.solve(range(relaxation.count), prices, self.clock.flag, accuracy)
-        return max(free.value, 0.0) + self.simulator.problem.base_charge
+        solution = relaxation.solve(range(relaxation.count), prices, self.clock.flag, accuracy)
+        return max(solution.value, 0.0) + self.simulator.problem.base_charge
 
     def _next_amount(self) -> float | None:
         """The middle of the wider of the spans between the bound or the best plan and the budgets left undecided."""
