@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field, replace
+from itertools import accumulate
 from typing import Any
 
 from switchopt.exact.groundwork import Groundwork
@@ -131,7 +132,10 @@ def _problems_up_to(last: Problem, step: float | None) -> list[Problem]:
 def _trace(simulator: Simulator, problems: Sequence[Problem], options: Options, clock: Clock) -> list[Point]:
     groundwork = Groundwork(simulator)
     points: list[Point] = []
-    for problem, result in zip(problems, _solve_each(groundwork, problems, options, clock), strict=True):
+    results = _solve_each(groundwork, problems, options, clock)
+    if problems[-1].budget is not None:  # A larger budget also allows the plan of a smaller one.
+        results = list(accumulate(results, _better))
+    for problem, result in zip(problems, results, strict=True):
         # The prices found for any budget give a bound for every other.
         by_prices = problem.true_bound(groundwork.price_lines.bound_for(problem))
         bound = min(max(result.lower_bound or 0.0, by_prices), result.value)
@@ -164,12 +168,12 @@ def _solve_each(groundwork: Groundwork, problems: Sequence[Problem], options: Op
                 if earlier:
                     run.tracker.prove(earlier.lower_bound or 0.0, earlier.bound_source or "")
                 prove(run, switches if portion.expired or earlier else None, "any", groundwork)
-                found[point] = _better(run.result("auto"), earlier)
+                found[point] = _better(earlier, run.result("auto"))
     return list(found.values())
 
 
-def _better(later: Result, earlier: Result | None) -> Result:
-    """Return the better plan with the later bound. A second run may have too little time to score its plan well."""
+def _better(earlier: Result | None, later: Result) -> Result:
+    """Return the better plan with the later bound. The later run may have had too little time to score its plan."""
     if earlier is None or later.value <= earlier.value:
         return later
     return earlier._with(lower_bound=min(later.lower_bound or 0.0, earlier.value))

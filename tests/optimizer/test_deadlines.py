@@ -9,7 +9,7 @@ import pytest
 from factories import random_network
 from test_stages import weak_tie
 
-from switchopt import Device, Study, assess, evaluate, schedule, sensitivity, solve
+from switchopt import Device, Study, assess, curve, evaluate, schedule, sensitivity, solve
 from switchopt.models.clock import Clock
 from switchopt.models.simulator import settings
 from switchopt.models.simulator.engine import Simulator
@@ -158,3 +158,16 @@ def test_ctrl_c_between_the_solves_of_a_schedule_returns_the_programme(monkeypat
     monkeypatch.setattr(search, "_offer", interrupted)
     found = schedule("b4", [1, 1, 1], study=Study(switch_cost=1))
     assert (found.interrupted, [len(year.added) for year in found.years]) == (True, [1, 1, 1])
+
+
+def test_a_curve_over_money_does_not_rise_where_time_has_spoilt_a_score(monkeypatch):
+    result = run.Run.result
+
+    def spoilt(own, method):
+        found = result(own, method)
+        return found._with(value=2 * found.value) if own.problem.budget == 2 else found
+
+    monkeypatch.setattr(run.Run, "result", spoilt)
+    points = curve("b4", budget=3, step=1, study=Study(switch_cost=1)).points
+    assert (points[2].switches, points[2].gain, points[2].cost) == (points[1].switches, 0, 1)
+    assert points[3].value < points[2].lower_bound < points[2].value
