@@ -171,3 +171,9 @@ def test_a_curve_over_money_does_not_rise_where_time_has_spoilt_a_score(monkeypa
     points = curve("b4", budget=3, step=1, study=Study(switch_cost=1)).points
     assert (points[2].switches, points[2].gain, points[2].cost) == (points[1].switches, 0, 1)
     assert points[3].value < points[2].lower_bound < points[2].value
+
+
+def test_the_tables_of_a_schedule_need_no_further_score(monkeypatch):
+    found = schedule("b4", [1, 1], study=Study(switch_cost=1))
+    monkeypatch.setattr(Simulator, "__init__", lambda *_: pytest.fail("a score has no time limit here"))
+    assert [row["year"] for row in found.tables()["programme"]] == [1, 2]
