@@ -61,7 +61,7 @@ def report(
             money = inputs.saved_budget if budget is None else budget
             result = switchopt.assess(inputs.network, inputs.switches, budget=money, **given)
     found, risks = None, switchopt.risks(result, **of_risks) if of_risks else None
-    if samples:
+    if samples and not result.interrupted:
         with counting() as count:
             asked: dict[str, Any] = {
                 "switches": result.switches,
@@ -72,6 +72,9 @@ def report(
             found = switchopt.sensitivity(
                 inputs.network, samples=samples, jobs=given["jobs"], progress=count, **asked, **spreads
             )
+
+    if result.interrupted or (found and found.interrupted):
+        curve_time_limit = 0
 
     def write_page(path: str) -> None:
         with watching(None) as progress:

@@ -4,6 +4,7 @@ import _thread
 import sys
 import time
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 from factories import random_network
@@ -177,3 +178,13 @@ def test_the_tables_of_a_schedule_need_no_further_score(monkeypatch):
     found = schedule("b4", [1, 1], study=Study(switch_cost=1))
     monkeypatch.setattr(Simulator, "__init__", lambda *_: pytest.fail("a score has no time limit here"))
     assert [row["year"] for row in found.tables()["programme"]] == [1, 2]
+
+
+@pytest.mark.parametrize("interrupted", [False, True])
+def test_a_report_starts_no_further_search_after_ctrl_c(cli, monkeypatch, interrupted):
+    monkeypatch.setattr(
+        "switchopt.solve", lambda *given, **named: solve(*given, **named)._with(interrupted=interrupted)
+    )
+    assert cli("report b4 -k 2 --samples 2 -o page.html").status == 0
+    page = Path("page.html").read_text()
+    assert ["larger budget" in page, "chosen-again" in page] == [not interrupted] * 2
