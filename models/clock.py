@@ -99,17 +99,22 @@ class Clock:
         Python handles signals only between statements of the main thread, so the job gets another.
         """
         outcome: Future[T] = Future()
+        is_guarded = threading.Event()  # The job waits for this, so that no Ctrl-C finds it running outside the try.
 
         def work() -> None:
+            is_guarded.wait()
             try:
                 outcome.set_result(job())
             except BaseException as error:
                 outcome.set_exception(error)
 
         threading.Thread(target=work, daemon=True).start()
-        while not outcome.done():
+        while True:
             try:
-                wait([outcome], timeout=0.2)
+                is_guarded.set()
+                while not outcome.done():
+                    wait([outcome], timeout=0.2)
+                break
             except KeyboardInterrupt:
                 if self.interrupted:
                     raise

@@ -2,6 +2,7 @@
 
 import _thread
 import sys
+import threading
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -188,3 +189,20 @@ def test_a_report_starts_no_further_search_after_ctrl_c(cli, monkeypatch, interr
     assert cli("report b4 -k 2 --samples 2 -o page.html").status == 0
     page = Path("page.html").read_text()
     assert ["larger budget" in page, "chosen-again" in page] == [not interrupted] * 2
+
+
+def test_ctrl_c_at_the_very_start_of_a_job_stops_its_clock(monkeypatch):
+    clock, start = Clock(), threading.Thread.start
+    monkeypatch.setattr(threading.Thread, "start", lambda thread: (start(thread), time.sleep(0.1)))
+
+    def job():
+        _thread.interrupt_main()
+        while not clock.expired:
+            time.sleep(0.01)
+        return "its best"
+
+    try:
+        assert (clock.run(job), clock.interrupted) == ("its best", True)
+    except KeyboardInterrupt:
+        clock.stop()
+        pytest.fail("Ctrl-C got past the clock")
