@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
@@ -18,6 +19,12 @@ from switchopt.models.simulator.grid.records import Branch, Grid
 SLACK = 1e-9  # relative: a limit that is met exactly is not broken
 
 Feed = tuple[int, int, int]  # a bus, the bus that feeds it, and the line between them
+Feeds = Sequence[Feed] | np.ndarray
+
+
+def as_rows(feeds: Feeds) -> np.ndarray:
+    """Return an array with a row for each feed."""
+    return feeds if isinstance(feeds, np.ndarray) else np.fromiter(chain.from_iterable(feeds), int).reshape(-1, 3)
 
 
 @dataclass(frozen=True)
@@ -62,18 +69,19 @@ class Electrics:
         """Return the same with the loads times this scale."""
         return replace(self, kw=self.kw * load_scale, kvar=self.kvar * load_scale)
 
-    def branches_of(self, feeds: Sequence[Feed]) -> np.ndarray:
+    def branches_of(self, feeds: Feeds) -> np.ndarray:
         """Return the branch of each feed, which is its line in the direction of the flow."""
-        _, tails, lines = np.array(feeds, int).reshape(-1, 3).T
+        _, tails, lines = as_rows(feeds).T
         return 2 * lines + (self.first_end[lines] != tails)
 
-    def load_flow(self, source: int, feeds: Sequence[Feed]) -> Records[Node] | None:
+    def load_flow(self, source: int, feeds: Feeds) -> Records[Node] | None:
         """Return the solved nodes, the source first and then one for each feed, or None if the sweep diverges."""
-        node_of = {bus: node for node, bus in enumerate([source, *(feed[0] for feed in feeds)])}
-        buses, branches = list(node_of), self.branches[self.branches_of(feeds)]
-        nodes = Node.zeros(len(buses))
+        rows = as_rows(feeds)
+        buses, branches = np.append(source, rows[:, 0]), self.branches[self.branches_of(rows)]
+        nodes, node_of = Node.zeros(len(buses)), np.zeros(len(self.kw), int)
+        node_of[buses] = np.arange(len(buses))
         nodes["kw"], nodes["kvar"] = self.kw[buses], self.kvar[buses]
-        nodes["parent"][1:] = [node_of[feed[1]] for feed in feeds]
+        nodes["parent"][1:] = node_of[rows[:, 1]]
         for name in Branch.__annotations__:
             nodes[name][1:] = branches[name]
         nodes["v2"][0] = self.v_set_pu[source] ** 2

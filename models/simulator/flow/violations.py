@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from switchopt.instances.network import Network
-from switchopt.models.simulator.flow.normal_state import Feed, LevelState, normal_feeds
+from switchopt.models.simulator.flow.normal_state import Feed, LevelState, as_rows, normal_feeds
 
 
 @dataclass(frozen=True)
@@ -64,12 +64,12 @@ class Replay:
         return sorted(found, key=lambda violation: -abs(violation.value / violation.limit - 1))
 
     def _violations_under(self, source: int, feeds: list[Feed]) -> list[Violation]:
-        network, limits = self.network, self.limits
-        nodes = self.electrics.load_flow(source, feeds)
+        network, limits, rows = self.network, self.limits, as_rows(feeds)
+        nodes = self.electrics.load_flow(source, rows)
         if nodes is None:
             return [Violation("collapse", network.buses[source].id, 0.0, 1.0)]
-        buses, _, lines = np.array(feeds, int).reshape(-1, 3).T
-        amps = np.sqrt(nodes["current2"][1:]) / self.electrics.kva_per_amp[self.electrics.branches_of(feeds)]
+        buses, _, lines = rows.T
+        amps = np.sqrt(nodes["current2"][1:]) / self.electrics.kva_per_amp[self.electrics.branches_of(rows)]
         v_pu, kva = np.sqrt(nodes["v2"][1:]), float(np.hypot(nodes[0]["flow_kw"], nodes[0]["flow_kvar"]))
         found = [
             Violation("current", network.lines[lines[at]].id, float(amps[at]), float(limits.ampacity_a[lines[at]]))
