@@ -63,10 +63,10 @@ class Search:
     ('S3', 'S5')
     """
 
-    def __init__(self, simulator: Simulator, stop_flag: np.ndarray, *, estimates: bool = True) -> None:
+    def __init__(self, simulator: Simulator, stop_flag: np.ndarray) -> None:
         self._simulator = simulator
         self._problem = problem = simulator.problem
-        evaluator, count = simulator.search_evaluator(stop_flag, estimates=estimates), len(problem.candidates)
+        evaluator, count = simulator.search_evaluator(stop_flag, estimates=True), len(problem.candidates)
         exclusions = moves.Exclusion.zeros(len(problem.exclusions))
         exclusions["most"] = [most for _, most in problem.exclusions]
         pairs = sorted((index, row) for row, (members, _) in enumerate(problem.exclusions) for index in members)

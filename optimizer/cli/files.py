@@ -73,9 +73,6 @@ def report(
                 inputs.network, samples=samples, jobs=given["jobs"], progress=count, **asked, **spreads
             )
 
-    if result.interrupted or (found and found.interrupted):
-        curve_time_limit = 0
-
     def write_page(path: str) -> None:
         with watching(None) as progress:
             switchopt.write_report(

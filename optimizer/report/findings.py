@@ -1,13 +1,8 @@
 """What the report says about a plan beyond its indices: every fault's story, and what follows from them."""
 
 from collections import defaultdict
-from dataclasses import replace
 from typing import Any
 
-from switchopt.heuristics.search import Search
-from switchopt.instances.question.problem import Problem
-from switchopt.models.clock import Clock
-from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.plan.cases import Isolation
 from switchopt.models.simulator.plan.explain import Restoration, explain_stage
 from switchopt.models.simulator.plan.outages import FeederOutages, Outages
@@ -88,13 +83,3 @@ class Stories:
             for (kind, element), kwh in sorted(self._blocked_kwh.items(), key=lambda item: -item[1])
             if kwh > 0
         ]
-
-
-def worth_of_switches(result: Result) -> dict[str, float]:
-    """How much the EENS, or the SAIDI or SAIFI if that is the objective, would rise without each switch."""
-    objective: Any = "eens" if result.study.objective == "cost" else result.study.objective
-    study = replace(result.study, objective=objective, force=(), forbid=(), max_in_series=None)
-    problem = Problem(result.network, study, also=result.switches, given=True)
-    search = Search(Simulator(problem), Clock().flag, estimates=False)
-    search._load(problem.plan_of(result.switches))
-    return {switch: round(search.change(remove=switch), 9) + 0.0 for switch in result.switches}

@@ -17,22 +17,26 @@ from switchopt.instances.files import PathLike, check_writable, write_text
 from switchopt.instances.question.places import place_of
 from switchopt.instances.question.problem import Problem
 from switchopt.instances.question.study import check_number
+from switchopt.models.clock import Clock
 from switchopt.report.basis import settings_in_words
 from switchopt.report.chart import curve_svg
-from switchopt.report.findings import Stories, worth_of_switches
+from switchopt.report.findings import Stories
 from switchopt.report.gains import Frame, gains_html, gains_table
 from switchopt.report.layout import Drawing, drawings, lying_down
 from switchopt.report.questions import programme_html, risks_html, section, worst_served_html
 from switchopt.report.tables import Tables, shown
+from switchopt.report.worth import worth_of_switches
 from switchopt.results.display import INDEX_NAMES, Table
 from switchopt.results.result import Result
 from switchopt.results.risks import Risks
 from switchopt.results.schedule import Schedule
 from switchopt.results.sensitivity import Sensitivity
 from switchopt.results.wording import KIND_WORDS, calibrated_to, instruction, label, placeholders, rounded
+from switchopt.runs.options import Options
 
 _CURVE_POINTS = 24
 _MOST_LISTED = 40
+_WORTH_AFTER_INTERRUPT_S = 1.0
 _ON_LIMITS = (
     "<p class='muted'>The energy of the next section that each limit keeps off. Behind one there may be another.</p>"
 )
@@ -53,7 +57,8 @@ def write_report(
     failed, who gains, what remains, the budget curve, and what it all rests on.
 
     A time limit of 0 leaves the curve out. A `sensitivity` and the `risks` of the same plan each get a section, and
-    so does the programme of a `Schedule`.
+    so does the programme of a `Schedule`. After Ctrl-C, here or in the search for the plan, the page leaves out
+    the curve and the worth of those devices that would take long.
     """
     check_writable(path)
     check_number("the curve's time limit", curve_time_limit_s)
@@ -62,14 +67,19 @@ def write_report(
         raise InputError("the risks are those of another plan")
     if sensitivity and set(sensitivity.switches) != set(result.switches):
         raise InputError("the sensitivity is that of another plan")
+    answer, threads = schedule or result, Options(jobs=jobs).threads
+    is_hurried = answer.interrupted or bool(sensitivity and sensitivity.interrupted)
+    with Clock(_WORTH_AFTER_INTERRUPT_S if is_hurried else None) as clock:
+        worth = clock.run(lambda: worth_of_switches(result, clock, threads))
+    has_curve = curve_time_limit_s and not (schedule or is_hurried or clock.interrupted)
+    budget_curve = _curve(result, curve_time_limit_s, jobs, progress) if has_curve else None
     network, stories, tables, after = result.network, Stories(result), Tables(result._noun), result.after.tables()
-    budget_curve = _curve(result, curve_time_limit_s, jobs, progress) if curve_time_limit_s and not schedule else None
     views = drawings(network)
     turned = lying_down(views["map"]) if "map" in views else None
     views |= {"map": turned} if turned else {}
     faults = [row | {"temporary": row["temporary"] or None} for row in _named(result, after["faults"])]
     frame = Frame(network, next(iter(views.values())), is_map="map" in views, is_turned=bool(turned))
-    answer, limits = schedule or result, stories.bottlenecks()
+    limits = stories.bottlenecks()
     warnings = "".join(f"<li>{escape(warning)}</li>" for warning in network.warnings)
     fields = {
         "title": escape(f"{len(result.switches)} {result._noun} for {network.name}"),
@@ -81,7 +91,7 @@ def write_report(
         "notes": "".join(f"<p class='note'>Note: {escape(note)}.</p>" for note in result.notes),
         "programme": programme_html(schedule, frame, tables) if schedule else "",
         "risks": worst_served_html(result, tables) + (risks_html(risks, tables) if risks else ""),
-        "switches": _devices_section(result, tables),
+        "switches": _devices_section(result, worth, tables),
         "sensitivity": _sensitivity_section(result, sensitivity, tables) if sensitivity else "",
         "gains": gains_html(result, frame) + tables.html("gains", gains_table(result)),
         "faults": tables.html("faults", faults, hide=("id", "element"), attributes=_fault_attributes),
@@ -153,14 +163,16 @@ def _plan_in_short(result: Result) -> str:
     return " ".join(sentences)
 
 
-def _devices_section(result: Result, tables: Tables) -> str:
-    worth, key, found = worth_of_switches(result), _WORTH_KEYS.get(result.study.objective, "worth_kwh"), result.tables()
+def _devices_section(result: Result, worth: dict[str, float | None], tables: Tables) -> str:
+    key, found = _WORTH_KEYS.get(result.study.objective, "worth_kwh"), result.tables()
     rows = [
         {"what_to_do": instruction(result.network, place)} | row | {key: worth[place.id]}
         for place, row in zip(result._places, found["switches"], strict=True)
     ]
     hidden = ("from", "to", "on", "action", "at", "item", "name")
-    html = tables.html("switches", sorted(rows, key=lambda row: -row[key]), _MOST_LISTED, hidden)
+    html = tables.html("switches", sorted(rows, key=lambda row: -(row[key] or 0.0)), _MOST_LISTED, hidden)
+    if missing := sum(own is None for own in worth.values()):
+        html += f"<p class='note'>Note: Ctrl-C left no time to find the worth of {missing:,} of them.</p>"
     if "shopping_list" in found:
         html += "<h3>The shopping list</h3>" + tables.html("shopping-list", found["shopping_list"], _MOST_LISTED)
     return html
