@@ -9,7 +9,6 @@ from switchopt.instances.errors import InputError, some
 from switchopt.instances.network import Network
 from switchopt.instances.question.demand import Demand
 from switchopt.instances.question.study import check_number
-from switchopt.models.simulator.plan.restorations import Restorations
 from switchopt.models.simulator.plan.totals import Totals
 
 INDICES = ("saifi", "saidi_h", "eens_kwh")
@@ -39,9 +38,8 @@ class Events(NamedTuple):
     effects: np.ndarray
 
 
-def events_of(restorations: Restorations) -> Events:
+def events_of(totals: Totals, demand: Demand) -> Events:
     """Return the faults that cause an outage, at every level. Neighbours with the same effect are one event."""
-    totals, demand = Totals(restorations), restorations.simulator.problem.demand
     by_level, customers = [np.zeros((1, 4))], demand.customers.sum() or 1
     for number, level in enumerate(demand.levels):
         effects = totals.at_level(number).effects

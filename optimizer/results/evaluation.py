@@ -15,8 +15,9 @@ from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.plan.explain import Restoration, explain_stage
 from switchopt.models.simulator.plan.outages import Fault, Outages
 from switchopt.models.simulator.plan.restorations import USUAL_STEPS, Restorations
-from switchopt.results.bad_years import check_years, draw_years, drawing_s, events_of, outside_indices, spread_of
+from switchopt.results.bad_years import check_years, draw_years, drawing_s, outside_indices, spread_of
 from switchopt.results.failing_devices import Expectation, FailingDevices
+from switchopt.results.failure_scores import FailureScores
 from switchopt.results.indices import Evaluation
 from switchopt.results.scoring import Scoring, adding_up_s
 
@@ -66,12 +67,12 @@ def evaluate(
     def score(problem: Problem, plan: Plan, clock: Clock) -> Expectation:
         if failure_to_operate:
             new = problem.switches_of(plan)
-            failing = FailingDevices(problem, new, failure_to_operate, manual_switching_h, greedy=greedy, clock=clock)
-            found, events = failing.expect(int(seed), with_events=bool(years))
+            scores = FailureScores(problem, new, manual_switching_h, clock, greedy=greedy, with_events=bool(years))
+            found, events = FailingDevices(scores, failure_to_operate, len(network.buses)).expect(int(seed))
             return Expectation(replace(found, switches=tuple(place.id for place in new)), events)
         steps = USUAL_STEPS if time_limit_s is None else math.inf
-        restorations = Restorations(Simulator(problem, clock.flag), plan, greedy=greedy).solve(clock.flag, steps)
-        return Expectation(Scoring(restorations).evaluation, events_of(restorations) if years else None)
+        scoring = Scoring(Restorations(Simulator(problem, clock.flag), plan, greedy=greedy).solve(clock.flag, steps))
+        return Expectation(scoring.evaluation, scoring.events if years else None)
 
     def job(clock: Clock) -> Evaluation:
         problem, plan = problem_with(network, switches, study)

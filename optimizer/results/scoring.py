@@ -10,7 +10,7 @@ from switchopt.instances.network import Network
 from switchopt.instances.network.elements import HOURS_PER_YEAR
 from switchopt.models.simulator.plan.restorations import Restorations
 from switchopt.models.simulator.plan.totals import HOURS, OF_BUS, SUSTAINED, TEMPORARY, Totals
-from switchopt.results.bad_years import cemi
+from switchopt.results.bad_years import Events, cemi, events_of
 from switchopt.results.doubts import doubts_about
 from switchopt.results.indices import Evaluation, FaultLoss, Indices
 
@@ -76,7 +76,7 @@ class Scoring:
     def __init__(self, restorations: Restorations) -> None:
         self.restorations, self.simulator, self.plan = restorations, restorations.simulator, restorations.plan
         problem, in_doubt = self.simulator.problem, restorations.in_doubt()
-        demand, self._totals, self.cut_short = problem.demand, Totals(restorations), bool(in_doubt)
+        demand, self._totals = problem.demand, Totals(restorations)
         sums = _Sums(restorations, self._totals)
         charges = problem.base_charge + math.fsum(problem.charges[index] for index in self.plan)
         self.value = self.least = sums.for_hours + sums.for_interruptions + charges
@@ -98,6 +98,14 @@ class Scoring:
         for_hours = best.for_hours if counts_customers else sums.for_hours - demand.scale * missed_worth
         self.least = max(for_hours, 0.0) + best.for_interruptions + charges
         self.doubt_kwh = missed_worth if is_by_kw else float((sums.rows - best.rows)[_KWH].sum())
+
+    @property
+    def cut_short(self) -> bool:
+        return self.doubt_kwh is not None
+
+    @property
+    def events(self) -> Events:
+        return events_of(self._totals, self.simulator.problem.demand)
 
     @cached_property
     def feeder_values(self) -> list[float]:

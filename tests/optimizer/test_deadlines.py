@@ -1,6 +1,7 @@
 """Commands that do many scores or solves keep one time limit. Time is simulated: it passes only with their work."""
 
 import _thread
+import re
 import sys
 import threading
 import time
@@ -15,7 +16,7 @@ from switchopt import Device, Study, assess, curve, evaluate, schedule, sensitiv
 from switchopt.models.clock import Clock
 from switchopt.models.simulator import settings
 from switchopt.models.simulator.engine import Simulator
-from switchopt.results import bad_years, failing_devices
+from switchopt.results import bad_years, failure_scores
 from switchopt.runs import run, scorer
 
 
@@ -44,9 +45,9 @@ def with_remote_switches(count):
     return replace(network, devices=[Device(f"L{number}", "remote") for number in range(2, 2 + count)])
 
 
-@pytest.mark.parametrize(("devices", "limit_s", "samples"), [(6, 205, 12), (12, 205, 10), (12, 25, 2)])
+@pytest.mark.parametrize(("devices", "limit_s", "samples"), [(6, 205, 37), (12, 205, 11), (12, 25, 2)])
 def test_failing_devices_get_as_many_scores_as_the_time_allows(ticking, devices, limit_s, samples):
-    ends_s = ticking(failing_devices, "Scoring", 10)
+    ends_s = ticking(failure_scores, "Scoring", 10)
     found = evaluate(with_remote_switches(devices), failure_to_operate=0.3, time_limit_s=limit_s)
     assert ends_s[-1] == limit_s - 5
     assert found.standard_error and f"only {samples} of" in found.notes[-1]
@@ -57,9 +58,23 @@ def test_failing_devices_get_as_many_scores_as_the_time_allows(ticking, devices,
 def test_every_set_of_failed_devices_is_scored_if_samples_would_save_nothing(ticking, devices, limit_s):
     network = with_remote_switches(devices)
     expected = evaluate(network, failure_to_operate=0.3)
-    ticking(failing_devices, "Scoring", 10)
+    ticking(failure_scores, "Scoring", 10)
     found = evaluate(network, failure_to_operate=0.3, time_limit_s=limit_s)
     assert (found.eens_kwh, found.standard_error) == (pytest.approx(expected.eens_kwh), None)
+
+
+@pytest.mark.parametrize(("devices", "chance", "scores"), [(4, 0.3, 2**4), (12, 1e-9, 1 + 12)])
+def test_no_set_of_failed_devices_is_scored_twice(ticking, devices, chance, scores):
+    ends_s = ticking(failure_scores, "Scoring", 1)
+    assert len(evaluate(with_remote_switches(devices), failure_to_operate=chance).leans_on) == devices
+    assert ends_s[-1] == scores
+
+
+def test_samples_end_with_the_first_that_there_is_no_time_for(ticking):
+    """Most draws have no failed device here, and counting only those would hide the others."""
+    ticking(failure_scores, "Scoring", 10)
+    found = evaluate(with_remote_switches(12), failure_to_operate=0.02, time_limit_s=35)
+    assert int(re.search(r"only (\d+) of 1000", found.notes[-1])[1]) < 30
 
 
 def test_the_range_of_an_expected_value_holds_what_scores_that_were_cut_short_missed(tune):

@@ -27,7 +27,7 @@ from switchopt.models.plain import PlainSimulator
 from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.plan.restorations import Restorations
 from switchopt.results import failing_devices
-from switchopt.results.bad_years import events_of
+from switchopt.results.scoring import Scoring
 
 
 def plans_within(problem):
@@ -248,7 +248,7 @@ def test_each_question_reaches_the_json_the_workbook_and_the_page(cli):
 @pytest.mark.parametrize("seed", some_seeds(12))
 def test_the_events_of_a_year_add_up_to_the_plain_simulators_indices(seed):
     network = with_planning_data(seed, random_network(seed, size=9, ties=2, devices=True), catalogue=False)
-    events = events_of(Restorations(Simulator(Problem(network)), ()).solve())
+    events = Scoring(Restorations(Simulator(Problem(network)), ()).solve()).events
     plain = PlainSimulator(network).evaluate([])
     expected = [plain.customer_interruptions / network.customers, plain.customer_hours / network.customers]
     assert events.rates @ events.effects == pytest.approx([*expected, plain.eens_kwh])

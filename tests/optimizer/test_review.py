@@ -143,7 +143,7 @@ def test_the_range_of_a_value_starts_no_lower_than_the_bound(bound, least):
     problem = Problem(NETWORK, STUDY, budget=3)
     run, on_c = Run(Simulator(problem), Options(jobs=1), Clock()), problem.plan_of(["c:motor"])
     scoring = run.scorer.brief(on_c, run.clock)
-    scoring.least, scoring.cut_short, run.tracker.lower_bound = 900, True, bound
+    scoring.least, scoring.doubt_kwh, run.tracker.lower_bound = 900, scoring.value - 900, bound
     result = run.result("auto", on_c, scoring)
     assert result.value_range == (least, pytest.approx(1200))
     assert f"between {least:,} and 1,200" in result.notes[-1]
