@@ -12,7 +12,7 @@ from test_prover_parts import simulator_for
 from test_tight_tables import simulated_stage
 from test_worked_example import NETWORK
 
-from switchopt import Bus, Device, Line, Network, solve
+from switchopt import Bus, Device, Line, Network, Study, solve
 from switchopt.exact.stages import settings
 from switchopt.exact.stages.ascent import Node, ascend
 from switchopt.exact.stages.learning.curriculum import Curriculum
@@ -236,14 +236,34 @@ def test_a_strict_pass_that_has_to_drop_labels_never_lowers_the_value():
             assert pupil.value(prices, lessons={}) <= pupil.value(prices) <= full * (1 + 1e-9)
 
 
-def test_a_strict_pass_that_is_given_up_leaves_a_lower_value():
+def test_a_pass_that_has_had_much_work_goes_on_with_fewer_labels():
     lowered = 0
     for pupil, prices, full, effort in taught_pupils():
-        effort["strict_steps"] = 0
-        given_up = pupil.value(prices)
-        assert pupil.value(prices, lessons={}) <= given_up <= full
-        lowered += given_up < full
+        effort["narrow_width"], effort["wide_steps"] = 4, 0
+        narrowed = pupil.value(prices)
+        assert narrowed <= full * (1 + 1e-9)
+        lowered += narrowed < full * (1 - 1e-9)
     assert lowered >= 1
+
+
+@pytest.mark.parametrize("levels", [(), (Level(0.3, 1), Level(0.7, 0.7))])
+def test_with_any_width_an_exact_solve_is_no_higher_than_the_least_value_and_a_rough_one_no_lower(levels):
+    """A slack that counted in full beside the discounts of stand-ins would overstate the value."""
+    for seed in range(24):
+        network, rng = replace(random_network(seed, size=40, reserves=True), levels=levels), np.random.default_rng(seed)
+        pupil = Pupil(Search(Simulator(Problem(network, Study(placement="upstream"))), NO_STOP))
+        scales = pupil.value(pupil.only([])) / rng.choice([40, 200, 1000], (13, 1))
+        draws = scales * rng.random((13, len(pupil.candidate_of)))
+        for prices in draws[:3]:
+            pupil.learn(prices)
+        effort = pupil.relaxation._local.passes.program.sets.effort
+        for prices in draws[3:]:
+            effort["width"] = 3072
+            least = pupil.value(prices)
+            for width in (1, 2, 4, 6, 9, 14):
+                effort["width"] = width
+                assert pupil.value(prices) <= least * (1 + 1e-9), seed
+                assert least * (1 - 1e-9) <= pupil.value(prices, is_rough=True) < np.inf, seed
 
 
 def test_lessons_narrow_the_gap_of_a_run(tune, monkeypatch):

@@ -2,7 +2,8 @@
 
 A *label* is one way to place devices in a part of the feeder whose top sector is still *open*, since the device above
 it has yet to be chosen. Each of that sector's fault hours will cost its *lost load*: the load below its top, less what
-is restored. A label is dropped if, for every lost load that it could end up with, some rival ends up no dearer.
+is restored. A label is dropped if, for every lost load that it could end up with, some rival ends up no dearer. If too
+many are left, a near rival becomes the *stand-in* of a label, and gets a *discount* that makes it as cheap.
 The *tables* that limit what is restored, and the two kinds of tie, are explained in `subproblems.py`.
 """
 
@@ -14,6 +15,7 @@ from switchopt.exact.stages.subproblems import holds_external
 from switchopt.models.kernels import (
     Bundle,
     FloatGrid,
+    Floats,
     IntGrid,
     Record,
     RecordGrid,
@@ -68,13 +70,15 @@ class LabelSet(Record):
 
 class Effort(Record):
     slack: float  # the most that bands and lessons can add to the value; 0 unless the pass is strict
-    margin: float  # A rough strict pass drops the labels that can win by no more than this.
-    width: int  # the most labels that a set keeps; beyond that, the bound pays for those that are dropped
-    strict_steps: int  # the work that strict passes get, beyond twice that of the first one
+    margin: float  # The last stand-ins were this near, and the next start with half of that.
+    discounted: float  # the most that any solution of this pass has got in discounts
+    width: int  # the most labels that a set keeps; stand-ins take the place of any more
+    narrow_width: int  # the same in a rough pass, and in any other after its `wide_steps`
+    wide_steps: int
     is_rough: int  # whether labels are compared without refunds and loops, which is quick but gives no bound
     link_count: int
     work: int
-    last_work: int  # A pass is given up beyond this.
+    first_work: int  # at the start of this pass
 
 
 class Sets(Bundle):
@@ -85,17 +89,20 @@ class Sets(Bundle):
     labels: RecordGrid[Label]  # by set; the one after the last is the place for a label under test
     links: IntGrid  # pairs of choices
     penalties: FloatGrid  # by byte of a set of lessons, and by its value: the most that those lessons can cost
+    discounts: Floats  # by label of the set in hand: what it has to give to stand in for others
 
 
 def sets_for() -> Sets:
     """Make room for one worker's labels."""
     labels, links = Label.grid(PRODUCT + 1, MOST_LABELS + 1), np.empty((_MOST_LINKS, 2), np.int64)
+    width = min(SETTINGS.width, MOST_LABELS * 3 // 4)
     return Sets(
-        Effort.single(width=SETTINGS.width, strict_steps=SETTINGS.strict_steps),
+        Effort.single(width=width, narrow_width=SETTINGS.narrow_width, wide_steps=SETTINGS.wide_steps),
         LabelSet.zeros(PRODUCT + 1),
         labels,
         links,
         np.zeros((8, 256)),
+        np.zeros(MOST_LABELS + 1),
     )
 
 
@@ -181,61 +188,105 @@ def refund(label: Label, excess: float) -> float:
     return min(label.spanning_h * excess, label.spanning_cost)
 
 
-@inner_kernel
-def _is_dominated(sets: Sets, number: int, position: int, count: int, margin: float) -> bool:
-    """Return whether one of the first `count` others is always within the margin of a label, or narrow its range.
+@inline_kernel
+def _rounding(head: LabelSet) -> float:
+    return 1e-9 * (head.load + head.other_load)
 
-    The range keeps all in which the label loses by less than the margin, since it may have to stand in for the winner.
-    """
+
+@inline_kernel
+def _lost_range(head: LabelSet, label: Label) -> tuple[float, float]:
+    """Return the least and the most lost load with which a label can end up as the cheapest."""
+    own_lost = head.load - label.restorable
+    most = own_lost + head.other_load + min(head.most_capped, label.restorable)
+    return max(label.least_lost, own_lost - _rounding(head)), min(label.most_lost, most + _rounding(head))
+
+
+@inline_kernel
+def _later_regret(head: LabelSet, sets: Sets, rival: Label, label: Label) -> float:
+    """Return all of the regret that is not in the first."""
+    regret = _further_regret(head, rival, label)
+    return regret + _strict_regret(head, sets, rival, label) if sets.effort.slack else regret
+
+
+@inner_kernel
+def _is_dominated(sets: Sets, number: int, position: int, count: int) -> bool:
+    """Return whether one of the first `count` others is always as cheap as a label, or else narrow its range."""
     head, labels, label = sets.heads[number], sets.labels[number], sets.labels[number, position]
-    own_lost, rounding = head.load - label.restorable, 1e-9 * (head.load + head.other_load)
-    low = max(label.least_lost, own_lost - rounding)
-    high = min(label.most_lost, own_lost + head.other_load + min(head.most_capped, label.restorable) + rounding)
+    low, high = _lost_range(head, label)
     if low > high and count > (position < count):
         return True
-    rival, near_low, near_high = min(head.last_rival, count - 1), low, high
+    rival = min(head.last_rival, count - 1)
     for tried in range(count):
         slope, regret = labels[rival].hours - label.hours, _first_regret(head, labels[rival], label)
-        if regret + min(slope * low, slope * high) <= margin and rival != position:
-            regret += _further_regret(head, labels[rival], label)
-            regret += _strict_regret(head, sets, labels[rival], label) if sets.effort.slack else 0.0
-            beats_low, beats_high = regret + slope * low <= margin, regret + slope * high <= margin
+        if regret + min(slope * low, slope * high) <= 0 and rival != position:
+            regret += _later_regret(head, sets, labels[rival], label)
+            beats_low, beats_high = regret + slope * low <= 0, regret + slope * high <= 0
             if beats_low and beats_high:
                 head.last_rival, sets.effort.work = rival, sets.effort.work + tried
                 return True
             if beats_low:
-                low, near_low = (margin - regret) / slope, max(near_low, (-margin - regret) / slope)
+                low = -regret / slope
             elif beats_high:
-                high, near_high = (margin - regret) / slope, min(near_high, (-margin - regret) / slope)
+                high = -regret / slope
         rival = rival + 1 if rival + 1 < count else 0
     sets.effort.work += count
-    label.least_lost, label.most_lost = near_low - rounding, near_high + rounding
+    label.least_lost, label.most_lost = low - _rounding(head), high + _rounding(head)
     return False
 
 
 @inner_kernel
-def _drop_within(sets: Sets, number: int, margin: float) -> None:
-    """Drop the labels that can win by no more than the margin, and take it off the others, which keeps the bound."""
-    head, labels, kept = sets.heads[number], sets.labels[number], 0
-    for position in range(head.count):
-        labels[position].least_lost, labels[position].most_lost = 0.0, np.inf
-        if not _is_dominated(sets, number, position, kept, margin):
-            labels[kept], kept = labels[position], kept + 1
-    for label in labels[:kept]:
-        label.cost, label.least_lost, label.most_lost = label.cost - margin * (kept < head.count), 0.0, np.inf
-    head.count = kept
+def _stand_in_for(sets: Sets, number: int, position: int, count: int, margin: float) -> bool:
+    """Let one of the first `count` labels stand in for this one, if it ends up dearer by no more than the margin."""
+    head, labels, label = sets.heads[number], sets.labels[number], sets.labels[number, position]
+    low, high = _lost_range(head, label)
+    nearest, least = -1, margin
+    for rival in range(count):
+        slope = labels[rival].hours - label.hours
+        regret = _first_regret(head, labels[rival], label) + max(slope * low, slope * high)
+        if regret <= least:
+            regret += _later_regret(head, sets, labels[rival], label)
+            if regret <= least:
+                nearest, least = rival, regret
+    sets.effort.work += count
+    if nearest >= 0:
+        sets.discounts[nearest] = max(sets.discounts[nearest], least)
+        labels[nearest].least_lost, labels[nearest].most_lost = 0.0, np.inf
+    return nearest >= 0
 
 
 @inner_kernel
-def thin(sets: Sets, number: int, width: int) -> None:
-    """Drop the labels that can never be the cheapest, and if too many are left, those that can win only by little."""
+def _drop_within(sets: Sets, number: int, margin: float) -> None:
+    """Drop the labels that can win by no more than the margin. Discounts make their stand-ins as cheap as they were."""
+    head, labels, kept = sets.heads[number], sets.labels[number], 0
+    for position in range(head.count):
+        if not _stand_in_for(sets, number, position, kept, margin):
+            labels[kept], sets.discounts[kept], kept = labels[position], 0.0, kept + 1
+    head.count, most = kept, 0.0
+    if not sets.effort.is_rough:  # A rough pass proves nothing, and gives the true value of its solution.
+        for position in range(kept):
+            labels[position].cost -= sets.discounts[position]
+            most = max(most, sets.discounts[position])
+    sets.effort.discounted += most
+
+
+@inline_kernel
+def _width(effort: Effort) -> int:
+    is_narrow = effort.is_rough or effort.work > effort.first_work + effort.wide_steps
+    return min(effort.narrow_width, effort.width) if is_narrow else effort.width
+
+
+@inner_kernel
+def thin(sets: Sets, number: int, share: float) -> None:
+    """Drop the labels that can never be the cheapest, and beyond this share of the width those that win by little."""
     head, labels, margin = sets.heads[number], sets.labels[number], 0.0
     for position in range(head.count - 1, -1, -1):
-        if _is_dominated(sets, number, position, head.count, sets.effort.margin):
+        if _is_dominated(sets, number, position, head.count):
             labels[position], head.count = labels[head.count - 1], head.count - 1
-    while head.count > width:
-        margin = max(4 * margin, 1e-5 * abs(labels[0].cost + labels[0].hours * head.load), 1e-300)
+    while head.count > max(share * _width(sets.effort), 1):
+        least = 1e-5 * abs(labels[0].cost + labels[0].hours * head.load)
+        margin = 2 * margin if margin else max(sets.effort.margin / 2, least, 1e-300)
         _drop_within(sets, number, margin)
+        sets.effort.margin = margin
     head.thinned = head.count
 
 
@@ -243,8 +294,8 @@ def thin(sets: Sets, number: int, width: int) -> None:
 def thin_if_grown(sets: Sets, number: int) -> None:
     """Thin a set that has grown by half since it was last thinned, or beyond the width."""
     head = sets.heads[number]
-    if head.count > min(head.thinned + head.thinned // 2 + 2, sets.effort.width):
-        thin(sets, number, max(sets.effort.width * 3 // 4, 1))
+    if head.count > min(head.thinned + head.thinned // 2 + 2, _width(sets.effort)):
+        thin(sets, number, 0.75)
 
 
 @inner_kernel
@@ -257,9 +308,9 @@ def spare_label(sets: Sets, number: int) -> Label:
 def offer(sets: Sets, number: int, other_choice: int, is_tested: bool) -> None:
     """Keep the spare label unless a test finds it dominated, and only then join the other choice to its own."""
     head = sets.heads[number]
-    if is_tested and _is_dominated(sets, number, head.count, head.count, sets.effort.margin):
+    if is_tested and _is_dominated(sets, number, head.count, head.count):
         return
     label = spare_label(sets, number)
     label.choice, head.count = link(sets, label.choice, other_choice), head.count + 1
-    if head.count == MOST_LABELS:
-        thin(sets, number, MOST_LABELS * 3 // 4)
+    if head.count >= min(MOST_LABELS, 2 * _width(sets.effort)):
+        thin(sets, number, 1.0)

@@ -2,8 +2,8 @@
 
 The first pass reads only the mean tables. Bands and lessons can only add to its value. A *strict* pass heeds those too,
 but looks only for solutions that add less than its *slack*. It can then drop each label that another beats by that much
-without them, and would otherwise keep thousands. The slack grows until it holds the best solution so far, or the work
-runs out. An exact solve then gives what it has proven, and a rough one the value of that solution.
+without them, and would otherwise keep thousands. So a rough one first *scouts* for a good solution, which shows how
+much slack is needed. An exact solve gives what it has proven, and a rough one the value of its solution.
 """
 
 import numpy as np
@@ -13,7 +13,6 @@ from switchopt.exact.stages.settings import SETTINGS
 from switchopt.exact.stages.subproblems import MOST_LESSONS, Subproblem, Subproblems
 from switchopt.models.kernels import Bundle, Bytes, Floats, Ints, inner_kernel, kernel
 
-_ENDLESS = 1 << 62  # as a limit on work
 _ROUNDING = 1e-9  # as a share of a value
 
 
@@ -76,25 +75,38 @@ def _add_up_penalties(program: Program, own: Subproblem) -> None:
 
 
 @inner_kernel
+def _scouted(passes: Passes, own: Subproblem, slack: float, ceiling: float) -> float:
+    """Return `_least_below` for a rough strict pass, whatever the accuracy of the others."""
+    effort = passes.program.sets.effort
+    was_rough, effort.is_rough = effort.is_rough, 1
+    value = _least_below(passes, own, slack, ceiling)
+    effort.is_rough = was_rough
+    return value
+
+
+@inner_kernel
+def _proven(passes: Passes, own: Subproblem, first: float, scouted: float) -> float:
+    """Return what an exact strict pass proves, given the values of the first pass and of the scout's solution."""
+    slack = SETTINGS.spare_slack * (scouted - first)
+    value = _least_below(passes, own, slack, scouted)
+    # A label that has lost to a stand-in by the slack may have lost by less without the discounts.
+    return max(min(value, first + slack - passes.program.sets.effort.discounted), first)
+
+
+@inner_kernel
 def _solve(passes: Passes, own: Subproblem) -> float:
-    effort, work_before = passes.program.sets.effort, passes.program.sets.effort.work
-    effort.margin, effort.last_work = 0.0, _ENDLESS
-    floor = first = _least_below(passes, own, 0.0, np.inf)
+    first, rounding = _least_below(passes, own, 0.0, np.inf), _ROUNDING * own.exposure
     if own.levels <= 1 and not own.has_lessons:
         return first
     _add_up_penalties(passes.program, own)
-    rounding = _ROUNDING * own.exposure
     reached = _value_of_used(passes, own, rounding)
-    slack, effort.margin = SETTINGS.first_slack * (reached - first), effort.is_rough * SETTINGS.tolerance * abs(first)
-    effort.last_work = effort.work + 2 * (effort.work - work_before) + effort.strict_steps
-    while floor < reached - rounding:
-        value = _least_below(passes, own, slack, reached)
-        if value == -np.inf:
-            break
-        # A pass that has had to drop labels pays for that, and may end up below the floor.
-        reached, floor = max(value, floor), max(min(first + slack, value), floor)
-        slack = min(SETTINGS.slack_growth * slack, reached - first)
-    return reached if effort.is_rough else floor
+    if reached <= first + rounding:
+        return first
+    slack = SETTINGS.scouting_slack * (reached - first)
+    scouted = _scouted(passes, own, slack, reached)
+    if passes.program.sets.effort.is_rough:
+        return scouted if scouted <= first + slack else _least_below(passes, own, scouted - first, scouted)
+    return first if scouted <= first + rounding else _proven(passes, own, first, scouted)
 
 
 @kernel
@@ -112,5 +124,4 @@ def find_claims(passes: Passes, number: int) -> None:
     for offset in range(own.size):
         cutter.claims[offset][:] = 0.0
     _add_up_penalties(passes.program, own)
-    cutter.sets.effort.margin, cutter.sets.effort.last_work = 0.0, _ENDLESS
     _value_of_used(passes, own, _ROUNDING * own.exposure)

@@ -57,11 +57,6 @@ def program_for(built: Subproblems, stop: np.ndarray) -> Program:
     return Program(built, sets, cutter_for(built, sets), np.zeros(len(built.copies)), stop)
 
 
-@inline_kernel
-def _is_over(program: Program) -> bool:
-    return program.stop[0] != 0 or program.sets.effort.work > program.sets.effort.last_work
-
-
 @inner_kernel
 def _cap_branches(label: Label, built: Subproblems, own: Subproblem, vertex: Vertex, is_strict: bool) -> None:
     """Let the branches of this bus together get no more than the ties can bring."""
@@ -204,18 +199,18 @@ def _join(program: Program, own: Subproblem, number: int, branch: int) -> None:
     is_tested = min(done.most_restorable, new.most_restorable) > 0
     sets.effort.work = sets.effort.work + done.count * new.count // 4
     for one in labels_of(sets, number):
-        if _is_over(program):
+        if program.stop[0]:
             break
         for other in labels_of(sets, branch):
             label = spare_label(sets, PRODUCT)
             label.least_lost = max(one.least_lost, other.least_lost)
             label.most_lost = min(one.most_lost, other.most_lost)
-            # A margin can leave gaps between the ranges, in which no pair might be left.
-            if label.least_lost <= label.most_lost or (sets.effort.margin > 0 and product.count == 0):
+            # Stand-ins without a discount can leave gaps between the ranges, in which no pair might be left.
+            if label.least_lost <= label.most_lost or (sets.effort.is_rough and product.count == 0):
                 _add_labels(label, own, one, other)
                 offer(sets, PRODUCT, other.choice, is_tested)
     if is_tested:
-        thin(sets, PRODUCT, sets.effort.width)
+        thin(sets, PRODUCT, 1.0)
     else:
         thin_if_grown(sets, PRODUCT)
     _move_set(sets, PRODUCT, number)
@@ -244,11 +239,12 @@ def _price_offers(cutter: Cutter, own: Subproblem, prices: Floats) -> None:
 def make_pass(program: Program, own: Subproblem, slack: float) -> tuple[float, int]:
     """Return the least value and its choice of copies. The pass is strict if there is a slack.
 
-    The value is minus infinity if the time or the work runs out.
+    The value is minus infinity if the time runs out.
     """
     sets, top = program.sets, -2  # The sets of the parts that wait lie on a stack, two for each.
     sets.effort.link_count, sets.effort.work = 1, sets.effort.work + 20 * own.size
-    sets.effort.slack = slack
+    sets.effort.slack, sets.effort.first_work = slack, sets.effort.work
+    sets.effort.margin = sets.effort.discounted = 0.0
     _price_offers(program.cutter, own, program.prices)
     for offset in range(own.size - 1, -1, -1):
         if top < 0 or sets.heads[top].owner != offset:  # This is a leaf.
@@ -262,7 +258,7 @@ def make_pass(program: Program, own: Subproblem, slack: float) -> tuple[float, i
             for is_cleared in range(1 + own.has_temporary_faults):
                 _join(program, own, top - 2 + is_cleared, top + is_cleared)
             top -= 2
-        if _is_over(program):
+        if program.stop[0]:
             return -np.inf, 0
     best = sets.labels[0, 0]
     for label in labels_of(sets, 0):

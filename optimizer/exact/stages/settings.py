@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 class Settings(NamedTuple):
     # The tree program
-    width: int = 3072  # A set keeps this many labels. A third as many lose 0.07% on mux, and take longer.
+    width: int = 3072  # A set keeps this many labels. Fewer are quicker, but weaken the bound.
+    narrow_width: int = 256  # It keeps this many in a rough pass,
+    wide_steps: int = 600_000_000  # and once any other has had this much work.
     rough_error: float = 0.05  # Steps are rough while that errs by less than this share of the gap,
     rough_saving: float = 1.3  # and an exact step takes at least this many times their work.
     erring_saving: float = 4.0  # If they err by more, it has to take this many times.
-    first_slack: float = 0.12  # Strict passes start with this share of what bands and lessons add to a solution.
-    slack_growth: float = 3.0  # Each has this many times the slack of the one before,
-    strict_steps: int = 150_000_000  # They are given up after this much work, plus twice that of the first pass.
-    tolerance: float = 5e-4  # Rough ones may miss by this share of the value at each choice, and are far quicker.
+    scouting_slack: float = 0.4  # A scout's slack is this share of what bands and lessons add to the first solution.
+    spare_slack: float = 1.2  # An exact pass has this many times the slack that the scout's solution needs.
     tightening_steps: int = 90_000_000  # Linear programs get this much work to lower the tables, or about 4 s.
     tightening_share: float = 0.3  # They and the simulated caps get at most this share of the time that is left.
     cap_steps: int = 30_000_000  # Simulated caps get this much work. They add 2% on a ring with manual switches.
