@@ -124,16 +124,18 @@ class _Search:
         self.studies = [
             replace(study, load_scale=study.load_scale * (1 + growth) ** year) for year in range(len(budgets))
         ]
-        offered = [self._offered(year) for year in range(len(budgets))]
+        offered: list[frozenset[str]] = []
+        for year in range(len(budgets)):
+            problem = self._checked_problem(year)
+            offered.append(frozenset(place.id for place in problem.candidates))
         # An item with a limit on its load must stay within it in every later year.
         self.offered = [own.intersection(*offered[year:]) for year, own in enumerate(offered)]
         self.root = [_Terms(forbid=own - lasting) for own, lasting in zip(offered, self.offered, strict=True)]
-        last = Problem(network, self.studies[-1])
-        self._all, self._forced = offered, frozenset(place.id for place in last.forced)
-        self._base_charge = last.base_charge
+        self._all, self._forced = offered, frozenset(place.id for place in problem.forced)
+        self._base_charge = problem.base_charge  # of the last year, which is solved first
         self.best, self.value, self._solved = list[Result](), math.inf, dict[tuple, Result]()
 
-    def _offered(self, year: int) -> frozenset[str]:
+    def _checked_problem(self, year: int) -> Problem:
         try:
             problem = Problem(self.network, self.studies[year], budget=self.limits[year])
             LevelState.of(
@@ -143,7 +145,7 @@ class _Search:
             raise InputError(
                 f"in year {year + 1}, at {self.studies[year].load_scale:.4g} times the load: {error}"
             ) from error
-        return frozenset(place.id for place in problem.candidates)
+        return problem
 
     def _watch(self, progress: Progress) -> None:
         """Pass the news on, and note when the first solve has more than a trivial bound."""
@@ -152,14 +154,18 @@ class _Search:
         if self._options.progress:
             self._options.progress(progress)
 
+    @property
+    def _useful_s(self) -> float:
+        return _USEFUL_TIMES * self._first_bound_s
+
     def _has_time_for(self, solves: int) -> bool:
-        return self._clock.remaining_s > solves * _USEFUL_TIMES * self._first_bound_s
+        return self._clock.remaining_s > solves * self._useful_s
 
     def _time_s(self, share: float, solves: int, done: int) -> float:
         """Return the time for the next of these solves, which divide this share. It is a useful time if that can be."""
         left_s = self._clock.remaining_s
         part_s = left_s * share / (solves - share * done)
-        return min(max(part_s, _USEFUL_TIMES * self._first_bound_s), left_s / (solves - done))
+        return min(max(part_s, self._useful_s), left_s / (solves - done))
 
     def _solve(self, year: int, terms: _Terms, time_s: float) -> Result:
         if (year, terms) not in self._solved:
@@ -188,7 +194,7 @@ class _Search:
         self._first_bound_s = min(self._first_bound_s, alone[last].seconds)
         self._solve_outwards(last, alone[last], _BACKWARDS_SHARE)
         for year in takewhile(lambda _: self._has_time_for(1), range(last)):
-            time_s = max(self._time_s(_BOUNDS_SHARE, last, year), _USEFUL_TIMES * self._first_bound_s)
+            time_s = max(self._time_s(_BOUNDS_SHARE, last, year), self._useful_s)
             alone[year] = self._solve(year, self.root[year], time_s)
         bounds = [alone[year].lower_bound or 0.0 if year in alone else 0.0 for year in range(last + 1)]
         if len(alone) <= last:
