@@ -8,6 +8,7 @@ from factories import random_network, some_seeds
 from test_stages import NETWORK, STUDY
 
 from switchopt import Bus, Line, Network, Study, solve
+from switchopt.exact import settings as exact_settings
 from switchopt.exact.columns import Column
 from switchopt.exact.jury import Jury
 from switchopt.exact.stages import settings as stage_settings
@@ -95,6 +96,7 @@ def test_a_switch_on_a_tie_moves_to_a_stronger_tie():
 @pytest.mark.parametrize("seed", some_seeds(3))
 def test_a_review_gives_the_same_plan_for_any_number_of_jobs(tune, seed):
     tune(simulator_settings, large_group_buses=0, dense_sectors=1)
+    tune(exact_settings, shortlist_candidates=0)
     network, phases = random_network(seed, size=30, ties=4, reserves=True, devices=True), set()
     one, three = (
         solve(network, 5, method="exact", route="stages", jobs=jobs, progress=lambda news: phases.add(news.phase))

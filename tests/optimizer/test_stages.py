@@ -137,8 +137,10 @@ def test_dropping_labels_lowers_the_value_and_never_raises_it(tune):
 
 
 @pytest.mark.parametrize("seed", some_seeds(30))
-def test_the_bound_holds_with_the_tables_and_estimates_of_large_feeders(tune, seed):
+@pytest.mark.parametrize("shortlist_candidates", [0, 100], ids=["from no devices", "from the heuristic"])
+def test_the_bound_holds_with_the_tables_and_estimates_of_large_feeders(tune, seed, shortlist_candidates):
     tune(simulator_settings, large_group_buses=0, dense_sectors=1)
+    tune(exact_settings, shortlist_candidates=shortlist_candidates)
     network, study, budget = random_question(seed, planning=bool(seed % 2))
     check_bounds(network, study, optimum_of(seed, bool(seed % 2)), route="stages", **budget)
 
