@@ -241,17 +241,20 @@ def test_a_pass_that_has_had_much_work_goes_on_with_fewer_labels():
     for pupil, prices, full, effort in taught_pupils():
         effort["narrow_width"], effort["wide_steps"] = 4, 0
         narrowed = pupil.value(prices)
-        assert narrowed <= full * (1 + 1e-9)
+        assert pupil.value(prices, lessons={}) <= narrowed <= full * (1 + 1e-9)
         lowered += narrowed < full * (1 - 1e-9)
     assert lowered >= 1
 
 
+@pytest.mark.parametrize(("placement", "numbers"), [("upstream", range(24)), ("middle", range(78, 100))])
 @pytest.mark.parametrize("levels", [(), (Level(0.3, 1), Level(0.7, 0.7))])
-def test_with_any_width_an_exact_solve_is_no_higher_than_the_least_value_and_a_rough_one_no_lower(levels):
-    """A slack that counted in full beside the discounts of stand-ins would overstate the value."""
-    for seed in range(24):
+def test_with_any_width_an_exact_solve_is_no_higher_than_the_least_value_and_a_rough_one_no_lower(
+    levels, placement, numbers
+):
+    """This fails if a slack counts in full beside discounts, or if a label's refund depends on its rivals."""
+    for seed in numbers:
         network, rng = replace(random_network(seed, size=40, reserves=True), levels=levels), np.random.default_rng(seed)
-        pupil = Pupil(Search(Simulator(Problem(network, Study(placement="upstream"))), NO_STOP))
+        pupil = Pupil(Search(Simulator(Problem(network, Study(placement=placement))), NO_STOP))
         scales = pupil.value(pupil.only([])) / rng.choice([40, 200, 1000], (13, 1))
         draws = scales * rng.random((13, len(pupil.candidate_of)))
         for prices in draws[:3]:

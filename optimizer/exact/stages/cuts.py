@@ -3,16 +3,7 @@
 import numpy as np
 
 from switchopt.exact.stages.bands import clear_bands, fill_bands, find_restored
-from switchopt.exact.stages.closed import (
-    Closed,
-    ClosedSet,
-    clear,
-    closed_set_for,
-    draft_of,
-    keep_draft,
-    subtrees_of,
-    supply_of,
-)
+from switchopt.exact.stages.closed import Closed, ClosedSet, clear, closed_set_for, draft_of, keep_draft, subtrees_of
 from switchopt.exact.stages.labels import ABOVE, Sets, labels_of, link, offer, refund, spare_label
 from switchopt.exact.stages.subproblems import (
     INSIDE_FAULT,
@@ -84,13 +75,13 @@ def _close_sector(cutter: Cutter, own: Subproblem, offset: int, number: int) -> 
         if cut.is_strict:
             most = min(table, find_restored(cutter.by_level, label.bands, cutter.built, own, vertex, label.escapes))
             _note_claim(cutter, offset, min(label.restorable, most), label.hours + inside_h)
-        floor = label.cost + (label.hours + inside_h) * (vertex.below - min(label.restorable, most))
-        floor -= refund(label, max(label.restorable - most, 0.0))
         draft = draft_of(cutter.closed)
-        draft.cost, draft.ties_price = floor + spanning_h * (vertex.below - label.restorable), label.ties_price
+        draft.floor = label.cost + (label.hours + inside_h) * (vertex.below - min(label.restorable, most))
+        draft.floor -= refund(label, max(label.restorable - most, 0.0))
+        draft.cost, draft.ties_price = draft.floor + spanning_h * (vertex.below - label.restorable), label.ties_price
         draft.external, draft.loop, draft.choice = label.external, label.loop, label.choice
         draft.escapes = (label.escapes | cut.escapes) & vertex.lessons_above
-        keep_draft(cutter.closed, own, floor, cutter.sets)
+        keep_draft(cutter.closed, own, cutter.sets)
     cutter.sets.effort.work += cutter.sets.heads[number].count
 
 
@@ -127,10 +118,11 @@ def _buy_ties(cutter: Cutter, own: Subproblem, offset: int, above: int, buys_loo
         cutter.sets.effort.work += closed.filled.count
         for old in subtrees_of(closed):
             closed.subtrees[closed.filled.count] = old
-            draft, floor = draft_of(closed), supply_of(closed, own, old).floor + price
+            draft = draft_of(closed)
             if old.cost < np.inf and _add_tie(draft, cutter, own, offset, above, index):
-                draft.cost, draft.ties_price = draft.cost + price, draft.ties_price + price
-                spot = keep_draft(closed, own, floor, cutter.sets)
+                draft.cost, draft.floor = draft.cost + price, draft.floor + price
+                draft.ties_price += price
+                spot = keep_draft(closed, own, cutter.sets)
                 if spot >= 0:
                     kept = closed.subtrees[spot]
                     kept.choice = link(cutter.sets, kept.choice, -1 - cutter.offer_copies[index])
@@ -156,7 +148,7 @@ def _offer_above(cutter: Cutter, own: Subproblem, vertex: Vertex, subtree: Close
         label.cost += cut.line_h * (vertex.below - restored)
     elif not cut.places & (UPSTREAM | DOWNSTREAM):  # Both sectors are charged for this fault, so this load twice.
         # The fault restores no more of the subtree than one above it does, so the floor holds.
-        floor = supply_of(cutter.closed, own, subtree).floor + cut.price
+        floor = subtree.floor + cut.price
         label.cost = max(label.cost - cut.line_h * (vertex.below - label.restorable), floor)
         if label.restorable:
             label.spanning_h, label.spanning_cost = cut.line_h, label.cost - floor
