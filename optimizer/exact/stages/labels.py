@@ -278,15 +278,14 @@ def _width(effort: Effort) -> int:
 @inner_kernel
 def thin(sets: Sets, number: int, share: float) -> None:
     """Drop the labels that can never be the cheapest, and beyond this share of the width those that win by little."""
-    head, labels, margin = sets.heads[number], sets.labels[number], 0.0
+    head, labels, effort, growth = sets.heads[number], sets.labels[number], sets.effort, 0.5
     for position in range(head.count - 1, -1, -1):
         if _is_dominated(sets, number, position, head.count):
             labels[position], head.count = labels[head.count - 1], head.count - 1
-    while head.count > max(share * _width(sets.effort), 1):
+    while head.count > max(share * _width(effort), 1):
         least = 1e-5 * abs(labels[0].cost + labels[0].hours * head.load)
-        margin = 2 * margin if margin else max(sets.effort.margin / 2, least, 1e-300)
-        _drop_within(sets, number, margin)
-        sets.effort.margin = margin
+        effort.margin, growth = max(growth * effort.margin, least, 1e-300), 2.0
+        _drop_within(sets, number, effort.margin)
     head.thinned = head.count
 
 
