@@ -16,7 +16,7 @@ from switchopt.models.simulator.plan.restorations import USUAL_STEPS, Restoratio
 from switchopt.results.bad_years import Events
 from switchopt.results.scoring import Scoring
 
-_STEPS = USUAL_STEPS / 20  # There are many scores, and their errors average out.
+_STEPS = USUAL_STEPS / 20  # There are many scores. What they leave in doubt is in the range of the result.
 
 Failed = frozenset[int]  # by position in `FailureScores.devices`
 
@@ -35,6 +35,7 @@ class Score(NamedTuple):
     sums: np.ndarray
     doubt_kwh: float | None
     events: Events | None
+    is_hurried: bool  # whether the time ran out before its work was done
 
 
 def _standing(problem: Problem, new: Sequence[Candidate]) -> list[Standing]:
@@ -51,7 +52,7 @@ def _standing(problem: Problem, new: Sequence[Candidate]) -> list[Standing]:
 
 
 class FailureScores:
-    """Each set of failed devices is scored once. A device that fails acts as a manual switch."""
+    """Each set of failed devices is scored once, unless it was hurried. A device that fails acts as a manual switch."""
 
     def __init__(
         self,
@@ -69,6 +70,7 @@ class FailureScores:
         self._manual_h, self._greedy, self._with_events = manual_h, greedy, with_events
         self._clock, self._started_s = clock, clock.elapsed_s
         self._scores: dict[Failed, Score] = {}
+        self._done = 0  # the scores so far, with those that were hurried
         self._first: Scoring | None = None
 
     @property
@@ -79,8 +81,8 @@ class FailureScores:
 
     def has_time_for(self, count: int) -> bool:
         """Return whether so many more scores would end in time, at the pace so far. The first has no pace yet."""
-        done = len(self._scores)
-        return not done or self._clock.remaining_s > count * (self._clock.elapsed_s - self._started_s) / done
+        spent_s = self._clock.elapsed_s - self._started_s
+        return not self._done or self._clock.remaining_s > count * spent_s / self._done
 
     def needed(self, failed: Failed, share: float) -> Score:
         """Return a score however late it is. Its restorations get this share of the time that is left."""
@@ -89,12 +91,11 @@ class FailureScores:
         return self._scores[failed]
 
     def in_time(self, failed: Failed) -> Score | None:
-        """Return a score if it is known, or can be found before the time limit cuts it short."""
-        if failed not in self._scores and self.has_time_for(1):
-            score = self._score(failed, 1.0)
-            if not self._clock.expired:
-                self._scores[failed] = score
-        return self._scores.get(failed)
+        """Return a score that was not hurried, if one is known or can be found within the time limit."""
+        score = self._scores.get(failed)
+        if (score is None or score.is_hurried) and self.has_time_for(1):
+            score = self._scores[failed] = self._score(failed, 1.0)
+        return None if score is None or score.is_hurried else score
 
     def _score(self, failed: Failed, share: float) -> Score:
         devices = [
@@ -107,5 +108,6 @@ class FailureScores:
                 simulator = Simulator(problem, clock.flag)
             restorations = Restorations(simulator, (), greedy=self._greedy).solve(clock.flag, _STEPS)
         scoring = Scoring(restorations)
-        self._first = self._first or scoring
-        return Score(scoring.sums, scoring.doubt_kwh, scoring.events if self._with_events else None)
+        self._first, self._done = self._first or scoring, self._done + 1
+        events, is_hurried = scoring.events if self._with_events else None, clock.expired and scoring.cut_short
+        return Score(scoring.sums, scoring.doubt_kwh, events, is_hurried)

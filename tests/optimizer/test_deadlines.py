@@ -13,6 +13,7 @@ from factories import random_network
 from test_stages import weak_tie
 
 from switchopt import Device, Study, assess, curve, evaluate, schedule, sensitivity, solve
+from switchopt.instances.question.problem import Problem
 from switchopt.models.clock import Clock
 from switchopt.models.simulator import settings
 from switchopt.models.simulator.engine import Simulator
@@ -84,6 +85,20 @@ def test_the_range_of_an_expected_value_holds_what_scores_that_were_cut_short_mi
     hurried = evaluate(network, failure_to_operate=1, time_limit_s=0)
     least, most = hurried.eens_range_kwh
     assert least * (1 - 1e-9) <= evaluate(network, failure_to_operate=1).eens_kwh < most
+
+
+@pytest.mark.parametrize("is_time_left", [True, False])
+def test_a_hurried_score_is_not_taken_for_the_rise_of_a_device(tune, is_time_left):
+    tune(settings, large_group_buses=0)
+    network = with_remote_switches(12)
+    network = replace(network, devices=[*network.devices, Device("T0", "remote"), Device("T1", "remote")])
+    with Clock(1e6) as clock:
+        scores = failure_scores.FailureScores(Problem(network), (), 1.0, clock, greedy=False, with_events=False)
+        assert scores.needed(frozenset(), share=0.0).doubt_kwh
+        if not is_time_left:
+            clock.stop()
+        later = scores.in_time(frozenset())
+    assert later.doubt_kwh is None if is_time_left else later is None
 
 
 def test_a_time_limit_ends_the_drawing_of_years_and_says_so(monkeypatch):
