@@ -6,7 +6,7 @@ device is bought by a year, and programmes come from solving outwards from one y
 
 import heapq
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from itertools import accumulate, count, pairwise, takewhile
 from typing import Any, NamedTuple
@@ -16,6 +16,7 @@ from switchopt.heuristics.multistart import Progress
 from switchopt.instances.errors import InputError
 from switchopt.instances.loading import NetworkLike, load_network
 from switchopt.instances.network import Network
+from switchopt.instances.question.places import Candidate
 from switchopt.instances.question.problem import Problem, question
 from switchopt.instances.question.study import Study, check_number
 from switchopt.models.clock import Clock
@@ -124,15 +125,13 @@ class _Search:
         self.studies = [
             replace(study, load_scale=study.load_scale * (1 + growth) ** year) for year in range(len(budgets))
         ]
-        offered: list[frozenset[str]] = []
-        for year in range(len(budgets)):
-            problem = self._checked_problem(year)
-            offered.append(frozenset(place.id for place in problem.candidates))
+        offered = [_ids(self._checked_problem(year).candidates) for year in range(len(budgets) - 1)]
+        last = self._checked_problem(len(budgets) - 1)  # This year is solved first.
+        offered.append(_ids(last.candidates))
         # An item with a limit on its load must stay within it in every later year.
         self.offered = [own.intersection(*offered[year:]) for year, own in enumerate(offered)]
         self.root = [_Terms(forbid=own - lasting) for own, lasting in zip(offered, self.offered, strict=True)]
-        self._all, self._forced = offered, frozenset(place.id for place in problem.forced)
-        self._base_charge = problem.base_charge  # of the last year, which is solved first
+        self._all, self._forced, self._base_charge = offered, _ids(last.forced), last.base_charge
         self.best, self.value, self._solved = list[Result](), math.inf, dict[tuple, Result]()
 
     def _checked_problem(self, year: int) -> Problem:
@@ -250,6 +249,10 @@ class _Search:
     def _offer(self, results: list[Result]) -> None:
         if (value := self._sum([result.value for result in results])) < self.value:
             self.best, self.value = results, value
+
+
+def _ids(places: Iterable[Candidate]) -> frozenset[str]:
+    return frozenset(place.id for place in places)
 
 
 def _branches(terms: list[_Terms], year: int, device: str) -> tuple[list[_Terms], list[_Terms]]:
