@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from switchopt.instances.question.places import ANYWHERE, MIDDLE
-from switchopt.instances.question.problem import Problem
+from switchopt.instances.question.problem import Plan, Problem
 from switchopt.models.kernels import address_of
 from switchopt.models.simulator.capacity.headroom import set_headroom
 from switchopt.models.simulator.capacity.safe_loads import Distance, set_safe_loads
@@ -264,6 +264,14 @@ class Simulator:
         by_bus = np.stack([(rates * repairs_h).sum(axis=0), hourly, rates.sum(axis=0), grid.loads[INTERRUPTIONS]])
         sums = np.add.reduceat(by_bus, grid.feeders["start"], axis=1)
         return float(grid.level_weights.sum() * (sums[0] @ sums[1] + sums[2] @ sums[3]))
+
+    def by_feeder(self, plan: Plan) -> list[Plan]:
+        """Return for each feeder the devices of this plan that touch it. A tie between two feeders touches both."""
+        parts = [list[int]() for _ in self.grid.feeders]
+        for index, sides in zip(plan, self.grid.candidates[["feeder", "other"]][list(plan)].tolist(), strict=True):
+            for feeder in {*sides} - {-1}:
+                parts[feeder].append(index)
+        return [tuple(part) for part in parts]
 
     def buses_of(self, feeder: int) -> np.ndarray:
         """Return the file positions of a feeder's buses, in the grid's order."""

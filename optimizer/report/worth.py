@@ -1,5 +1,6 @@
 """What each device of a plan is worth: how much the objective would rise if it alone were left out."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -17,18 +18,16 @@ def worth_of_switches(result: Result, clock: Clock, threads: int) -> dict[str, f
     study = replace(result.study, objective=objective, force=(), forbid=(), max_in_series=None)
     problem = Problem(result.network, study, also=result.switches, given=True)
     simulator, plan = Simulator(problem, clock.flag), problem.plan_of(result.switches)
-    sides = simulator.grid.candidates[["feeder", "other"]]
-    feeders_of = {device: {*sides[device].tolist()} - {-1} for device in plan}
-    feeders = sorted(set[int]().union(*feeders_of.values()))
-    parts = [(feeder, tuple(device for device in plan if feeder in feeders_of[device])) for feeder in feeders]
+    parts = [(feeder, devices) for feeder, devices in enumerate(simulator.by_feeder(plan)) if devices]
+    worths = dict.fromkeys(plan, 0.0)
     with open_workers(simulator, clock, threads, None) as workers:
-        rises_in = dict(zip(feeders, workers.map(_rises, parts), strict=True))
-
-    def worth(device: int) -> float | None:
-        is_known = all(device in rises_in[feeder] for feeder in feeders_of[device])
-        return round(sum(rises_in[feeder][device] for feeder in feeders_of[device]), 9) + 0.0 if is_known else None
-
-    return {problem.candidates[device].id: worth(device) for device in plan}
+        for (_, devices), rises in zip(parts, workers.map(_rises, parts), strict=True):
+            for device in devices:
+                worths[device] += rises.get(device, math.nan)
+    return {
+        problem.candidates[device].id: None if math.isnan(worth) else round(worth, 9) + 0.0
+        for device, worth in worths.items()
+    }
 
 
 def _rises(search: Search, part: tuple[int, Plan]) -> dict[int, float]:

@@ -31,7 +31,7 @@ class ColumnPool:
     def __init__(self, simulator: Simulator) -> None:
         self._problem, self._candidates = simulator.problem, simulator.grid.candidates
         self._feeders, self._at_site = len(simulator.grid.feeders), simulator.at_site
-        self._is_shared = self._candidates["other"] >= 0
+        self._simulator, self._is_shared = simulator, self._candidates["other"] >= 0
         self.values, self.guesses = dict[Key, float](), dict[Key, float]()
 
     def add(self, columns: Iterable[Column]) -> None:
@@ -64,11 +64,7 @@ class ColumnPool:
 
     def keys_of(self, plan: Plan) -> list[Key]:
         """Return each feeder with the devices of this plan that touch it."""
-        parts = defaultdict(list)
-        for index, sides in zip(plan, self._candidates[["feeder", "other"]][list(plan)].tolist(), strict=True):
-            for feeder in sides:
-                parts[feeder].append(index)
-        return [(feeder, tuple(parts[feeder])) for feeder in range(self._feeders)]
+        return list(enumerate(self._simulator.by_feeder(plan)))
 
     def value_of(self, plan: Plan, keys: Iterable[Key]) -> float:
         """Return the charges of a plan plus the values of these columns, which is infinite if one has no value."""
