@@ -8,6 +8,7 @@ import highspy
 import numpy as np
 
 _BREAKING_PRICE = 1e3  # A row may be broken at this price, so that the small program always has a solution.
+_NO_COLUMN = -1
 
 
 class Choices:
@@ -23,8 +24,10 @@ class Choices:
         self._block_starts, self._block_sizes = block_starts, np.diff(block_starts, append=len(self._options))
         self._allowed_worths, self._is_required = self._worths, np.zeros(len(self._options), bool)
         self._choices = np.zeros((0, len(self._options)), int)
-        self._first_columns, self.budgets, self.prices = list[int](), np.zeros(0), np.zeros(0)
+        self.budgets, self.prices = np.zeros(0), np.zeros(0)
         self._solver, blocks = highspy.Highs(), len(block_starts)
+        # These are the small program's columns, by choice and block. A block that repeats itself gets none.
+        self._columns, self._seen = np.zeros((0, blocks), int), set[tuple[int, bytes]]()
         self._solver.silent()
         self._solver.setOptionValue("presolve", "off")
         self._solver.addRows(blocks, np.full(blocks, -np.inf), np.ones(blocks), 0, [], [], [])
@@ -33,8 +36,9 @@ class Choices:
         """Keep the weights of the options that are taken within the budget. The row should be scaled to about one."""
         row, blocks = self._weights[len(self.budgets)], len(self._block_starts)
         row[:-1], self.budgets, self.prices = weights, np.append(self.budgets, budget), np.append(self.prices, 0.0)
-        columns = self._columns().ravel()
-        self._solver.addRow(-np.inf, budget, len(columns), columns, self._by_block(row[self._choices]).ravel())
+        is_column = self._columns != _NO_COLUMN
+        columns, values = self._columns[is_column], self._by_block(row[self._choices])[is_column]
+        self._solver.addRow(-np.inf, budget, len(columns), columns, values)
         self._solver.addCol(_BREAKING_PRICE, 0, np.inf, 1, [blocks + len(self.budgets) - 1], [-1.0])
 
     def allow(self, is_allowed: np.ndarray, required: np.ndarray) -> None:
@@ -45,9 +49,9 @@ class Choices:
         for block, is_required in enumerate(self._by_block(self._is_required).tolist()):
             self._solver.changeRowBounds(block, 1.0 if is_required else -np.inf, 1.0)
         if len(self._choices):
-            columns, takes_none = self._columns().ravel(), self._choices == len(is_allowed) - 1
+            is_column, takes_none = self._columns != _NO_COLUMN, self._choices == len(is_allowed) - 1
             is_barred = self._by_block(~is_allowed[self._choices] | (takes_none & self._is_required))
-            most = np.where(is_barred.ravel(), 0.0, np.inf)
+            columns, most = self._columns[is_column], np.where(is_barred[is_column], 0.0, np.inf)
             self._solver.changeColsBounds(len(columns), columns, np.zeros(len(columns)), most)
 
     def gains(self) -> np.ndarray:
@@ -61,23 +65,25 @@ class Choices:
         self._add_columns(choice)
         return gains[choice]
 
-    def _columns(self) -> np.ndarray:
-        """Return the small program's column for each choice and block."""
-        return np.add.outer(self._first_columns, np.arange(len(self._block_starts)))
-
     def _by_block(self, by_item: np.ndarray) -> np.ndarray:
         return np.add.reduceat(by_item, self._block_starts, axis=-1)
 
     def _add_columns(self, choice: np.ndarray) -> None:
-        blocks, rows = len(self._block_starts), len(self.budgets)
-        values = np.vstack([np.ones(blocks), self._by_block(self._weights[:rows, choice])]).T.ravel()
-        indices = np.tile(np.arange(blocks - 1, blocks + rows), (blocks, 1))
-        indices[:, 0] = np.arange(blocks)
-        self._first_columns.append(self._solver.getNumCol())
-        self._choices = np.vstack([self._choices, choice])
-        costs, starts = -self._by_block(self._worths[choice]), np.arange(blocks) * (rows + 1)
+        keys = [(block, part.tobytes()) for block, part in enumerate(np.split(choice, self._block_starts[1:]))]
+        new = np.flatnonzero([key not in self._seen for key in keys])
+        if not len(new):
+            return
+        blocks, rows, count = len(keys), len(self.budgets), len(new)
+        columns = np.full(blocks, _NO_COLUMN)
+        columns[new] = self._solver.getNumCol() + np.arange(count)
+        self._choices, self._columns = np.vstack([self._choices, choice]), np.vstack([self._columns, columns])
+        self._seen.update(keys)
+        values = np.vstack([np.ones(blocks), self._by_block(self._weights[:rows, choice])]).T[new].ravel()
+        indices = np.tile(np.arange(blocks - 1, blocks + rows), (count, 1))
+        indices[:, 0] = new
+        costs, starts = -self._by_block(self._worths[choice])[new], np.arange(count) * (rows + 1)
         self._solver.addCols(
-            blocks, costs, np.zeros(blocks), np.full(blocks, np.inf), len(values), starts, indices.ravel(), values
+            count, costs, np.zeros(count), np.full(count, np.inf), len(values), starts, indices.ravel(), values
         )
 
     def mix(self) -> np.ndarray:
@@ -90,7 +96,7 @@ class Choices:
         if not (solution.value_valid and solution.dual_valid):
             return np.zeros(len(self._worths) - 1)
         self.prices = np.maximum(-np.array(solution.row_dual[blocks:]), 0.0)
-        mix = np.array(solution.col_value)[self._columns()]
+        mix = np.append(solution.col_value, 0.0)[self._columns]
         used = np.flatnonzero(mix.any(axis=1))
         shares = mix[used].repeat(self._block_sizes, axis=1)
         return np.bincount(self._choices[used].ravel(), shares.ravel(), len(self._worths))[:-1]
