@@ -175,6 +175,23 @@ def test_only_one_tie_feeds_a_sector(joined, most_kw):
     assert set(found.split_sectors) <= {4}
 
 
+@pytest.mark.parametrize(("is_joined", "most_kw"), [(False, 500 + 638), (True, 500 + 462)])
+def test_a_capacitor_comes_over_the_same_tie_as_the_rest_of_its_sector(is_joined, most_kw):
+    """Only Q can feed X. The 200 kvar of C would lift the voltage at M, which limits what comes back under Z."""
+    buses = [Bus("S", 10, True), Bus("Q", 10, True), Bus("R", 10, True), Bus("M", 10), Bus("A", 10), Bus("Z", 10)]
+    buses += [Bus("X", 10, p_kw=500), Bus("C", 10, q_kvar=-200), *(Bus(f"Z{n}", 10, p_kw=50) for n in range(20))]
+    lines = [Line("a", "S", "A", 1, 1), Line("x", "A", "X"), Line("c", "X", "C"), Line("z", "A", "Z")]
+    lines += [Line("m", "R", "M", r_ohm=10, x_ohm=10), *(Line(f"z{n}", "Z", f"Z{n}") for n in range(20))]
+    lines += [Line("t", "Q", "X", normally_open=True), Line("u", "M", "C", ampacity_a=15, normally_open=True)]
+    lines.append(Line("w", "M", "Z", normally_open=True))
+    devices = [Device(line.id, "remote") for line in lines if line.id not in ("a", "m", "c" * is_joined)]
+    simulator = Simulator(Problem(Network(buses, lines, devices), Study(v_min_pu=0.95)))
+    restorations = Restorations(simulator, ())
+    (case,) = restorations.hours
+    most = ceiling_of(simulator, restorations.partitions[case.stage], case, NO_STOP).most
+    assert most == pytest.approx(most_kw, rel=0.01)
+
+
 def test_a_sector_that_is_too_heavy_for_every_tie_adds_nothing_to_the_bound_of_a_case():
     """R gives 500 kVA. After a fault on a, it can feed the 100 kW of B, and none of the 600 kW of C behind it."""
     buses = [Bus("S", 10, True), Bus("R", 10, True, capacity_kva=500), Bus("A", 10)]

@@ -33,6 +33,8 @@ class RoutedArea(DarkArea):
     def __init__(self, grid: Grid, situation: Situation, by_group: dict[int, Routes]) -> None:
         super().__init__(grid, situation, by_group, _along_routes(grid, by_group))
         self._starts = np.flatnonzero(np.diff(self.options["bus"], prepend=-1))  # of each bus's options
+        # A route that brings only a capacitor can still take a sector or a junction from another.
+        self._sizes_kw = np.maximum(self.options["kw"], -self.options["kvar"])
         # These are the latest rows of the groups, each scaled to a budget of one. They go by option or group first.
         self._weights = np.zeros((len(self.options), SETTINGS.named_rows))
         self._per_kvar, self._kept = np.zeros((self._groups, SETTINGS.named_rows)), 0
@@ -40,7 +42,7 @@ class RoutedArea(DarkArea):
 
     def rows_against(self, shares: np.ndarray) -> Iterator[Row]:
         """Yield the rows of the groups, and those of the junctions at which these shares divide the most load."""
-        rows, flows_kw = list(super().rows_against(shares)), self._tree.flows(shares * self.options["kw"])
+        rows, flows_kw = list(super().rows_against(shares)), self._tree.flows(shares * self._sizes_kw)
         yield from rows
         self._keep(rows)
         for junction in self._junctions(flows_kw, SETTINGS.junctions):
@@ -53,7 +55,7 @@ class RoutedArea(DarkArea):
 
     def split(self, shares: np.ndarray) -> list[np.ndarray]:
         """Return the options behind the main line into a sector or a junction, and those behind its other lines."""
-        tree, flows_kw = self._tree, self._tree.flows(shares * self.options["kw"])
+        tree, flows_kw = self._tree, self._tree.flows(shares * self._sizes_kw)
         routes = self._into_shared_sector(flows_kw)
         routes = routes if len(routes) else self._into_worst_junction(shares, flows_kw)
         if not len(routes):
