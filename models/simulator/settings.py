@@ -38,6 +38,7 @@ class Settings(NamedTuple):
     least_shared: float = 2e-3  # A route counts as loaded with this share of the highest flow.
     named_rows: int = 64  # The routes name their rows among the latest this many.
     branching_steps: int = 10_000_000  # No branch is solved after this much work.
+    long_factor: int = 4  # A long program has this many times those rounds and that work.
     split_junctions: int = 6  # A branch is split at one of this many,
     least_split_excess: float = 0.01  # if none of its routes could feed it all within this share of the limits.
     least_sector_share: float = 0.02  # A sector comes first if its second lines carry this share of the highest flow.

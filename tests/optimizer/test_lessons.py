@@ -133,6 +133,18 @@ def test_only_a_device_in_the_middle_of_a_joint_escapes_its_lesson(tune):
     assert lesson.most == pytest.approx(1300, rel=0.03)
 
 
+@pytest.mark.parametrize(("long_program_excess", "has_joint"), [(0.1, True), (np.inf, False)])
+def test_a_wide_flaw_gets_a_long_program_if_the_usual_one_is_cut_short(tune, long_program_excess, has_joint):
+    tune(settings, cap_steps=0, study_solves=1, joint_margin=0.35, long_program_excess=long_program_excess)
+    simulator = row_between_two_ties()
+    pupil = Pupil(Search(simulator, NO_STOP))
+    pupil.relaxation.tight(NO_STOP)
+    tune(simulator_settings, divisible_rounds=1, long_factor=80)
+    prices = pupil.only(simulator.problem.plan_of(["b0", "q", "r"]))
+    (lesson,) = study(pupil.search, Assignment(0, prices, NO_LESSONS, Memo(), 1e-9, 10**8)).lessons.kept
+    assert (lesson.most == pytest.approx(1300, rel=0.03) and lesson.escapes.sum() == 13) == has_joint
+
+
 def test_rays_advance_together_and_close_in_on_the_site_that_helps():
     rays, trials = [Ray(np.arange(20), 4), Ray(np.arange(20, 40), 4)], []
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from switchopt.models.simulator.capacity.headroom import find_stranded
 from switchopt.models.simulator.capacity.tables import Ask, Cap, FeederSupply
-from switchopt.models.simulator.divisible.cutting_planes import Bound
+from switchopt.models.simulator.divisible.cutting_planes import Bound, Care
 from switchopt.models.simulator.divisible.program import Divisible, bound_divisible
 from switchopt.models.simulator.divisible.situation import Situation
 from switchopt.models.simulator.flow.trees import flow_for
@@ -61,7 +61,8 @@ class _Programs:
         key, grid = (*situation.key, measure), self._grid
         self.work += SETTINGS.round_steps  # Reading its figures takes about as long.
         if key not in self._latest:
-            found = bound_divisible(grid, self._sizes, situation, grid.loads[measure], self._stop, SETTINGS.table_gap)
+            care = Care(SETTINGS.table_gap)
+            found = bound_divisible(grid, self._sizes, situation, grid.loads[measure], self._stop, care)
             self._latest = dict([*self._latest.items(), (key, found)][-SETTINGS.kept_programs :])
             self.work += found.work
         return self._latest[key]

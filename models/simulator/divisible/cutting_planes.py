@@ -29,11 +29,20 @@ class Bound(NamedTuple):
         return max(self.constant + float(self.gains.sum()), 0.0)
 
 
+class Care(NamedTuple):
+    """This says when a program ends."""
+
+    gap: float = 0.0  # It may end this share above its least bound.
+    is_long: bool = False  # whether it gets several times the usual rounds and work
+
+
 class CuttingPlanes:
     """Its items are the buses that have options, and in a meshed area the two losses. Rows serve all its solves."""
 
-    def __init__(self, area: DarkArea, loads: np.ndarray, without_options: Bound, gap: float) -> None:
-        self._gap, self._idle_rounds = gap, SETTINGS.idle_rounds // (2 if gap > SETTINGS.divisible_gap else 1)
+    def __init__(self, area: DarkArea, loads: np.ndarray, without_options: Bound, care: Care) -> None:
+        factor, self._gap = SETTINGS.long_factor if care.is_long else 1, max(care.gap, SETTINGS.divisible_gap)
+        self._most_rounds, self._most_work = factor * SETTINGS.divisible_rounds, factor * SETTINGS.branching_steps
+        self._idle_rounds = SETTINGS.idle_rounds // (2 if care.gap > SETTINGS.divisible_gap else 1)
         self._area, self._without_options, self._scale, self._rounds = area, without_options, loads.sum(), 0
         items, item_of = np.unique(area.options["bus"], return_inverse=True)
         self._buses, groups = items[items < area.end], len(without_options.per_kvar)
@@ -41,9 +50,9 @@ class CuttingPlanes:
         self._in_reach = loads[self._buses].sum() + without_options.most
         starts = np.linspace(0, len(self._buses), SETTINGS.blocks, endpoint=False).astype(int)
         starts = np.union1d(starts, np.arange(len(self._buses), len(items)))
-        self._per_kvar = np.zeros((SETTINGS.divisible_rounds * (groups + 2 + SETTINGS.junctions), groups))  # by row
-        self._above_top = np.zeros((len(self._per_kvar), 2))
-        self._choices = Choices(item_of, self._worths / self._scale, starts, len(self._per_kvar))
+        most_rows = self._most_rounds * (groups + 2 + SETTINGS.junctions)
+        self._per_kvar, self._above_top = np.zeros((most_rows, groups)), np.zeros((most_rows, 2))
+        self._choices = Choices(item_of, self._worths / self._scale, starts, most_rows)
 
     @property
     def work(self) -> int:
@@ -51,9 +60,9 @@ class CuttingPlanes:
         return self._rounds * SETTINGS.round_steps + self._area.work
 
     @property
-    def has_rounds_left(self) -> bool:
-        """Say whether it can solve once more."""
-        return self._rounds < SETTINGS.divisible_rounds
+    def can_go_on(self) -> bool:
+        """Say whether it may solve once more."""
+        return self._rounds < self._most_rounds and self.work < self._most_work
 
     def solve(self, is_allowed: np.ndarray, fed_buses: tuple[int, ...], stop: np.ndarray) -> tuple[Bound, np.ndarray]:
         """Add rows and choices in turns, until the shares of these options reach the bound. Return both.
@@ -70,7 +79,7 @@ class CuttingPlanes:
             served = self._without_options.most + (self._worths * shares).sum()
             is_reached = bounds[-1].most <= (1 + self._gap) * served
             is_done = bounds[-1].most == 0 or (is_reached and (not is_broken or self._has_stalled(bounds)))
-            if is_done or stop[0] or not self.has_rounds_left:
+            if is_done or stop[0] or self._rounds >= self._most_rounds:
                 return bounds[-1], shares
 
     def _has_stalled(self, bounds: list[Bound]) -> bool:

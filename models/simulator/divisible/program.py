@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from switchopt.models.simulator.divisible.cutting_planes import Bound, CuttingPlanes
+from switchopt.models.simulator.divisible.cutting_planes import Bound, Care, CuttingPlanes
 from switchopt.models.simulator.divisible.dark_area import DarkArea
 from switchopt.models.simulator.divisible.meshed_area import MeshedArea
 from switchopt.models.simulator.divisible.routed_area import RoutedArea
@@ -28,6 +28,7 @@ class Divisible(NamedTuple):
     work: int
     is_meshed: bool = False
     split_sectors: tuple[int, ...] = ()  # The bound holds as long as no line in these can be opened.
+    is_cut_short: bool = False  # whether more rounds or work could lower it
 
     @property
     def most(self) -> float:
@@ -51,9 +52,9 @@ class _Branch(NamedTuple):
 
 
 def bound_divisible(
-    grid: Grid, sizes: Sizes, situation: Situation, loads: np.ndarray, stop: np.ndarray, gap: float = 0.0
+    grid: Grid, sizes: Sizes, situation: Situation, loads: np.ndarray, stop: np.ndarray, care: Care = Care()
 ) -> Divisible:
-    """Bound what comes back of these loads, which go by bus of the grid. A `gap` lets it end sooner, by that share."""
+    """Bound what comes back of these loads, which go by bus of the grid."""
     span, loads = grid.feeders[situation.feeder], loads * situation.is_gray
     groups = grid.groups[span["group_start"] : span["group_end"]]
     everything = Bound(0.0, loads, np.zeros(len(groups)), np.zeros(2))
@@ -61,15 +62,16 @@ def bound_divisible(
         return Divisible([(everything,)], situation.is_gray * 1.0, _setting_up_steps(grid))
     nodes = sizes.nodes + len(situation.entries) * int(grid.buses["end"][situation.top] - situation.top)
     if by_group := lay_out(grid, situation, nodes + SETTINGS.spare_route_nodes, goes_on=True):
-        return _solved(grid, RoutedArea(grid, situation, by_group), everything, situation, stop, gap)[0]
+        return _solved(grid, RoutedArea(grid, situation, by_group), everything, situation, stop, care)[0]
     area = MeshedArea(grid, situation, lay_out(grid, situation, nodes, goes_on=False))
-    meshed, shares = _solved(grid, area, everything, situation, stop, gap)
+    meshed, shares = _solved(grid, area, everything, situation, stop, care)
     if stop[0] or not (len(shares) and area.needs_routes(shares)):
         return meshed
     if not (by_group := lay_out(grid, situation, nodes + SETTINGS.lossy_route_nodes, goes_on=True)):
         return meshed
-    routed = _solved(grid, RoutedArea(grid, situation, by_group), everything, situation, stop, gap)[0]
-    return min(routed, meshed, key=lambda found: found.most)._replace(work=routed.work + meshed.work, is_meshed=True)
+    routed = _solved(grid, RoutedArea(grid, situation, by_group), everything, situation, stop, care)[0]
+    lower = min(routed, meshed, key=lambda found: found.most)
+    return lower._replace(work=routed.work + meshed.work, is_meshed=True, is_cut_short=routed.is_cut_short)
 
 
 def _setting_up_steps(grid: Grid) -> int:
@@ -77,7 +79,7 @@ def _setting_up_steps(grid: Grid) -> int:
 
 
 def _solved(
-    grid: Grid, area: DarkArea, everything: Bound, situation: Situation, stop: np.ndarray, gap: float
+    grid: Grid, area: DarkArea, everything: Bound, situation: Situation, stop: np.ndarray, care: Care
 ) -> tuple[Divisible, np.ndarray]:
     """Lower the bound that serves everything, and return it with the shares of the options in its highest branch."""
     fed = 1.0 * (situation.is_gray & (grid.buses["kw"] == 0) & (grid.buses["kvar"] == 0))  # Such buses have no options.
@@ -85,11 +87,12 @@ def _solved(
     without_options = everything._replace(gains=fed * loads)
     if not len(area.options):
         return Divisible([(without_options,)], fed, work), np.zeros(0)
-    planes = CuttingPlanes(area, loads, without_options, max(gap, SETTINGS.divisible_gap))
+    planes = CuttingPlanes(area, loads, without_options, care)
     branches, shares = _branch(area, planes, loads, stop)
     fed += np.bincount(area.options["bus"], shares * (area.options["bus"] < area.end), len(fed))[: len(fed)]
     bounds = [branch.bounds for branch in branches]
-    return Divisible(bounds, fed, work + planes.work, isinstance(area, MeshedArea), tuple(area.split_sectors)), shares
+    found = Divisible(bounds, fed, work + planes.work, isinstance(area, MeshedArea), tuple(area.split_sectors))
+    return found._replace(is_cut_short=not planes.can_go_on), shares
 
 
 def _branch(
@@ -99,7 +102,7 @@ def _branch(
     is_allowed = np.ones(len(area.options), bool)
     bound, shares = planes.solve(is_allowed, (), stop)
     branches = [_Branch((bound,), is_allowed, shares=shares)]
-    while planes.has_rounds_left and planes.work < SETTINGS.branching_steps and not stop[0]:
+    while planes.can_go_on and not stop[0]:
         branches.sort(key=lambda branch: branch.most)
         highest = branches[-1]
         if highest.shares is None:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from switchopt.models.simulator.divisible.cutting_planes import Care
 from switchopt.models.simulator.divisible.program import Divisible, bound_divisible
 from switchopt.models.simulator.divisible.situation import Situation
 from switchopt.models.simulator.engine import Simulator
@@ -9,10 +10,12 @@ from switchopt.models.simulator.grid.records import WORTH, Grid
 from switchopt.models.simulator.plan.cases import Case, StageSectors
 
 
-def ceiling_of(simulator: Simulator, partition: StageSectors, case: Case, stop: np.ndarray) -> Divisible:
+def ceiling_of(
+    simulator: Simulator, partition: StageSectors, case: Case, stop: np.ndarray, *, is_long: bool = False
+) -> Divisible:
     """Solve the program for one case."""
-    grid = simulator.grid
-    return bound_divisible(grid, simulator.sizes, _situation_of(grid, partition, case), grid.loads[WORTH], stop)
+    grid, situation = simulator.grid, _situation_of(simulator.grid, partition, case)
+    return bound_divisible(grid, simulator.sizes, situation, grid.loads[WORTH], stop, Care(is_long=is_long))
 
 
 def _situation_of(grid: Grid, partition: StageSectors, case: Case) -> Situation:

@@ -1,6 +1,7 @@
 """This module finds all the restorations of one plan: roughly at first, and then ever better while there is time."""
 
 import heapq
+import math
 import threading
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
@@ -64,6 +65,16 @@ class _Waiting(NamedTuple):
     doubt: float  # on which that merit rests
 
 
+class _Program(NamedTuple):
+    """This is what a case keeps of the last program of its dark area."""
+
+    is_meshed: bool
+    next_steps: float  # It gets another once its tries come near this work.
+
+
+_NO_PROGRAM = _Program(is_meshed=False, next_steps=0)
+
+
 class _Try(NamedTuple):
     restored: Restored
     steps: int
@@ -81,7 +92,7 @@ class Restorations:
         self.found: dict[Case, Restored] = {}
         self._efforts: dict[Case, Effort] = {}  # of each case's last try
         self._alike: dict[tuple, list[Case]] = {}  # the cases by stage and level
-        self._is_meshed: dict[Case, bool] = {}  # of the cases whose program has been solved
+        self._programs: dict[Case, _Program] = {}
         self._tables: dict[int, np.ndarray] = {}  # by stage: its two tables, by level and sector
         self._nestings: dict[int, Nesting] = {}  # by stage
         self._local = threading.local()
@@ -198,7 +209,7 @@ class Restorations:
 
     def _merit(self, case: Case, earlier_doubt: float) -> float:
         """Return the weighted doubt for each step of the next try. What annealing has left is mostly in the bound."""
-        has_stalled = self._is_meshed.get(case) and self._doubt(case) > SETTINGS.stalled_share * earlier_doubt
+        has_stalled = self._is_meshed(case) and self._doubt(case) > SETTINGS.stalled_share * earlier_doubt
         merit = self._weight(case) * self._doubt(case) / self._efforts[case].steps
         return merit / SETTINGS.growth if has_stalled else merit
 
@@ -232,7 +243,11 @@ class Restorations:
 
     def _needs_program(self, case: Case) -> bool:
         is_large = self.simulator.grid.feeders["is_large"][self.partitions[case.stage].feeder]
-        return bool(is_large) and case in self.found and case not in self._is_meshed
+        is_due = SETTINGS.growth * self._efforts[case].steps >= self._programs.get(case, _NO_PROGRAM).next_steps
+        return bool(is_large) and case in self.found and is_due
+
+    def _is_meshed(self, case: Case) -> bool:
+        return self._programs.get(case, _NO_PROGRAM).is_meshed
 
     def _highest_merit(self, waiting: list[_Waiting]) -> float:
         """Bring the top of the heap up to date, since a case may have got a lower bound while it waited."""
@@ -281,11 +296,15 @@ class Restorations:
         return {case: self._try_case(restorer, case) for case in cases if not stop[0]}
 
     def _try_case(self, restorer: Restorer, case: Case) -> _Try:
-        """Search for one restoration. In a large feeder, a linear program bounds it before its second try."""
+        """Search for one restoration. In a large feeder, a linear program bounds it from its second try on."""
         partition, most, steps = self.partitions[case.stage], self.of(case).most, 0
         if self._needs_program(case):
-            ceiling = ceiling_of(self.simulator, partition, case, restorer.stop)
-            most, steps, self._is_meshed[case] = min(most, ceiling.most), ceiling.work, ceiling.is_meshed
+            is_long = case in self._programs
+            ceiling = ceiling_of(self.simulator, partition, case, restorer.stop, is_long=is_long)
+            most, steps = min(most, ceiling.most), ceiling.work
+            self._programs[case] = _Program(
+                ceiling.is_meshed, steps if ceiling.is_cut_short and not is_long else math.inf
+            )
         restored = self._search(restorer, case)
         restored = restored._replace(most=max(min(restored.most, most), restored.worth))
         return _Try(restored, steps + int(restorer.meter["work"]))
@@ -302,7 +321,7 @@ class Restorations:
         request, outage, effort = restorer.request, restorer.area.outage, self._efforts[case]
         request["tolerance_share"] = effort.tolerance_share
         # Among so many routes the search will hardly end, so until its last try it leaves the work to annealing.
-        factor = SETTINGS.meshed_factor if self._is_meshed.get(case) and effort.steps < SETTINGS.most_steps else 1
+        factor = SETTINGS.meshed_factor if self._is_meshed(case) and effort.steps < SETTINGS.most_steps else 1
         request["max_steps"] = self.simulator.steps_for(effort.steps // factor)
         request["annealing_factor"] = self.simulator.steps_for(effort.steps) / request["max_steps"]
         given = self._best_that_fits(case)

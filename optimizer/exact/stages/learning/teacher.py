@@ -15,6 +15,7 @@ from switchopt.exact.stages.learning.layout import Layout
 from switchopt.exact.stages.learning.rays import rays_around, widened
 from switchopt.exact.stages.learning.trials import Cap, Outage, Trials, Verdict
 from switchopt.exact.stages.settings import SETTINGS
+from switchopt.models.simulator.divisible.cutting_planes import Care
 
 
 class Flaw(NamedTuple):
@@ -65,9 +66,13 @@ class Teacher:
         return Scope(tops, (flaw.is_used | ~layout.is_tie) & ~layout.sites_at(np.append(in_the_way, tops)))
 
     def by_program(self, flaw: Flaw, scope: Scope) -> Cap:
-        """Return what the program of the dark area lets come back in a scope."""
-        gap = SETTINGS.lesson_tolerance * flaw.excess / flaw.claim
-        return self._trials.most_if_divisible(flaw.outage_from(scope.tops), scope.is_allowed, gap)
+        """Return what the dark area's program lets come back in a scope. A long one follows if much is in doubt."""
+        outage, gap = flaw.outage_from(scope.tops), SETTINGS.lesson_tolerance * flaw.excess / flaw.claim
+        cap = self._trials.most_if_divisible(outage, scope.is_allowed, Care(gap))
+        is_wide = min(cap.most, flaw.claim) - flaw.verdict.found > SETTINGS.long_program_excess * flaw.claim
+        if cap.is_cut_short and is_wide:
+            return self._trials.most_if_divisible(outage, scope.is_allowed, Care(gap, is_long=True))
+        return cap
 
     def joints_of(self, flaw: Flaw) -> list[Joint]:
         """Return the joints of the solution that has this flaw."""
@@ -82,7 +87,7 @@ class Teacher:
             is_in_joint = self._layout.sites_at(np.concatenate([np.zeros(0, int), *lines]))
             return widest._replace(is_allowed=widest.is_allowed & ~is_in_joint)
 
-        most, is_relied_on = self.by_program(flaw, without(joint.lines for joint in joints))
+        most, is_relied_on, _ = self.by_program(flaw, without(joint.lines for joint in joints))
         joints = [joint for joint in joints if is_relied_on[joint.lines].any()]
         if joints and flaw.is_mended_by(most):
             margin = SETTINGS.joint_margin * (flaw.claim - most)
