@@ -37,6 +37,7 @@ class Electrics:
     branches: Records[Branch]
     kva_per_amp: np.ndarray  # by branch
     first_end: np.ndarray  # by line
+    normal_feeds: dict[int, np.ndarray]  # by source
 
     @classmethod
     def of(cls, network: Network) -> "Electrics":
@@ -63,6 +64,7 @@ class Electrics:
             branches=branches,
             kva_per_amp=math.sqrt(3) * kv,
             first_end=ends[:, 0],
+            normal_feeds=_normal_feeds(network),
         )
 
     def scaled(self, load_scale: float) -> "Electrics":
@@ -121,28 +123,27 @@ class LevelState:
         loads["kvar"] = (heads["flow_kvar"] + heads["x"] * heads["current2"]) / self.scale
 
 
-def normal_feeds(network: Network) -> dict[int, list[Feed]]:
+def _normal_feeds(network: Network) -> dict[int, np.ndarray]:
     """Return the feeds of the normal state under each source."""
     topology = network.topology
-    feeds: dict[int, list[Feed]] = {index: [] for index, bus in enumerate(network.buses) if bus.source}
+    fed: dict[int, list[int]] = {index: [] for index, bus in enumerate(network.buses) if bus.source}
     for feeder in topology.feeders:
-        feeds[topology.source_of[feeder[0]]] += [
-            (bus, topology.parent[bus], topology.supply_line[bus]) for bus in feeder
-        ]
-    return feeds
+        fed[topology.source_of[feeder[0]]] += feeder
+    rows = np.column_stack([np.arange(len(network.buses)), topology.parent, topology.supply_line])
+    return {source: rows[np.array(buses, int)] for source, buses in fed.items()}
 
 
 def solve_normal_state(network: Network, electrics: Electrics) -> Records[Node]:
     """Return the solved node of every bus, by its position in the file."""
     normal = Node.zeros(len(network.buses))
-    for source, feeds in normal_feeds(network).items():
+    for source, feeds in electrics.normal_feeds.items():
         nodes = electrics.load_flow(source, feeds)
         if nodes is None:
             raise InputError(
                 f"{network.name}: the normal load flow under source {network.buses[source].id!r} does not "
                 "converge: the load is too high for the impedances; check their units and the load scale"
             )
-        normal[[source, *(feed[0] for feed in feeds)]] = nodes
+        normal[np.append(source, feeds[:, 0])] = nodes
     return normal
 
 

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from switchopt.instances.network import Network
-from switchopt.models.simulator.flow.normal_state import Feed, LevelState, as_rows, normal_feeds
+from switchopt.models.simulator.flow.normal_state import Feed, LevelState, as_rows
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Replay:
 
     @cached_property
     def _normal_feeds(self) -> dict[int, list[Feed]]:
-        return normal_feeds(self.network)
+        return {source: [*map(tuple, rows.tolist())] for source, rows in self.electrics.normal_feeds.items()}
 
     def live_trees(self, feeder: int, dark: set[int], feeds: list[Feed]) -> dict[int, list[Feed]]:
         """Return the whole tree under each source that a restoration draws on.
