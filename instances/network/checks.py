@@ -78,8 +78,11 @@ def find_flaws(buses: Sequence[Bus], lines: Sequence[Line], devices: Sequence[De
         for column, cause in _check_line(line, line_by_id, bus_by_id):
             flaws.append(Flaw("lines", position, column, f"line {line.id!r}: {cause}"))
         line_by_id.setdefault(line.id, line)
+    return flaws + find_device_flaws(devices, line_by_id)
 
-    taken: set[tuple[str, str | None]] = set()
+
+def find_device_flaws(devices: Sequence[Device], line_by_id: dict[str, Line]) -> list[Flaw]:
+    flaws, taken = list[Flaw](), set[tuple[str, str | None]]()
     for position, device in enumerate(devices):
         for column, cause in _check_device(device, line_by_id, taken):
             flaws.append(Flaw("devices", position, column, f"device on line {device.line!r}: {cause}"))

@@ -1,5 +1,6 @@
 """The network: buses, lines and devices, immutable and checked on construction."""
 
+import copy
 import hashlib
 import json
 from collections.abc import Sequence
@@ -8,7 +9,7 @@ from functools import cached_property
 from numbers import Real
 
 from switchopt.instances.errors import NetworkError, printable
-from switchopt.instances.network.checks import find_catalogue_flaws, find_flaws, find_level_flaws
+from switchopt.instances.network.checks import find_catalogue_flaws, find_device_flaws, find_flaws, find_level_flaws
 from switchopt.instances.network.elements import Bus, Device, Item, Level, Line
 from switchopt.instances.network.origin import Origin
 from switchopt.instances.network.records import Fact, Observation, ZoneFit, find_history_flaws
@@ -81,6 +82,15 @@ class Network:
             f"<Network {self.name!r}: {len(self.buses)} buses, {len(self.topology.feeders)} feeders, "
             f"{len(self.topology.ties)} ties, {self.load_kw:,.0f} kW>"
         )
+
+    def _as_built(self, devices: Sequence[Device]) -> "Network":
+        """The same with these devices and no catalogue. Checking and tracing the rest again would take far longer."""
+        if flaws := find_device_flaws(devices, {line.id: line for line in self.lines}):
+            raise NetworkError(flaws)
+        other = copy.copy(self)
+        vars(other).update(devices=tuple(devices), catalogue=())
+        vars(other).pop("fingerprint", None)
+        return other
 
     def _fact(self, key: str) -> str | None:
         return next((fact.value for fact in self.about if fact.key == key), None)

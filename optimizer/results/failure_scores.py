@@ -65,7 +65,7 @@ class FailureScores:
         with_events: bool,
     ) -> None:
         self.devices = _standing(problem, new)
-        self._network = replace(problem.network, catalogue=())
+        self._network = problem.network
         self._study = replace(problem.study, catalogue=(), force=(), forbid=())
         self._manual_h, self._greedy, self._with_events = manual_h, greedy, with_events
         self._clock, self._started_s = clock, clock.elapsed_s
@@ -103,7 +103,7 @@ class FailureScores:
             for number, own in enumerate(self.devices)
         ]
         with self._clock.portion(share) as clock:
-            problem = Problem(replace(self._network, devices=devices), self._study, given=True)
+            problem = Problem(self._network._as_built(devices), self._study, given=True)
             with gathering(aloud=self._first is None):  # Every set of failed devices has the same warnings.
                 simulator = Simulator(problem, clock.flag)
             restorations = Restorations(simulator, (), greedy=self._greedy).solve(clock.flag, _STEPS)

@@ -110,6 +110,15 @@ def test_the_fingerprint_follows_the_data_alone(b4):
     assert replace(b4, lines=[replace(b4.lines[0], repair_h=3), *b4.lines[1:]]).fingerprint != b4.fingerprint
 
 
+def test_a_network_as_built_equals_one_that_is_made_anew_and_has_its_devices_checked(b4):
+    devices = [Device(b4.lines[3].id, "manual", switching_h=2.5)]
+    before, built, anew = b4.fingerprint, b4._as_built(devices), replace(b4, devices=devices)
+    assert (built, built.fingerprint, b4.fingerprint) == (anew, anew.fingerprint, before)
+    assert built != b4
+    with pytest.raises(InputError, match="nowhere"):
+        b4._as_built([Device("nowhere", "manual")])
+
+
 @pytest.mark.parametrize("buses", [2, 3, 10, 81, 500, 3000])
 def test_generated_networks_are_seeded_and_healthy(buses):
     network = generate_network(buses, seed=3)
