@@ -17,7 +17,7 @@ _PACKAGES = {
 _SELDOM = (
     "construct_semi_greedily construct_randomly improve_exhaustively improve_by_sample restore_greedily "
     "anneal count_interruptions bound_pieces lower_joint_kw find_tops "
-    "start_routes add_routes find_tangent"
+    "start_routes add_routes add_shortcuts find_tangent"
 ).split()
 
 

@@ -29,6 +29,7 @@ NO_STOP = np.zeros(1, np.uint8)
 @pytest.fixture(params=["routes", "meshed"])
 def layout(request, monkeypatch):
     if request.param == "meshed":
+        monkeypatch.setattr(program, "lay_out_shortcuts", lambda *_: {})
         monkeypatch.setattr(
             program, "lay_out", lambda *given, goes_on: {} if goes_on else lay_out(*given, goes_on=False)
         )
@@ -239,6 +240,7 @@ def test_a_meshed_area_that_loses_or_sags_much_gets_its_routes(monkeypatch, tune
         return {} if is_refused else lay_out(grid, situation, nodes, goes_on=goes_on)
 
     monkeypatch.setattr(program, "lay_out", only_with_more_nodes)
+    monkeypatch.setattr(program, "lay_out_shortcuts", lambda *_: {})
     assert most_over_a_long_line_and_its_loop() == pytest.approx(most_kw, rel=3e-3)
 
 

@@ -98,9 +98,9 @@ def test_a_program_that_was_cut_short_is_followed_by_one_long_one_while_doubt_re
     tune(settings, round_steps=0, steps_per_route_node=0, steps_per_loaded_node=0)
     programs = {}
 
-    def noted(simulator, partition, case, stop, *, is_long):
-        found = ceiling_of(simulator, partition, case, stop, is_long=is_long)
-        programs.setdefault((simulator, case), []).append((is_long, found))
+    def noted(simulator, partition, case, stop, care):
+        found = ceiling_of(simulator, partition, case, stop, care)
+        programs.setdefault((simulator, case), []).append((care.is_long, found))
         return found
 
     monkeypatch.setattr(restorations, "ceiling_of", noted)

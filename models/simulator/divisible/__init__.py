@@ -9,6 +9,7 @@ docs/restoration.md has the argument. From the top down:
 ``dark_area.py``       holds the ways to feed each load, and turns a broken limit into a row.
 ``routed_area.py``     lists all those ways, and keeps two of them from sharing a line.
 ``meshed_area.py``     does without them where they are too many, by ``mesh_losses.py``.
+``shortcuts.py``       lets one way from each tie stand for all, by ``dominators.py``.
 ``loaded_routes.py``   runs the load flow of the ways that are in use.
 ``routes.py``          lays the ways out for the load flow, and ``route_tree.py`` joins them.
 ``situation.py``       says which area is meant.

@@ -34,6 +34,8 @@ class Care(NamedTuple):
 
     gap: float = 0.0  # It may end this share above its least bound.
     is_long: bool = False  # whether it gets several times the usual rounds and work
+    found: float = 0.0  # A restoration serves this much, so no bound can be lower.
+    to_beat: float = np.inf  # It is given up if it does not soon come below this.
 
 
 class CuttingPlanes:
@@ -42,6 +44,7 @@ class CuttingPlanes:
     def __init__(self, area: DarkArea, loads: np.ndarray, without_options: Bound, care: Care) -> None:
         factor, self._gap = SETTINGS.long_factor if care.is_long else 1, max(care.gap, SETTINGS.divisible_gap)
         self._most_rounds, self._most_work = factor * SETTINGS.divisible_rounds, factor * SETTINGS.branching_steps
+        self._to_beat, self._trial_rounds = care.to_beat, factor * SETTINGS.trial_rounds
         self._idle_rounds = SETTINGS.idle_rounds // (2 if care.gap > SETTINGS.divisible_gap else 1)
         self._area, self._without_options, self._scale, self._rounds = area, without_options, loads.sum(), 0
         items, item_of = np.unique(area.options["bus"], return_inverse=True)
@@ -63,6 +66,10 @@ class CuttingPlanes:
     def can_go_on(self) -> bool:
         """Say whether it may solve once more."""
         return self._rounds < self._most_rounds and self.work < self._most_work
+
+    def has_lost(self, most: float) -> bool:
+        """Return whether its trial is over, and this bound is still no better than the one to beat."""
+        return self._rounds >= self._trial_rounds and (1 + self._gap) * most >= self._to_beat
 
     def solve(self, is_allowed: np.ndarray, fed_buses: tuple[int, ...], stop: np.ndarray) -> tuple[Bound, np.ndarray]:
         """Add rows and choices in turns, until the shares of these options reach the bound. Return both.

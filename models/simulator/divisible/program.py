@@ -15,6 +15,7 @@ from switchopt.models.simulator.divisible.dark_area import DarkArea
 from switchopt.models.simulator.divisible.meshed_area import MeshedArea
 from switchopt.models.simulator.divisible.routed_area import RoutedArea
 from switchopt.models.simulator.divisible.routes import lay_out
+from switchopt.models.simulator.divisible.shortcuts import lay_out_shortcuts
 from switchopt.models.simulator.divisible.situation import Situation
 from switchopt.models.simulator.grid.records import Grid, Sizes
 from switchopt.models.simulator.settings import SETTINGS
@@ -60,39 +61,71 @@ def bound_divisible(
     everything = Bound(0.0, loads, np.zeros(len(groups)), np.zeros(2))
     if not (loads.any() and len(situation.entries) and groups["has_inductive_lines"].all()):
         return Divisible([(everything,)], situation.is_gray * 1.0, _setting_up_steps(grid))
-    nodes = sizes.nodes + len(situation.entries) * int(grid.buses["end"][situation.top] - situation.top)
-    if by_group := lay_out(grid, situation, nodes + SETTINGS.spare_route_nodes, goes_on=True):
-        return _solved(grid, RoutedArea(grid, situation, by_group), everything, situation, stop, care)[0]
-    area = MeshedArea(grid, situation, lay_out(grid, situation, nodes, goes_on=False))
-    meshed, shares = _solved(grid, area, everything, situation, stop, care)
-    if stop[0] or not (len(shares) and area.needs_routes(shares)):
-        return meshed
-    if not (by_group := lay_out(grid, situation, nodes + SETTINGS.lossy_route_nodes, goes_on=True)):
-        return meshed
-    routed = _solved(grid, RoutedArea(grid, situation, by_group), everything, situation, stop, care)[0]
-    lower = min(routed, meshed, key=lambda found: found.most)
-    return lower._replace(work=routed.work + meshed.work, is_meshed=True, is_cut_short=routed.is_cut_short)
+    return _Attempts(grid, sizes, situation, everything, stop, care).lowest()
 
 
 def _setting_up_steps(grid: Grid) -> int:
     return SETTINGS.round_steps + SETTINGS.steps_per_loaded_node * len(grid.buses)
 
 
-def _solved(
-    grid: Grid, area: DarkArea, everything: Bound, situation: Situation, stop: np.ndarray, care: Care
-) -> tuple[Divisible, np.ndarray]:
-    """Lower the bound that serves everything, and return it with the shares of the options in its highest branch."""
-    fed = 1.0 * (situation.is_gray & (grid.buses["kw"] == 0) & (grid.buses["kvar"] == 0))  # Such buses have no options.
-    loads, work = everything.gains, _setting_up_steps(grid)
-    without_options = everything._replace(gains=fed * loads)
-    if not len(area.options):
-        return Divisible([(without_options,)], fed, work), np.zeros(0)
-    planes = CuttingPlanes(area, loads, without_options, care)
-    branches, shares = _branch(area, planes, loads, stop)
-    fed += np.bincount(area.options["bus"], shares * (area.options["bus"] < area.end), len(fed))[: len(fed)]
-    bounds = [branch.bounds for branch in branches]
-    found = Divisible(bounds, fed, work + planes.work, isinstance(area, MeshedArea), tuple(area.split_sectors))
-    return found._replace(is_cut_short=not planes.can_go_on), shares
+class _Attempts:
+    """Among loops, each way to list an area's options misses something. So up to three of them get a program."""
+
+    def __init__(
+        self, grid: Grid, sizes: Sizes, situation: Situation, everything: Bound, stop: np.ndarray, care: Care
+    ) -> None:
+        self._grid, self._situation, self._everything, self._stop, self._care = grid, situation, everything, stop, care
+        self._nodes = sizes.nodes + len(situation.entries) * int(grid.buses["end"][situation.top] - situation.top)
+        self._found: list[Divisible] = []
+
+    def lowest(self) -> Divisible:
+        """Return the lowest of their bounds, with the work of all."""
+        grid, situation, found = self._grid, self._situation, self._found
+        if routes := lay_out(grid, situation, self._nodes + SETTINGS.spare_route_nodes, goes_on=True):
+            self._solve(RoutedArea(grid, situation, routes), self._care)
+            if found[0].is_cut_short and len(situation.loops):
+                self._try_shortcuts()
+        else:
+            self._solve_meshed()
+        work, is_cut_short = sum(own.work for own in found), any(own.is_cut_short for own in found)
+        lowest = min(found, key=lambda own: own.most)
+        return lowest._replace(work=work, is_meshed=not routes, is_cut_short=is_cut_short)
+
+    @property
+    def _is_in_doubt(self) -> bool:
+        is_wide = min(own.most for own in self._found) > (1 + SETTINGS.further_layout_doubt) * self._care.found
+        return is_wide and not self._stop[0]
+
+    def _solve_meshed(self) -> None:
+        grid, situation = self._grid, self._situation
+        area = MeshedArea(grid, situation, lay_out(grid, situation, self._nodes, goes_on=False))
+        shares = self._solve(area, self._care)
+        self._try_shortcuts()
+        needs_routes = self._is_in_doubt and len(shares) and area.needs_routes(shares)
+        if needs_routes and (
+            routes := lay_out(grid, situation, self._nodes + SETTINGS.lossy_route_nodes, goes_on=True)
+        ):
+            self._solve(RoutedArea(grid, situation, routes), self._care)
+
+    def _try_shortcuts(self) -> None:
+        if self._is_in_doubt and (shortcuts := lay_out_shortcuts(self._grid, self._situation, self._nodes)):
+            care = self._care._replace(to_beat=self._found[0].most)
+            self._solve(RoutedArea(self._grid, self._situation, shortcuts), care)
+
+    def _solve(self, area: DarkArea, care: Care) -> np.ndarray:
+        """Keep the bound of this area, and return the shares of the options in its highest branch."""
+        buses, loads, work = self._grid.buses, self._everything.gains, _setting_up_steps(self._grid)
+        fed = 1.0 * (self._situation.is_gray & (buses["kw"] == 0) & (buses["kvar"] == 0))  # These have no options.
+        without_options = self._everything._replace(gains=fed * loads)
+        if not len(area.options):
+            self._found.append(Divisible([(without_options,)], fed, work))
+            return np.zeros(0)
+        planes = CuttingPlanes(area, loads, without_options, care)
+        branches, shares = _branch(area, planes, loads, self._stop)
+        fed += np.bincount(area.options["bus"], shares * (area.options["bus"] < area.end), len(fed))[: len(fed)]
+        found = Divisible([branch.bounds for branch in branches], fed, work + planes.work)
+        self._found.append(found._replace(split_sectors=tuple(area.split_sectors), is_cut_short=not planes.can_go_on))
+        return shares
 
 
 def _branch(
@@ -105,6 +138,8 @@ def _branch(
     while planes.can_go_on and not stop[0]:
         branches.sort(key=lambda branch: branch.most)
         highest = branches[-1]
+        if planes.has_lost(highest.most):
+            break
         if highest.shares is None:
             bound, shares = planes.solve(highest.is_allowed, highest.fed_buses, stop)
             branches[-1] = highest._replace(bounds=(*highest.bounds, bound), shares=shares)

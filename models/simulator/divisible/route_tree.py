@@ -12,7 +12,7 @@ class RouteTree:
     def __init__(
         self, grid: Grid, by_group: dict[int, Routes], option_groups: np.ndarray, option_nodes: np.ndarray
     ) -> None:
-        self.is_complete = not any(routes.tally["too_heavy"] for routes in by_group.values())
+        self.is_complete = not any(routes.tally["left_out"] for routes in by_group.values())
         buses, branches, ohms, ends, self.node_of = [], [], [], list[int](), np.zeros(len(option_nodes), int)
         parents = list[np.ndarray]()
         self.offsets: dict[int, int] = {}  # by group: from the nodes of its load flow to those here

@@ -5,6 +5,8 @@ restoration is a part of this tree. Loads may be put on the nodes in any amounts
 tangent for all restorations.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from switchopt.models.kernels import Bundle, Bytes, Ints, Record, Records, inner_kernel, kernel
@@ -26,13 +28,13 @@ class Turn(Record):
 
 
 class Tally(Record):
-    too_heavy: int  # the turns that were left out, since the buses on their way exceed the tie's headroom
+    left_out: int  # the routes that have no node, as when the buses on their way exceed the tie's headroom
 
 
 class Routes(Bundle):
     flow: Flow
     tally: Tally
-    branches: Ints  # by restored node: the last branch of its route
+    branches: Ints  # by restored node: the last branch of its route, or among shortcuts that of its tie
     is_free: Bytes  # by bus: whether it is gray, and not on the route in hand
     loops: Ints  # the usable entries that have both their ends in the gray area
     turns: Records[Turn]  # those that wait
@@ -41,11 +43,16 @@ class Routes(Bundle):
 
 def lay_out(grid: Grid, situation: Situation, nodes: int, *, goes_on: bool) -> dict[int, Routes]:
     """Return the routes by group, or none if they need more nodes. Unless it `goes_on`, each ends behind its tie."""
+    return lay_out_by(lambda routes, entry: add_routes(routes, entry, goes_on), grid, situation, nodes)
+
+
+def lay_out_by(add: Callable[[Routes, int], bool], grid: Grid, situation: Situation, nodes: int) -> dict[int, Routes]:
+    """Return by group the nodes that `add` makes for each entry, or none if it finds no room for some."""
     groups, by_group = grid.entries["group"][situation.entries], dict[int, Routes]()
     for group in np.unique(groups).tolist():
         routes = by_group[group] = _routes_for(grid, situation, nodes)
         start_routes(routes.flow, situation.feeder, situation.level, group, situation.top)
-        if not all(add_routes(routes, entry, goes_on) for entry in situation.entries[groups == group].tolist()):
+        if not all(add(routes, entry) for entry in situation.entries[groups == group].tolist()):
             return {}
     return by_group
 
@@ -109,7 +116,7 @@ def add_routes(routes: Routes, index: int, goes_on: bool) -> bool:
     while waiting and flow.tree.count < len(flow.nodes):
         turn, waiting = routes.turns[waiting - 1], waiting - 1
         if turn.kw > headroom_kw and turn.depth:
-            routes.tally.too_heavy += 1
+            routes.tally.left_out += 1
             continue
         _back_up(routes, depth, turn.depth)
         if turn.is_tie:

@@ -11,11 +11,11 @@ from switchopt.models.simulator.plan.cases import Case, StageSectors
 
 
 def ceiling_of(
-    simulator: Simulator, partition: StageSectors, case: Case, stop: np.ndarray, *, is_long: bool = False
+    simulator: Simulator, partition: StageSectors, case: Case, stop: np.ndarray, care: Care = Care()
 ) -> Divisible:
     """Solve the program for one case."""
     grid, situation = simulator.grid, _situation_of(simulator.grid, partition, case)
-    return bound_divisible(grid, simulator.sizes, situation, grid.loads[WORTH], stop, Care(is_long=is_long))
+    return bound_divisible(grid, simulator.sizes, situation, grid.loads[WORTH], stop, care)
 
 
 def _situation_of(grid: Grid, partition: StageSectors, case: Case) -> Situation:

@@ -14,6 +14,7 @@ import numpy as np
 
 from switchopt.models.kernels import Records
 from switchopt.models.kernels.ahead import available_cores
+from switchopt.models.simulator.divisible.cutting_planes import Care
 from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.grid.records import WORTH
 from switchopt.models.simulator.plan.cases import Case, StageSectors, isolations_with_ties
@@ -299,11 +300,11 @@ class Restorations:
         """Search for one restoration. In a large feeder, a linear program bounds it from its second try on."""
         partition, most, steps = self.partitions[case.stage], self.of(case).most, 0
         if self._needs_program(case):
-            is_long = case in self._programs
-            ceiling = ceiling_of(self.simulator, partition, case, restorer.stop, is_long=is_long)
+            care = Care(is_long=case in self._programs, found=self.of(case).worth)
+            ceiling = ceiling_of(self.simulator, partition, case, restorer.stop, care)
             most, steps = min(most, ceiling.most), ceiling.work
             self._programs[case] = _Program(
-                ceiling.is_meshed, steps if ceiling.is_cut_short and not is_long else math.inf
+                ceiling.is_meshed, steps if ceiling.is_cut_short and not care.is_long else math.inf
             )
         restored = self._search(restorer, case)
         restored = restored._replace(most=max(min(restored.most, most), restored.worth))

@@ -68,10 +68,11 @@ class Teacher:
     def by_program(self, flaw: Flaw, scope: Scope) -> Cap:
         """Return what the dark area's program lets come back in a scope. A long one follows if much is in doubt."""
         outage, gap = flaw.outage_from(scope.tops), SETTINGS.lesson_tolerance * flaw.excess / flaw.claim
-        cap = self._trials.most_if_divisible(outage, scope.is_allowed, Care(gap))
+        care = Care(gap, found=flaw.verdict.found)
+        cap = self._trials.most_if_divisible(outage, scope.is_allowed, care)
         is_wide = min(cap.most, flaw.claim) - flaw.verdict.found > SETTINGS.long_program_excess * flaw.claim
         if cap.is_cut_short and is_wide:
-            return self._trials.most_if_divisible(outage, scope.is_allowed, Care(gap, is_long=True))
+            return self._trials.most_if_divisible(outage, scope.is_allowed, care._replace(is_long=True))
         return cap
 
     def joints_of(self, flaw: Flaw) -> list[Joint]:
