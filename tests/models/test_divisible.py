@@ -1,6 +1,7 @@
 """The linear program of divisible restoration, on networks worked by hand and against the simulator's search."""
 
 import math
+import random
 
 import numpy as np
 import pytest
@@ -423,6 +424,36 @@ def test_a_loop_carries_on_only_what_another_tie_can_bring_to_its_tail(tie_bus, 
     supply, bus = simulator.supplies[0], simulator.grid.buses["kw"].argmax()
     loops = supply.entries["is_internal"] > 0
     assert supply.anywhere([loops], np.ones(3, bool), WORTH)[0, 0, bus] == pytest.approx(most_kw, rel=5e-3)
+
+
+def forked_with_capacitors(seed):
+    """Branches fork at the faulted head. Ties lead into them, and loops join them, to capacitors on weak lines."""
+    rng = random.Random(seed)
+    buses, lines = [Bus("S", 10, True), Bus("B0", 10)], [Line("L0", "S", "B0", 1, 1)]
+
+    def ohms():
+        return rng.choice([0, 1, 3]), rng.choice([0, 2, 5])
+
+    for n in range(1, 10):
+        is_capacitor, above = n > 7, 0 if n <= 2 else rng.choice([0, *range(1, min(n, 8))])
+        buses.append(Bus(f"B{n}", 10, q_kvar=-400) if is_capacitor else Bus(f"B{n}", 10, p_kw=rng.uniform(100, 300)))
+        own_ohms = (60, 0) if is_capacitor else ohms()
+        lines.append(Line(f"L{n}", f"B{above}", f"B{n}", rng.choice([0, 0.2]), 1, *own_ohms))
+    for n in range(rng.randint(1, 2)):
+        buses.append(Bus(f"R{n}", 10, True))
+        lines.append(Line(f"T{n}", f"R{n}", f"B{rng.randint(1, 7)}", 0, 0, 10, rng.choice([3, 10]), normally_open=True))
+    for n in range(rng.randint(1, 3)):
+        ends = rng.randint(1, 6), rng.randint(7, 9)
+        lines.append(Line(f"U{n}", *(f"B{end}" for end in ends), 0, 0, *ohms(), normally_open=True))
+    network = Network(buses, lines, [Device(line.id, "remote", line.from_bus) for line in lines[1:]])
+    return Restorations(Simulator(Problem(network, Study(v_min_pu=0.95))), ()).solve(steps=math.inf)
+
+
+def test_a_subtree_may_feed_a_capacitor_beside_it_over_a_loop(layout, tune):
+    """That lifts the voltages within the subtree, and not only those of its supply."""
+    tune(settings, least_doubt=0.0)
+    numbers = [*some_seeds(60), 123, 143, 171]  # These three need it in either layout.
+    assert sum(check_tight_tables(forked_with_capacitors(seed), WORTH) for seed in numbers) >= 10
 
 
 def test_a_capacitor_counts_once_although_two_ties_could_feed_it():

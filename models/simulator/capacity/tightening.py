@@ -136,7 +136,13 @@ class _Table:
         top = bus if self._ask.is_at_top else start + self.supply.highest_top(live)
         gray = np.arange(bus + self._ask.is_black, self._grid.buses["end"][bus])
         usable = np.flatnonzero(self._ask.usable)
-        return Situation.of_gray(self._grid, self._feeder, level, int(top), gray, first + live, first + usable)
+        situation = Situation.of_gray(self._grid, self._feeder, level, int(top), gray, first + live, first + usable)
+        if self._ask.is_at_top or not self._beside_kvar[spot]:
+            return situation
+        # An outage from further up darkens the far ends of loops too, and the subtree may then feed their capacitors.
+        ends = self.supply.entries["bus"][self._enters[:, spot] & (self.supply.entries["is_internal"] > 0)]
+        exits = np.intersect1d(ends, gray).tolist()
+        return situation._replace(exits=tuple(exits), outside_kvar=float(self._beside_kvar[spot]))
 
     def _below(self, by_bus: np.ndarray, stretch: np.ndarray) -> np.ndarray:
         return self.supply.below(by_bus[self._span["start"] : self._span["end"]])[stretch]

@@ -61,7 +61,7 @@ def bound_divisible(
     everything = Bound(0.0, loads, np.zeros(len(groups)), np.zeros(2))
     if not (loads.any() and len(situation.entries) and groups["has_inductive_lines"].all()):
         return Divisible([(everything,)], situation.is_gray * 1.0, _setting_up_steps(grid))
-    return _Attempts(grid, sizes, situation, everything, stop, care).lowest()
+    return _Attempts(situation.with_outside_capacitors(grid), sizes, situation, everything, stop, care).lowest()
 
 
 def _setting_up_steps(grid: Grid) -> int:

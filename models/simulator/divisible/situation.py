@@ -17,11 +17,21 @@ class Situation(NamedTuple):
     entries: np.ndarray  # those that lead into it from live tails
     loops: np.ndarray  # the usable ones that have both their ends in the gray area
     sector_of: np.ndarray | None = None  # by bus of the grid; without it, any line may be opened
+    exits: tuple[int, ...] = ()  # the gray buses from which a loop may carry power on to capacitors outside the area
+    outside_kvar: float = 0.0  # of those capacitors
 
     @property
     def key(self) -> tuple:
         """Give what tells it from any other situation."""
         return tuple(part.tobytes() if isinstance(part, np.ndarray) else part for part in self)
+
+    def with_outside_capacitors(self, grid: Grid) -> Grid:
+        """Return a grid that has those at each exit. No limit that a program knows is harder to keep with them."""
+        if not (self.exits and self.outside_kvar):
+            return grid
+        buses = grid.buses.copy()
+        buses["kvar"][list(self.exits)] -= self.outside_kvar
+        return grid.replaced(buses=buses)
 
     @classmethod
     def of_gray(
