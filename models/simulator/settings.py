@@ -28,7 +28,7 @@ class Settings(NamedTuple):
     lossy_share: float = 0.025  # If it then loses this share of what it serves,
     sag_per_loss: float = 4.0  # or its ties leave less room for its squared voltages than this times that share,
     lossy_route_nodes: int = 60_000  # its routes are listed after all, with up to this many further nodes.
-    further_layout_doubt: float = 0.01  # Neither they nor shortcuts are tried within this share of a known restoration.
+    further_layout_doubt: float = 0.01  # No further layout is tried within this share of a known restoration.
     trial_rounds: int = 24  # Shortcuts are given up if they have gained nothing in this many rounds.
     blocks: int = 24  # The buses of an area are mixed in this many blocks.
     divisible_rounds: int = 80  # It ends after this many rounds in all its branches. A branch ends

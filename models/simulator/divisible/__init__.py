@@ -3,7 +3,8 @@
 docs/restoration.md has the argument. From the top down:
 
 =====================  =======================================================================
-``program.py``         branches where a bus is fed over two lines, or a heavy load in part.
+``program.py``         tries up to three ways to lay the area out, and takes the lowest bound.
+``branching.py``       branches where a bus is fed over two lines, or a heavy load in part.
 ``cutting_planes.py``  adds rows and choices in turns, and reads the bound from their prices.
 ``choices.py``         solves the linear program.
 ``dark_area.py``       holds the ways to feed each load, and turns a broken limit into a row.

@@ -1,15 +1,11 @@
-"""This module bounds what comes back in a dark area, by branching where its linear program divides what cannot be.
-
-In a restoration, just one line feeds a bus, or a sector. Where the program does better by feeding one over two lines,
-one *branch* goes on without the first of them, and another with only that. Likewise, where it serves a part of a heavy
-load, one branch goes on without that load, and another with all of it.
-"""
+"""This module bounds what comes back in a dark area, by the lowest of the programs that suit its routes."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from switchopt.models.simulator.divisible.branching import branch_and_bound
 from switchopt.models.simulator.divisible.cutting_planes import Bound, Care, CuttingPlanes
 from switchopt.models.simulator.divisible.dark_area import DarkArea
 from switchopt.models.simulator.divisible.meshed_area import MeshedArea
@@ -39,17 +35,6 @@ class Divisible(NamedTuple):
     def most_by(self, figures_of: Callable[[Bound], Any]) -> np.ndarray:
         """Return the figures that hold for all restorations, given how to read them from one bound."""
         return np.max([np.min([figures_of(bound) for bound in bounds], axis=0) for bounds in self.branches], axis=0)
-
-
-class _Branch(NamedTuple):
-    bounds: tuple[Bound, ...]  # those of the branches that it lies in, and its own once it is solved
-    is_allowed: np.ndarray  # by option
-    fed_buses: tuple[int, ...] = ()  # Their loads are served whole.
-    shares: np.ndarray | None = None  # by option, once it is solved
-
-    @property
-    def most(self) -> float:
-        return min(bound.most for bound in self.bounds)
 
 
 def bound_divisible(
@@ -101,10 +86,9 @@ class _Attempts:
         area = MeshedArea(grid, situation, lay_out(grid, situation, self._nodes, goes_on=False))
         shares = self._solve(area, self._care)
         self._try_shortcuts()
-        needs_routes = self._is_in_doubt and len(shares) and area.needs_routes(shares)
-        if needs_routes and (
-            routes := lay_out(grid, situation, self._nodes + SETTINGS.lossy_route_nodes, goes_on=True)
-        ):
+        if not (self._is_in_doubt and len(shares) and area.needs_routes(shares)):
+            return
+        if routes := lay_out(grid, situation, self._nodes + SETTINGS.lossy_route_nodes, goes_on=True):
             self._solve(RoutedArea(grid, situation, routes), self._care)
 
     def _try_shortcuts(self) -> None:
@@ -121,53 +105,8 @@ class _Attempts:
             self._found.append(Divisible([(without_options,)], fed, work))
             return np.zeros(0)
         planes = CuttingPlanes(area, loads, without_options, care)
-        branches, shares = _branch(area, planes, loads, self._stop)
+        branches, shares = branch_and_bound(area, planes, loads, self._stop)
         fed += np.bincount(area.options["bus"], shares * (area.options["bus"] < area.end), len(fed))[: len(fed)]
-        found = Divisible([branch.bounds for branch in branches], fed, work + planes.work)
+        found = Divisible(branches, fed, work + planes.work)
         self._found.append(found._replace(split_sectors=tuple(area.split_sectors), is_cut_short=not planes.can_go_on))
         return shares
-
-
-def _branch(
-    area: DarkArea, planes: CuttingPlanes, loads: np.ndarray, stop: np.ndarray
-) -> tuple[list[_Branch], np.ndarray]:
-    """Solve or split the highest branch, again and again. Return all branches, and the shares of the last of those."""
-    is_allowed = np.ones(len(area.options), bool)
-    bound, shares = planes.solve(is_allowed, (), stop)
-    branches = [_Branch((bound,), is_allowed, shares=shares)]
-    while planes.can_go_on and not stop[0]:
-        branches.sort(key=lambda branch: branch.most)
-        highest = branches[-1]
-        if planes.has_lost(highest.most):
-            break
-        if highest.shares is None:
-            bound, shares = planes.solve(highest.is_allowed, highest.fed_buses, stop)
-            branches[-1] = highest._replace(bounds=(*highest.bounds, bound), shares=shares)
-            continue
-        shares = highest.shares
-        parts = _at_heavy_load(area, highest, shares, loads) if len(branches) < SETTINGS.heavy_branches else []
-        if not (parts := parts or _at_shared_place(area, highest, shares)):
-            break
-        branches[-1:] = parts
-    return branches, shares
-
-
-def _at_heavy_load(area: DarkArea, branch: _Branch, shares: np.ndarray, loads: np.ndarray) -> list[_Branch]:
-    """Split a branch at the heavy load that is furthest from being either served or shed, if there is one."""
-    buses = area.options["bus"]
-    # HiGHS may leave a trace of an option that is ruled out, and a load without options cannot be required.
-    served = np.bincount(buses, shares * branch.is_allowed, area.end)[: area.end]
-    is_heavy = loads[: area.end] >= SETTINGS.heavy_share * branch.most
-    doubts = is_heavy * loads[: area.end] * np.minimum(served, 1 - served)
-    if doubts[bus := int(doubts.argmax())] <= SETTINGS.least_divided_share * branch.most or branch.most == 0:
-        return []
-    return [
-        _Branch(branch.bounds, branch.is_allowed & (buses != bus), branch.fed_buses),
-        _Branch(branch.bounds, branch.is_allowed, (*branch.fed_buses, bus)),
-    ]
-
-
-def _at_shared_place(area: DarkArea, branch: _Branch, shares: np.ndarray) -> list[_Branch]:
-    """Split a branch at a place that two lines feed, if there is one. A part that cannot feed its buses is empty."""
-    parts = (_Branch(branch.bounds, branch.is_allowed & ~options, branch.fed_buses) for options in area.split(shares))
-    return [part for part in parts if np.isin(part.fed_buses, area.options["bus"][part.is_allowed]).all()]

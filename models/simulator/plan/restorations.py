@@ -303,9 +303,8 @@ class Restorations:
             care = Care(is_long=case in self._programs, found=self.of(case).worth)
             ceiling = ceiling_of(self.simulator, partition, case, restorer.stop, care)
             most, steps = min(most, ceiling.most), ceiling.work
-            self._programs[case] = _Program(
-                ceiling.is_meshed, steps if ceiling.is_cut_short and not care.is_long else math.inf
-            )
+            next_steps = steps if ceiling.is_cut_short and not care.is_long else math.inf
+            self._programs[case] = _Program(ceiling.is_meshed, next_steps)
         restored = self._search(restorer, case)
         restored = restored._replace(most=max(min(restored.most, most), restored.worth))
         return _Try(restored, steps + int(restorer.meter["work"]))
