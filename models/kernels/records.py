@@ -52,6 +52,10 @@ class Record:
         return np.array(rows, cls.dtype)  # type: ignore[return-value]
 
     @classmethod
+    def joined(cls, *parts: Records[Self]) -> Records[Self]:
+        return np.concatenate([cls.zeros(0), *parts])  # type: ignore[arg-type, return-value]
+
+    @classmethod
     def grid(cls, rows: int, columns: int) -> RecordGrid[Self]:
         return np.zeros((rows, columns), cls.dtype)  # type: ignore[return-value]
 

@@ -13,11 +13,11 @@ from switchopt.models.simulator import settings
 from switchopt.models.simulator.capacity import tightening
 from switchopt.models.simulator.capacity.tables import Ask
 from switchopt.models.simulator.capacity.tightening import Stake, tightened
-from switchopt.models.simulator.divisible import program
+from switchopt.models.simulator.divisible import layouts
+from switchopt.models.simulator.divisible.branching import Care
 from switchopt.models.simulator.divisible.choices import Choices
 from switchopt.models.simulator.divisible.loaded_routes import find_tangent, loaded_routes_of
-from switchopt.models.simulator.divisible.program import bound_divisible
-from switchopt.models.simulator.divisible.routes import lay_out
+from switchopt.models.simulator.divisible.program import Request, bound_divisible
 from switchopt.models.simulator.divisible.situation import Situation
 from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.grid.records import CUSTOMERS, WORTH
@@ -30,16 +30,13 @@ NO_STOP = np.zeros(1, np.uint8)
 @pytest.fixture(params=["routes", "meshed"])
 def layout(request, monkeypatch):
     if request.param == "meshed":
-        monkeypatch.setattr(program, "lay_out_shortcuts", lambda *_: {})
-        monkeypatch.setattr(
-            program, "lay_out", lambda *given, goes_on: {} if goes_on else lay_out(*given, goes_on=False)
-        )
+        monkeypatch.setattr(layouts, "has_shortcuts", lambda *_: False)
     return request.param
 
 
 @pytest.fixture
 def all_loads_divisible(tune):
-    tune(settings, heavy_branches=0)
+    tune(settings, heavy_loads=0)
 
 
 def most_in_the_first_feeder(buses, lines, **study):
@@ -50,7 +47,7 @@ def most_in_the_first_feeder(buses, lines, **study):
     simulator = Simulator(Problem(network, Study(**study)))
     grid, is_loop = simulator.grid, simulator.grid.entries["is_internal"] > 0
     situation = Situation(0, 0, 0, np.ones(len(grid.buses), bool), np.flatnonzero(~is_loop), np.flatnonzero(is_loop))
-    return bound_divisible(grid, simulator.sizes, situation, grid.loads[WORTH], NO_STOP).most
+    return bound_divisible(grid, simulator.sizes, Request(situation, grid.loads[WORTH]), NO_STOP).most
 
 
 def test_each_item_takes_one_option_and_the_prices_give_the_bound():
@@ -89,7 +86,7 @@ def test_a_heavy_load_counts_with_all_the_losses_that_it_causes(layout, tune):
     buses = [Bus("R", 10, True, capacity_kva=3000), Bus("H", 10, p_kw=2800)]
     lines = [Line("a", "S", "A"), Line("h", "A", "H", r_ohm=1), Line("t", "R", "A", normally_open=True)]
     assert most_in_the_first_feeder(buses, lines) == pytest.approx(2920, rel=3e-3)
-    tune(settings, heavy_branches=0)
+    tune(settings, heavy_loads=0)
     assert most_in_the_first_feeder(buses, lines) > 2980
 
 
@@ -122,7 +119,7 @@ def test_two_ties_cannot_each_feed_a_part_of_what_lies_behind_one_junction(tune)
     lines = [Line("a", "S", "A"), Line("b", "A", "B"), Line("c", "A", "C")]
     lines += [Line("q", "Q", "B", normally_open=True), Line("r", "R", "C", normally_open=True)]
     assert most_in_the_first_feeder(buses, lines) == pytest.approx(1200, rel=2e-3)
-    tune(settings, branching_steps=0)
+    tune(settings, program_steps=0)
     assert most_in_the_first_feeder(buses, lines) > 1300
 
 
@@ -158,7 +155,7 @@ def test_load_that_no_tie_can_reach_does_not_end_the_program_early():
     simulator = Simulator(Problem(Network(buses, lines, [Device(line.id, "remote") for line in lines])))
     grid = simulator.grid
     situation = Situation(0, 0, 0, np.arange(len(grid.buses)) > 0, np.arange(2), np.arange(0))
-    most = bound_divisible(grid, simulator.sizes, situation, grid.loads[WORTH], NO_STOP).most
+    most = bound_divisible(grid, simulator.sizes, Request(situation, grid.loads[WORTH]), NO_STOP).most
     assert most == pytest.approx(400, rel=2e-3)
 
 
@@ -172,9 +169,9 @@ def test_only_one_tie_feeds_a_sector(joined, most_kw):
     simulator = Simulator(Problem(Network(buses, lines, [Device(line.id, "remote") for line in lines])))
     grid, sector_of = simulator.grid, np.array([4 if name in joined else n for n, name in enumerate("XFGY")])
     situation = Situation(0, 0, 0, np.ones(4, bool), np.arange(2), np.arange(0), sector_of)
-    found = bound_divisible(grid, simulator.sizes, situation, grid.loads[WORTH], NO_STOP)
+    found = bound_divisible(grid, simulator.sizes, Request(situation, grid.loads[WORTH]), NO_STOP)
     assert found.most == pytest.approx(most_kw, rel=2e-3)
-    assert set(found.split_sectors) <= {4}
+    assert (4 in found.relied_on) == bool(joined)
 
 
 @pytest.mark.parametrize(("is_joined", "most_kw"), [(False, 500 + 638), (True, 500 + 462)])
@@ -220,29 +217,36 @@ def test_the_bound_of_a_case_lets_only_one_tie_feed_a_sector():
     assert most == pytest.approx(400 + 200)
 
 
-def most_over_a_long_line_and_its_loop():
-    buses = [Bus("R", 10, True), Bus("B", 10)]
-    lines = [Line("a", "S", "A"), Line("b", "A", "B", r_ohm=10), Line("t", "R", "B", normally_open=True)]
-    return most_in_the_first_feeder(buses, [*lines, Line("u", "A", "B", r_ohm=10, normally_open=True)], v_min_pu=0.95)
+def program_for_a_row(care=Care(), unfinished=None):
+    """Q and R can each feed four buses at their ends of a row of nine, of 100 kW. It has three sectors of three."""
+    buses = [Bus("S", 10, True), *(Bus(name, 10, True, capacity_kva=450) for name in "QR")]
+    buses += [Bus(f"B{n}", 10, p_kw=100) for n in range(9)]
+    lines = [Line(f"b{n}", f"B{n - 1}" if n else "S", f"B{n}") for n in range(9)]
+    lines += [Line("q", "Q", "B0", normally_open=True), Line("r", "R", "B8", normally_open=True)]
+    simulator = Simulator(Problem(Network(buses, lines, [Device(line.id, "remote") for line in lines])))
+    situation = Situation(0, 0, 0, np.ones(9, bool), np.arange(2), np.arange(0), np.arange(9) // 3)
+    request = Request(situation, simulator.grid.loads[WORTH], care, unfinished)
+    return bound_divisible(simulator.grid, simulator.sizes, request, NO_STOP)
 
 
-@pytest.mark.parametrize(
-    ("lossy_share", "sag_per_loss", "most_kw"), [(0.09, 0.0, 475), (0.11, 1.0, 475), (0.11, 0.95, 2000)]
-)
-def test_a_meshed_area_that_loses_or_sags_much_gets_its_routes(monkeypatch, tune, lossy_share, sag_per_loss, most_kw):
-    """The 2000 kW would lose a tenth in the two lines together. Either line keeps 0.95 pu only up to 475 kW.
+def test_a_program_that_goes_on_step_by_step_reaches_the_bound_of_one_that_is_not_cut_short(tune):
+    tune(settings, heavy_loads=0)
+    whole = program_for_a_row()
+    assert (whole.most, whole.unfinished) == (pytest.approx(400 + 300, rel=2e-3), None)
+    tune(settings, program_steps=0, program_growth=0)
+    parts = [program_for_a_row()]
+    while parts[-1].unfinished:
+        parts.append(program_for_a_row(unfinished=parts[-1].unfinished))
+    assert [part.most for part in parts] == sorted((part.most for part in parts), reverse=True)
+    assert parts[0].most > 790 and parts[-1].most == pytest.approx(whole.most)
+    assert set(parts[-1].relied_on) == set(whole.relied_on)
 
-    The tie has no impedance, and so leaves a room of 1 - 0.95 ** 2 = 0.0975.
-    """
-    tune(settings, lossy_share=lossy_share, sag_per_loss=sag_per_loss)
 
-    def only_with_more_nodes(grid, situation, nodes, goes_on):
-        is_refused = goes_on and nodes < settings.SETTINGS.lossy_route_nodes
-        return {} if is_refused else lay_out(grid, situation, nodes, goes_on=goes_on)
-
-    monkeypatch.setattr(program, "lay_out", only_with_more_nodes)
-    monkeypatch.setattr(program, "lay_out_shortcuts", lambda *_: {})
-    assert most_over_a_long_line_and_its_loop() == pytest.approx(most_kw, rel=3e-3)
+def test_a_program_ends_at_a_restoration_that_is_known_or_once_it_cannot_be_of_use():
+    whole, known, useless = (program_for_a_row(care) for care in (Care(), Care(found=799.5), Care(to_beat=100)))
+    assert (known.most, known.unfinished) == (pytest.approx(800), None)
+    assert useless.most > whole.most and useless.unfinished
+    assert known.work < useless.work < whole.work
 
 
 def test_a_load_flow_leaves_out_the_routes_without_load():
@@ -252,7 +256,7 @@ def test_a_load_flow_leaves_out_the_routes_without_load():
     lines.append(Line("t", "R", "B", r_ohm=1, normally_open=True))
     simulator = Simulator(Problem(Network(buses, lines, [Device("t", "remote")])))
     situation = Situation(0, 0, 0, np.ones(4, bool), np.arange(1), np.arange(0))
-    (whole,) = (own.flow for own in lay_out(simulator.grid, situation, 10, goes_on=True).values())
+    whole = layouts.Layouts(simulator.grid, simulator.sizes, situation).routed(())._routes[1].whole
     node_of = {buses[simulator.order[whole.nodes["bus"][node]]].id: node for node in range(1, 5)}
     routes, at_a = loaded_routes_of(whole), np.array([node_of["A"]])
     budget = find_tangent(routes, at_a, np.array([1000.0]), np.zeros(1))
@@ -353,9 +357,9 @@ def test_no_figure_of_a_table_gets_a_second_program(tune, monkeypatch):
 def test_tables_that_ask_for_the_same_program_share_it(tune, monkeypatch):
     keys = []
 
-    def noted(grid, sizes, situation, *given):
-        keys.append(situation.key)
-        return bound_divisible(grid, sizes, situation, *given)
+    def noted(grid, sizes, request, stop):
+        keys.append(request.situation.key)
+        return bound_divisible(grid, sizes, request, stop)
 
     def programs_solved():
         keys.clear()

@@ -93,24 +93,23 @@ def test_the_ceiling_of_a_restoration_lets_load_be_divided_unless_it_is_heavy(tu
     assert (restorations.of(case).worth, ceiling.most) == (200, pytest.approx(most_kw, rel=2e-3))
 
 
-def test_a_program_that_was_cut_short_is_followed_by_one_long_one_while_doubt_remains(monkeypatch, tune):
-    tune(settings, divisible_rounds=1, long_factor=80, first_steps=1, most_steps=64, least_steps_per_bus=0)
-    tune(settings, round_steps=0, steps_per_route_node=0, steps_per_loaded_node=0)
+def test_a_program_that_was_cut_short_goes_on_while_doubt_remains(monkeypatch, tune):
+    tune(settings, program_steps=0, first_steps=1, most_steps=64, least_steps_per_bus=0, layout_steps=1)
+    tune(settings, round_steps=0, steps_per_route_node=0, steps_per_loaded_node=0, steps_per_laid_node=0)
     programs = {}
 
-    def noted(simulator, partition, case, stop, care):
-        found = ceiling_of(simulator, partition, case, stop, care)
-        programs.setdefault((simulator, case), []).append((care.is_long, found))
-        return found
+    def noted(simulator, partition, case, stop, worth, unfinished):
+        earlier = programs.setdefault((simulator, case), [])
+        assert unfinished is (earlier[-1].unfinished if earlier else None) and bool(unfinished) == bool(earlier)
+        earlier.append(ceiling_of(simulator, partition, case, stop, worth, unfinished))
+        return earlier[-1]
 
     monkeypatch.setattr(restorations, "ceiling_of", noted)
     for seed in range(8):
         problem, plan, true = question_with_plan(seed)
         scoring = Scoring(Restorations(Simulator(problem), plan).solve())
         assert scoring.least * (1 - 1e-9) <= true <= scoring.value * (1 + 1e-9), seed
-    twice = [own for own in programs.values() if len(own) > 1]
-    assert all([is_long for is_long, _ in own] == [False, True] and own[0][1].is_cut_short for own in twice)
-    assert any(long.most < 0.99 * short.most for (_, short), (_, long) in twice)
+    assert any(own[-1].most < 0.99 * own[0].most for own in programs.values())
 
 
 def test_the_number_of_jobs_changes_no_restoration(monkeypatch, tune):

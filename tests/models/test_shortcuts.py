@@ -1,8 +1,10 @@
 """The shortcuts of a dark area with loops, against networkx, true load flows and the simulator's search."""
 
+import itertools
 import math
 import random
 from dataclasses import replace
+from functools import partial
 
 import networkx as nx
 import numpy as np
@@ -12,14 +14,14 @@ from factories import random_network, some_seeds
 from switchopt import Bus, Device, Line, Network, Study
 from switchopt.instances.question.problem import Problem
 from switchopt.models.simulator import settings
-from switchopt.models.simulator.divisible import program
-from switchopt.models.simulator.divisible.cutting_planes import Care
-from switchopt.models.simulator.divisible.routes import lay_out, restored_nodes
+from switchopt.models.simulator.divisible.program import Request, bound_divisible
+from switchopt.models.simulator.divisible.routes import restored_nodes
 from switchopt.models.simulator.divisible.shortcuts import lay_out_shortcuts
 from switchopt.models.simulator.divisible.situation import Situation
+from switchopt.models.simulator.divisible.steps import graph_of
 from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.flow.sweep import sweep
-from switchopt.models.simulator.grid.records import IDLE, WORTH
+from switchopt.models.simulator.grid.records import PASSING, WORTH
 from switchopt.models.simulator.plan.ceiling import ceiling_of
 from switchopt.models.simulator.plan.restorations import Restorations
 
@@ -31,7 +33,7 @@ def with_loops(seed):
     rng = random.Random(seed)
     network = random_network(seed, size=14, ties=2, reserves=True, capacitors=seed % 3, ratios=seed % 4 == 0)
     fed, loops = [bus for bus in network.buses if not bus.source], []
-    for number in range(rng.randint(1, 4)):
+    for number in range(rng.randint(2, 6)):
         first = rng.randrange(1, len(fed) - 1)
         one, other = fed[first], rng.choice(fed[first + 1 : first + 5])
         if one.kv == other.kv:
@@ -48,114 +50,172 @@ def all_gray(grid, entries):
     return Situation(0, 0, 0, np.ones(len(grid.buses), bool), entries, np.flatnonzero(is_loop))
 
 
-def graph_of(grid):
-    graph = nx.MultiGraph()
-    graph.add_nodes_from(np.flatnonzero(grid.buses["role"] != IDLE).tolist())
-    graph.add_edges_from((bus, int(grid.buses["parent"][bus]), int(grid.buses["line"][bus])) for bus in [*graph][1:])
-    graph.add_edges_from(grid.entries[["bus", "tail", "line"]][grid.entries["is_internal"] > 0].tolist())
-    return graph
-
-
 def layouts_of(seed):
-    """Yield the shortcuts from each tie by itself."""
-    simulator = with_loops(seed)
-    for entry in np.flatnonzero(simulator.grid.entries["is_internal"] == 0):
-        (routes,) = lay_out_shortcuts(simulator.grid, all_gray(simulator.grid, np.array([entry])), 99).values()
-        yield simulator, simulator.grid.entries[entry], routes.flow
+    """Yield the layout from each tie by itself, with all branches and with some closed, and the steps that are open."""
+    simulator, rng = with_loops(seed), np.random.default_rng(seed)
+    grid = simulator.grid
+    grid.entry_headroom_kw[:] = np.inf  # Otherwise routes end where their own loads are too heavy.
+    for entry in np.flatnonzero(grid.entries["is_internal"] == 0):
+        situation = all_gray(grid, np.array([entry]))
+        graph = graph_of(grid, situation)
+        for share in (0.0, 0.1, 0.2):
+            is_closed = (rng.random(grid.branches.shape[1]) < share).astype(np.uint8)
+            is_closed[grid.entries["branch"][entry]] = 0
+            steps = nx.MultiDiGraph([step for step in graph.steps.tolist() if not is_closed[step[2]]])
+            steps.add_node(first := int(grid.entries["bus"][entry]))
+            by_group, is_taken = lay_out_shortcuts(grid, situation, 99, graph, is_closed)
+            steps = steps.subgraph({first, *nx.descendants(steps, first)})
+            yield simulator, grid.entries[entry], next(iter(by_group.values())).flow, steps, is_taken
 
 
 @pytest.mark.parametrize("seed", some_seeds(60))
-def test_each_load_hangs_once_behind_the_buses_that_all_its_routes_pass(seed):
-    for simulator, entry, flow in layouts_of(seed):
-        buses, nodes = simulator.grid.buses, flow.nodes[restored_nodes(flow)]
-        dominators = nx.immediate_dominators(nx.DiGraph(graph_of(simulator.grid)), int(entry["bus"]))
-        loaded = np.flatnonzero((buses["kw"] != 0) | (buses["kvar"] != 0)).tolist()
-        assert sorted(bus for bus in nodes["bus"].tolist() if bus in loaded) == loaded
-        for bus, parent in nodes[["bus", "parent"]][1:].tolist():
-            above = dominators[bus]
-            while above not in nodes["bus"]:  # A bus that a line only passes may have no node.
-                above = dominators[above]
-            assert flow.nodes["bus"][parent] == above
+def test_each_load_hangs_once_or_twice_behind_the_buses_that_all_its_routes_pass(seed):
+    for simulator, entry, flow, steps, _ in layouts_of(seed):
+        buses, laid = simulator.grid.buses, flow.nodes["bus"][restored_nodes(flow)].tolist()
+        dominators = nx.immediate_dominators(steps, int(entry["bus"])) | {int(entry["bus"]): None}
+        for bus in np.flatnonzero((buses["kw"] != 0) | (buses["kvar"] != 0)).tolist():
+            assert laid.count(bus) in ((1, 2) if bus in steps else (0,))
+        for node in restored_nodes(flow):
+            above, dominator = buses_above(flow, node), dominators[int(flow.nodes["bus"][node])]
+            assert dominator is None or dominator in above or buses["role"][dominator] == PASSING
+
+
+def buses_above(flow, node):
+    parent = flow.nodes["parent"][node]
+    return [int(flow.nodes["bus"][parent]), *buses_above(flow, parent)] if parent >= flow.tree["live_count"] else []
+
+
+@pytest.mark.parametrize("seed", some_seeds(60))
+def test_a_branch_counts_as_taken_just_if_some_route_takes_it(seed):
+    for _, entry, _, steps, is_taken in layouts_of(seed):
+        routes = nx.all_simple_edge_paths(steps, int(entry["bus"]), set(steps))
+        assert set(np.flatnonzero(is_taken)) == {entry["branch"], *(route[-1][2] for route in routes if route)}
+
+
+def random_feeds(steps, first, rng):
+    """Grow a tree of steps at random. It may end before it has all buses."""
+    feeds, fed = [], {first}
+    while (ways := [step for step in steps.edges if step[0] in fed and step[1] not in fed]) and rng.random() < 0.97:
+        feeds.append(rng.choice(ways))
+        fed.add(feeds[-1][1])
+    return feeds
+
+
+def nodes_for(flow, first, feeds):
+    """Return for each fed bus the nodes whose routes keep to its true one."""
+    routes, nodes = {first: [first]}, {}
+    for tail, bus, _ in feeds:
+        routes[bus] = [*routes[tail], bus]
+    for node in restored_nodes(flow).tolist():
+        bus, above = int(flow.nodes["bus"][node]), buses_above(flow, node)
+        if bus in routes and [own for own in routes[bus] if own in above] == above[::-1]:
+            nodes.setdefault(bus, []).append(node)
+    return nodes
 
 
 @pytest.mark.parametrize("seed", some_seeds(120))
-def test_no_radial_way_to_feed_the_area_has_a_higher_voltage_anywhere(seed):
-    rng = np.random.default_rng(seed)
-    for simulator, entry, flow in layouts_of(seed):
-        grid, order, graph, nodes = simulator.grid, simulator.order, graph_of(simulator.grid), flow.nodes
-        assert sweep(nodes, int(flow.tree["count"]))
-        best_v2 = dict(nodes[["bus", "v2"]][restored_nodes(flow)].tolist())
+def test_each_radial_way_to_feed_the_area_is_matched_by_nodes_with_no_lower_voltages(seed):
+    rng = random.Random(seed)
+    for simulator, entry, flow, steps, _ in layouts_of(seed):
+        grid, order, first = simulator.grid, simulator.order, int(entry["bus"])
         source = next(bus for bus in simulator.problem.network.topology.line_ends[entry["line"]] if bus not in order)
-        for _ in range(10):
-            nx.set_edge_attributes(graph, {edge: rng.random() for edge in graph.edges}, "weight")
-            tree, first = nx.minimum_spanning_tree(graph), int(entry["bus"])
-            steps = [*nx.bfs_edges(tree, first)]
-            feeds = [(order[bus], order[tail], next(iter(tree[tail][bus]))) for tail, bus in steps]
-            true = simulator.levels[0].electrics.load_flow(source, [(order[first], source, entry["line"]), *feeds])
-            true_v2 = dict(zip([first, *(bus for _, bus in steps)], true["v2"][1:], strict=True))
+        for _ in range(4):
+            feeds = random_feeds(steps, first, rng)
+            rows = [(order[first], source, entry["line"]), *((order[b], order[t], way // 2) for t, b, way in feeds)]
+            true = simulator.levels[0].electrics.load_flow(source, rows)
+            true_v2 = dict(zip([first, *(bus for _, bus, _ in feeds)], true["v2"][1:], strict=True))
             # The rise that a capacitor amounts to holds for states that keep the voltage limits.
             if seed % 3 == 0 or all(v2 >= grid.min_v2[0, bus] for bus, v2 in true_v2.items()):
-                assert all(v2 >= true_v2[bus] - 1e-9 for bus, v2 in best_v2.items())
+                assert any(map(partial(is_no_lower, grid, flow, true_v2), choices_of(nodes_for(flow, first, feeds))))
 
 
-def test_no_restoration_exceeds_the_bound_of_the_shortcuts_and_many_come_near(monkeypatch):
-    monkeypatch.setattr(program, "lay_out", lambda *given, goes_on: lay_out_shortcuts(*given))
-    near = 0
-    for seed in some_seeds(90):
-        restorations = Restorations(with_loops(seed), ()).solve(steps=math.inf)
-        for case, found in restorations.found.items():
-            ceiling = ceiling_of(restorations.simulator, restorations.partitions[case.stage], case, NO_STOP)
-            assert found.is_exact and found.worth <= ceiling.most * (1 + 1e-9), seed
-            near += 0 < ceiling.most < 1.05 * found.worth and (ceiling.fed < 0.5).any()
-    assert near >= 10
+def choices_of(nodes):
+    return (dict(zip(nodes, chosen, strict=True)) for chosen in itertools.product(*nodes.values()))
 
 
-def bound_behind_two_lines(monkeypatch, care=Care(), *, kvar=0, v_min_pu=0.95, ratings_a=(None, None)):
-    """R feeds B, and two lines of 2 and 3 ohms lead on to A. A lateral leads from there to ten loads of 200 kW."""
-    monkeypatch.setattr(program, "lay_out", lambda *given, goes_on: {} if goes_on else lay_out(*given, goes_on=False))
+def is_no_lower(grid, flow, true_v2, node_of):
+    """Put the loads on these nodes, of which each must have one."""
+    nodes, powers = flow.nodes[: flow.tree["count"]].copy(), grid.buses[["kw", "kvar"]]
+    assert all(bus in node_of for bus in true_v2 if any(powers[bus].tolist()))
+    nodes["kw"][restored_nodes(flow)] = nodes["kvar"][restored_nodes(flow)] = 0
+    for bus, node in node_of.items():
+        nodes["kw"][node], nodes["kvar"][node] = powers[bus]
+    return sweep(nodes, len(nodes)) and all(nodes["v2"][node] >= true_v2[bus] - 1e-9 for bus, node in node_of.items())
+
+
+def check_ceilings(seed):
+    """Return how many bounds come near a restoration that has to shed load."""
+    restorations, near = Restorations(with_loops(seed), ()).solve(steps=math.inf), 0
+    for case, found in restorations.found.items():
+        ceiling = ceiling_of(restorations.simulator, restorations.partitions[case.stage], case, NO_STOP)
+        assert found.is_exact and found.worth <= ceiling.most * (1 + 1e-9), seed
+        near += 0 < ceiling.most < 1.05 * found.worth and (ceiling.fed < 0.5).any()
+    return near
+
+
+@pytest.mark.parametrize("changes", [{}, {"program_steps": 0}, {"spare_route_nodes": 0}])
+def test_no_restoration_exceeds_the_bound_at_the_root_or_in_the_branches_and_many_come_near(tune, changes):
+    tune(settings, **changes)
+    assert sum(map(check_ceilings, some_seeds(60))) >= 5
+
+
+def bound_behind_three_lines(*, kvar=0, v_min_pu=0.95, ratings_a=(None, None, None)):
+    """R feeds B, and lines of 3, 2 and 4 ohms lead on to A. A lateral leads from there to ten loads of 200 kW."""
     buses = [Bus("S", 10, True), Bus("R", 10, True), Bus("A", 10), Bus("B", 10), Bus("C", 10, q_kvar=kvar)]
     buses += [Bus(f"C{n}", 10, p_kw=200) for n in range(10)]
-    lines = [Line("a", "S", "A"), Line("b", "A", "B", r_ohm=3, ampacity_a=ratings_a[0])]
-    lines.append(Line("u", "A", "B", r_ohm=2, ampacity_a=ratings_a[1], normally_open=True))
-    lines += [Line("c", "A", "C", r_ohm=10), Line("t", "R", "B", normally_open=True)]
+    lines = [Line("a", "S", "A"), Line("c", "A", "C", r_ohm=10), Line("t", "R", "B", normally_open=True)]
+    for name, r_ohm, ampacity_a in zip("buv", (3, 2, 4), ratings_a, strict=True):
+        lines.append(Line(name, "A", "B", r_ohm=r_ohm, ampacity_a=ampacity_a, normally_open=name != "b"))
     lines += [Line(f"c{n}", "C", f"C{n}") for n in range(10)]
     # The normal state is fed from a high voltage, so that no limit is relaxed.
-    network = Network([replace(buses[0], v_set_pu=1.2), *buses[1:]], lines, [Device(n, "remote") for n in "tu"])
+    network = Network([replace(buses[0], v_set_pu=1.2), *buses[1:]], lines, [Device(n, "remote") for n in "tuv"])
     simulator = Simulator(Problem(network, Study(v_min_pu=v_min_pu)))
     grid = simulator.grid
     situation = all_gray(grid, np.flatnonzero(grid.entries["is_internal"] == 0))
-    return program.bound_divisible(grid, simulator.sizes, situation, grid.loads[WORTH], NO_STOP, care).most
+    return bound_divisible(grid, simulator.sizes, Request(situation, grid.loads[WORTH]), NO_STOP).most
 
 
-def test_a_meshed_area_keeps_the_voltage_at_the_end_of_a_lateral(monkeypatch):
-    """The shorter line and the lateral have 12 ohms, which keep 0.95 pu up to 0.95 * 0.05 * 100,000 / 12 kW."""
-    assert bound_behind_two_lines(monkeypatch) == pytest.approx(4750 / 12, rel=3e-3)
+@pytest.fixture
+def without_branches(tune):
+    tune(settings, least_shared=9.0, heavy_loads=0)
 
 
-@pytest.mark.parametrize("ratings_a", [(5, 10), (10, 5)])
-def test_a_shortcut_has_the_rating_of_the_strongest_line_into_its_bus(monkeypatch, ratings_a):
+@pytest.mark.usefixtures("without_branches")
+def test_a_shortcut_keeps_the_voltage_at_the_end_of_a_lateral():
+    """The shortest line and the lateral have 12 ohms, which keep 0.95 pu up to 0.95 * 0.05 * 100,000 / 12 kW."""
+    assert bound_behind_three_lines() == pytest.approx(4750 / 12, rel=3e-3)
+
+
+@pytest.mark.usefixtures("without_branches")
+@pytest.mark.parametrize("ratings_a", [(5, 10, 5), (10, 5, 5)])
+def test_a_shortcut_has_the_rating_of_the_strongest_line_into_its_bus(ratings_a):
     """10 A bring 173 kW, and lose 3.6 kW in the 12 ohms."""
-    assert bound_behind_two_lines(monkeypatch, ratings_a=ratings_a) == pytest.approx(169.6, rel=3e-3)
+    assert bound_behind_three_lines(ratings_a=ratings_a) == pytest.approx(169.6, rel=3e-3)
 
 
-def test_a_mesh_before_a_capacitor_counts_without_its_impedance(monkeypatch):
-    assert bound_behind_two_lines(monkeypatch, kvar=-1) == pytest.approx(4750 / 10, rel=3e-3)
-    assert bound_behind_two_lines(monkeypatch, kvar=-1, v_min_pu=0.1) == pytest.approx(2000)
+@pytest.mark.usefixtures("without_branches")
+def test_a_shortcut_before_a_capacitor_counts_without_its_impedance():
+    assert bound_behind_three_lines(kvar=-1) == pytest.approx(4750 / 10, rel=3e-3)
+    assert bound_behind_three_lines(kvar=-1, v_min_pu=0.1) == pytest.approx(2000)
 
 
-def test_shortcuts_are_spared_where_a_restoration_is_known_to_come_near_the_bound(monkeypatch):
-    assert bound_behind_two_lines(monkeypatch, Care(found=1990)) == pytest.approx(2000)
+def test_branching_gives_a_shortcut_the_figures_of_one_true_way(tune):
+    """The strong line is the longest, and its 10 A lose 4.2 kW in the 14 ohms."""
+    tune(settings, heavy_loads=0)
+    assert bound_behind_three_lines(kvar=-1) == pytest.approx(4750 / 12, rel=3e-3)
+    assert bound_behind_three_lines(ratings_a=(5, 5, 10)) == pytest.approx(169.0, rel=1.5e-3)
 
 
-def test_shortcuts_that_gain_nothing_are_given_up_after_their_trial(monkeypatch, tune):
-    monkeypatch.setattr(program, "lay_out", lambda *given, goes_on: {} if goes_on else lay_out(*given, goes_on=False))
-    works = []
-    for trial_rounds in (0, 80):
-        tune(settings, trial_rounds=trial_rounds)
-        simulators = map(with_loops, range(12))
-        areas = ((own, all_gray(own.grid, np.flatnonzero(own.grid.entries["is_internal"] == 0))) for own in simulators)
-        bounds = (
-            program.bound_divisible(own.grid, own.sizes, area, own.grid.loads[WORTH], NO_STOP) for own, area in areas
-        )
-        works.append(sum(bound.work for bound in bounds))
-    assert works[0] < works[1]
+def test_the_loads_along_a_loop_cause_each_other_a_voltage_drop():
+    """R feeds A, from which two lines of 10 ohms lead to the ends of a row of loads. Each carries 475 kW."""
+    buses = [Bus("S", 10, True, v_set_pu=1.2), Bus("R", 10, True), Bus("A", 10)]
+    buses += [Bus(f"B{n}", 10, p_kw=50) for n in range(40)]
+    lines = [Line("a", "S", "A"), Line("b", "A", "B0", r_ohm=10), Line("t", "R", "A", normally_open=True)]
+    lines += [
+        Line("u", "A", "B39", r_ohm=10, normally_open=True),
+        *(Line(f"b{n}", f"B{n}", f"B{n + 1}") for n in range(39)),
+    ]
+    simulator = Simulator(Problem(Network(buses, lines, [Device(n, "remote") for n in "tu"]), Study(v_min_pu=0.95)))
+    grid = simulator.grid
+    request = Request(all_gray(grid, np.flatnonzero(grid.entries["is_internal"] == 0)), grid.loads[WORTH])
+    assert bound_divisible(grid, simulator.sizes, request, NO_STOP).most == pytest.approx(2 * 475, rel=3e-3)

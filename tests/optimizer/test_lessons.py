@@ -133,16 +133,25 @@ def test_only_a_device_in_the_middle_of_a_joint_escapes_its_lesson(tune):
     assert lesson.most == pytest.approx(1300, rel=0.03)
 
 
-@pytest.mark.parametrize(("long_program_excess", "has_joint"), [(0.1, True), (np.inf, False)])
-def test_a_wide_flaw_gets_a_long_program_if_the_usual_one_is_cut_short(tune, long_program_excess, has_joint):
-    tune(settings, cap_steps=0, study_solves=1, joint_margin=0.35, long_program_excess=long_program_excess)
-    simulator = row_between_two_ties()
-    pupil = Pupil(Search(simulator, NO_STOP))
-    pupil.relaxation.tight(NO_STOP)
-    tune(simulator_settings, divisible_rounds=1, long_factor=80)
-    prices = pupil.only(simulator.problem.plan_of(["b0", "q", "r"]))
-    (lesson,) = study(pupil.search, Assignment(0, prices, NO_LESSONS, Memo(), 1e-9, 10**8)).lessons.kept
-    assert (lesson.most == pytest.approx(1300, rel=0.03) and lesson.escapes.sum() == 13) == has_joint
+def fork_between_two_ties(spans=1):
+    """Q and R give 1000 kVA each. Both lead to F, behind which lie twenty loads of 100 kW. The spans above F fail."""
+    buses = [Bus("S", 10, True), *(Bus(name, 10, True, capacity_kva=1000.5) for name in "QR"), Bus("F", 10)]
+    buses += [*(Bus(f"A{n}", 10) for n in range(spans)), *(Bus(f"B{n}", 10, p_kw=100) for n in range(20))]
+    lines = [Line(f"a{n}", f"A{n - 1}" if n else "S", f"A{n}", 1, 1) for n in range(spans)]
+    lines += [Line("f", f"A{spans - 1}", "F"), *(Line(f"b{n}", "F", f"B{n}") for n in range(20))]
+    lines += [Line(name.lower(), name, "F", normally_open=True) for name in "QR"]
+    return simulator_for(spans + 23, Network(buses, lines))
+
+
+def test_a_program_that_is_cut_short_goes_on_in_the_next_study(tune):
+    tune(settings, cap_steps=0, tightening_steps=0, study_solves=1, least_joint_excess=9.0)
+    pupil = Pupil(Search(fork_between_two_ties(), NO_STOP))
+    tune(simulator_settings, program_steps=0, program_growth=0)
+    prices, lessons, memo, works = np.zeros(len(pupil.candidate_of)), NO_LESSONS, Memo(), []
+    while not memo.programs or any(memo.programs.values()):
+        _, memo, _, _ = study(pupil.search, Assignment(0, prices, lessons, memo, 1e-9, 10**8))
+        works += [unfinished.work for unfinished in memo.programs.values() if unfinished]
+    assert len(memo.programs) == 1 and len(works) > 1 and works == sorted(set(works))
 
 
 def test_rays_advance_together_and_close_in_on_the_site_that_helps():

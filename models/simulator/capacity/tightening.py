@@ -11,8 +11,9 @@ import numpy as np
 
 from switchopt.models.simulator.capacity.headroom import find_stranded
 from switchopt.models.simulator.capacity.tables import Ask, Cap, FeederSupply
-from switchopt.models.simulator.divisible.cutting_planes import Bound, Care
-from switchopt.models.simulator.divisible.program import Divisible, bound_divisible
+from switchopt.models.simulator.divisible.branching import Care
+from switchopt.models.simulator.divisible.cutting_planes import Bound
+from switchopt.models.simulator.divisible.program import Divisible, Request, bound_divisible
 from switchopt.models.simulator.divisible.situation import Situation
 from switchopt.models.simulator.flow.trees import flow_for
 from switchopt.models.simulator.grid.records import Grid, Sizes
@@ -61,8 +62,8 @@ class _Programs:
         key, grid = (*situation.key, measure), self._grid
         self.work += SETTINGS.round_steps  # Reading its figures takes about as long.
         if key not in self._latest:
-            care = Care(SETTINGS.table_gap)
-            found = bound_divisible(grid, self._sizes, situation, grid.loads[measure], self._stop, care)
+            request = Request(situation, grid.loads[measure], Care(SETTINGS.table_gap))
+            found = bound_divisible(grid, self._sizes, request, self._stop)
             self._latest = dict([*self._latest.items(), (key, found)][-SETTINGS.kept_programs :])
             self.work += found.work
         return self._latest[key]

@@ -1,70 +1,126 @@
 """This module branches where the linear program of a dark area divides what cannot be divided.
 
-In a restoration, just one line feeds a bus, or a sector. Where the program does better by feeding one over two lines,
-one *branch* goes on without the first of them, and another with only that. Likewise, where it serves a part of a heavy
-load, one branch goes on without that load, and another with all of it.
+In a restoration, just one line feeds a sector. Where the program does better by feeding one over several, each of those
+lines gets a *branch* in which the others are closed. Likewise, where it serves a part of a heavy load, one branch goes
+on without that load, and another with all of it.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from switchopt.models.simulator.divisible.cutting_planes import Bound, CuttingPlanes
-from switchopt.models.simulator.divisible.dark_area import DarkArea
+from switchopt.models.simulator.divisible.cutting_planes import Bound, CuttingPlanes, Goal
+from switchopt.models.simulator.divisible.layouts import Layouts
 from switchopt.models.simulator.settings import SETTINGS
 
 
-class _Branch(NamedTuple):
-    bounds: tuple[Bound, ...]  # those of the branches that it lies in, and its own once it is solved
-    is_allowed: np.ndarray  # by option
+class Care(NamedTuple):
+    """This says when a program ends."""
+
+    gap: float = 0.0  # It may end this share above its least bound.
+    found: float = 0.0  # A restoration serves this much, so no bound can be lower.
+    to_beat: float = np.inf  # A higher bound is of no use.
+
+
+class Rules(NamedTuple):
+    """A branch holds the restorations that keep these."""
+
+    has_routes: bool = True  # whether it is laid out along the routes, or else as a meshed area
+    closed: tuple[int, ...] = ()  # These branches of the grid carry nothing.
+    shed_buses: tuple[int, ...] = ()
     fed_buses: tuple[int, ...] = ()  # Their loads are served whole.
-    shares: np.ndarray | None = None  # by option, once it is solved
+
+
+class Branch(NamedTuple):
+    most: float
+    rules: Rules
+    parts: tuple[Rules, ...] | None = None  # Once it is solved, these are its own branches, the most promising last.
+    bounds: tuple[Bound, ...] = ()  # those of the branches that it lies in, and its own once it is solved
+    fed: np.ndarray | None = None  # by bus of the grid: the share that its solution serves
+
+
+class Branching:
+    """Each restoration lies in one of its `branches`."""
+
+    def __init__(self, layouts: Layouts, branches: list[Branch], loads: np.ndarray, free: Bound, care: Care) -> None:
+        """The bound `free` holds the loads that take no power."""
+        self._layouts, self._loads, self._free, self._to_beat = layouts, loads, free, care.to_beat
+        self._gap = max(care.gap, SETTINGS.divisible_gap)
+        # No bound can fall below a branch that needs no split.
+        self._least = max([care.found, *(branch.most for branch in branches if branch.parts == ())])
+        self._latest: tuple[Rules, CuttingPlanes] | None = None
+        self.branches, self.work = branches, 0
 
     @property
     def most(self) -> float:
-        return min(bound.most for bound in self.bounds)
+        """Give the bound for the whole area."""
+        return max(branch.most for branch in self.branches)
 
+    @property
+    def fed(self) -> np.ndarray:
+        """Give by bus the share that the highest branch serves, or else the one that it lies in."""
+        fed = max(self.branches, key=lambda branch: branch.most).fed
+        return np.zeros(len(self._loads)) if fed is None else fed
 
-def branch_and_bound(
-    area: DarkArea, planes: CuttingPlanes, loads: np.ndarray, stop: np.ndarray
-) -> tuple[list[tuple[Bound, ...]], np.ndarray]:
-    """Solve or split the highest branch, again and again. Return the bounds of each, and the last one's shares."""
-    is_allowed = np.ones(len(area.options), bool)
-    bound, shares = planes.solve(is_allowed, (), stop)
-    branches = [_Branch((bound,), is_allowed, shares=shares)]
-    while planes.can_go_on and not stop[0]:
-        branches.sort(key=lambda branch: branch.most)
-        highest = branches[-1]
-        if planes.has_lost(highest.most):
-            break
-        if highest.shares is None:
-            bound, shares = planes.solve(highest.is_allowed, highest.fed_buses, stop)
-            branches[-1] = highest._replace(bounds=(*highest.bounds, bound), shares=shares)
-            continue
-        shares = highest.shares
-        parts = _at_heavy_load(area, highest, shares, loads) if len(branches) < SETTINGS.heavy_branches else []
-        if not (parts := parts or _at_shared_place(area, highest, shares)):
-            break
-        branches[-1:] = parts
-    return [branch.bounds for branch in branches], shares
+    @property
+    def is_done(self) -> bool:
+        """Say whether no further work could lower it notably."""
+        return self.most <= (1 + self._gap) * self._least
 
+    def run(self, steps: int, stop: np.ndarray) -> None:
+        """Solve or split one of the highest branches, again and again. With little in doubt, it takes fewer steps."""
+        while not (self.is_done or self._least >= self._to_beat or stop[0]):
+            if self.work > steps * min((1 - self._least / self.most) / SETTINGS.full_doubt, 1.0):
+                break
+            branch = self.branches.pop(self._next_position())
+            if branch.parts is None:
+                self.branches.append(self._solved(branch, stop))
+            else:
+                self.branches += [branch._replace(rules=rules, parts=None) for rules in branch.parts]
 
-def _at_heavy_load(area: DarkArea, branch: _Branch, shares: np.ndarray, loads: np.ndarray) -> list[_Branch]:
-    """Split a branch at the heavy load that is furthest from being either served or shed, if there is one."""
-    buses = area.options["bus"]
-    # HiGHS may leave a trace of an option that is ruled out, and a load without options cannot be required.
-    served = np.bincount(buses, shares * branch.is_allowed, area.end)[: area.end]
-    is_heavy = loads[: area.end] >= SETTINGS.heavy_share * branch.most
-    doubts = is_heavy * loads[: area.end] * np.minimum(served, 1 - served)
-    if doubts[bus := int(doubts.argmax())] <= SETTINGS.least_divided_share * branch.most or branch.most == 0:
-        return []
-    return [
-        _Branch(branch.bounds, branch.is_allowed & (buses != bus), branch.fed_buses),
-        _Branch(branch.bounds, branch.is_allowed, (*branch.fed_buses, bus)),
-    ]
+    def _next_position(self) -> int:
+        """Many branches are often equally high. Taking the latest then finds soonest one that keeps its bound."""
+        high = max(min(self.most / (1 + self._gap), self._to_beat), self._least)
+        return max(position for position, branch in enumerate(self.branches) if branch.most > high)
 
+    def _solved(self, branch: Branch, stop: np.ndarray) -> Branch:
+        """A branch that is split anyway is solved only roughly."""
+        doubt = min(1 - self._least / branch.most, SETTINGS.most_rough_doubt) * branch.rules.has_routes
+        if (rough_gap := SETTINGS.rough_share * doubt) > self._gap:
+            branch = self._solved_within(rough_gap, branch, stop)
+        if not branch.parts and branch.most > self._least:
+            branch = self._solved_within(self._gap, branch, stop)
+        self._least = self._least if branch.parts else max(self._least, branch.most)
+        return branch
 
-def _at_shared_place(area: DarkArea, branch: _Branch, shares: np.ndarray) -> list[_Branch]:
-    """Split a branch at a place that two lines feed, if there is one. A part that cannot feed its buses is empty."""
-    parts = (_Branch(branch.bounds, branch.is_allowed & ~options, branch.fed_buses) for options in area.split(shares))
-    return [part for part in parts if np.isin(part.fed_buses, area.options["bus"][part.is_allowed]).all()]
+    def _solved_within(self, gap: float, branch: Branch, stop: np.ndarray) -> Branch:
+        rules, planes = branch.rules, self._planes_for(branch.rules)
+        work_before = planes.work
+        bound, shares = planes.solve(rules.shed_buses, rules.fed_buses, Goal(gap, self._least), stop)
+        self.work += planes.work - work_before
+        most, fed = min(branch.most, bound.most), planes.area.by_bus(shares)
+        parts = self._at_heavy_load(rules, most, fed) or self._at_sector(rules, planes, shares)
+        return Branch(most, rules, parts, (*branch.bounds, bound), fed)
+
+    def _planes_for(self, rules: Rules) -> CuttingPlanes:
+        """The branches at a heavy load mostly follow each other, and can then keep the rows that they have."""
+        layout = Rules(rules.has_routes, rules.closed)
+        if self._latest is None or self._latest[0] != layout or not self._latest[1].has_room:
+            area = self._layouts.routed(rules.closed) if rules.has_routes else self._layouts.meshed()
+            self._latest = layout, CuttingPlanes(area, self._loads, self._free)
+            self.work += area.work
+        return self._latest[1]
+
+    def _at_heavy_load(self, rules: Rules, most: float, fed: np.ndarray) -> tuple[Rules, ...]:
+        """Split a branch at the heavy load that is furthest from being either served or shed, if there is one."""
+        doubts = (self._loads >= SETTINGS.heavy_share * most) * self._loads * np.minimum(fed, 1 - fed)
+        is_deep = len(rules.shed_buses) + len(rules.fed_buses) >= SETTINGS.heavy_loads
+        if is_deep or doubts[bus := int(doubts.argmax())] <= SETTINGS.least_divided_share * most:
+            return ()
+        return rules._replace(shed_buses=(*rules.shed_buses, bus)), rules._replace(fed_buses=(*rules.fed_buses, bus))
+
+    def _at_sector(self, rules: Rules, planes: CuttingPlanes, shares: np.ndarray) -> tuple[Rules, ...]:
+        """Split a branch at a sector that several lines feed. A meshed area must get its routes to know of one."""
+        if not rules.has_routes:
+            return (rules._replace(has_routes=True),) * self._layouts.has_routes
+        return tuple(rules._replace(closed=rules.closed + more) for more in planes.area.split(shares))

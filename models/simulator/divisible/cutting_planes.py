@@ -4,6 +4,7 @@ Each load takes shares of its options. Load flows at the best shares give furthe
 the limits. This is Kelley's cutting-plane method, and every round of it gives a bound.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -29,54 +30,59 @@ class Bound(NamedTuple):
         return max(self.constant + float(self.gains.sum()), 0.0)
 
 
-class Care(NamedTuple):
-    """This says when a program ends."""
+class Goal(NamedTuple):
+    """A solve ends within this `gap` of its least bound, or once its bound is low `enough`."""
 
-    gap: float = 0.0  # It may end this share above its least bound.
-    is_long: bool = False  # whether it gets several times the usual rounds and work
-    found: float = 0.0  # A restoration serves this much, so no bound can be lower.
-    to_beat: float = np.inf  # It is given up if it does not soon come below this.
+    gap: float
+    enough: float
 
 
 class CuttingPlanes:
     """Its items are the buses that have options, and in a meshed area the two losses. Rows serve all its solves."""
 
-    def __init__(self, area: DarkArea, loads: np.ndarray, without_options: Bound, care: Care) -> None:
-        factor, self._gap = SETTINGS.long_factor if care.is_long else 1, max(care.gap, SETTINGS.divisible_gap)
-        self._most_rounds, self._most_work = factor * SETTINGS.divisible_rounds, factor * SETTINGS.branching_steps
-        self._to_beat, self._trial_rounds = care.to_beat, factor * SETTINGS.trial_rounds
-        self._idle_rounds = SETTINGS.idle_rounds // (2 if care.gap > SETTINGS.divisible_gap else 1)
-        self._area, self._without_options, self._scale, self._rounds = area, without_options, loads.sum(), 0
-        items, item_of = np.unique(area.options["bus"], return_inverse=True)
+    def __init__(self, area: DarkArea, loads: np.ndarray, without_options: Bound) -> None:
+        self.area, self._without_options, self._scale, self._rounds = area, without_options, loads.sum(), 0
+        items, self._item_of = np.unique(area.options["bus"], return_inverse=True)
         self._buses, groups = items[items < area.end], len(without_options.per_kvar)
-        self._worths = np.append(loads[self._buses], np.zeros(len(items) - len(self._buses)))[item_of]
-        self._in_reach = loads[self._buses].sum() + without_options.most
+        self._worths = np.append(loads[self._buses], np.zeros(len(items) - len(self._buses)))[self._item_of]
         starts = np.linspace(0, len(self._buses), SETTINGS.blocks, endpoint=False).astype(int)
-        starts = np.union1d(starts, np.arange(len(self._buses), len(items)))
-        most_rows = self._most_rounds * (groups + 2 + SETTINGS.junctions)
+        self._block_starts = np.union1d(starts, np.arange(len(self._buses), len(items)))
+        most_rows = SETTINGS.divisible_rounds * (groups + 2)
         self._per_kvar, self._above_top = np.zeros((most_rows, groups)), np.zeros((most_rows, 2))
-        self._choices = Choices(item_of, self._worths / self._scale, starts, most_rows)
+
+    @cached_property
+    def _choices(self) -> Choices:
+        return Choices(self._item_of, self._worths / self._scale, self._block_starts, len(self._per_kvar))
 
     @property
     def work(self) -> int:
-        """Give the steps of all its solves so far."""
-        return self._rounds * SETTINGS.round_steps + self._area.work
+        """Give the steps of its layout and of all its solves so far."""
+        return self._rounds * SETTINGS.round_steps + self.area.work
 
     @property
-    def can_go_on(self) -> bool:
-        """Say whether it may solve once more."""
-        return self._rounds < self._most_rounds and self.work < self._most_work
+    def has_room(self) -> bool:
+        """Say whether it has half of its rounds left."""
+        return 2 * self._rounds <= SETTINGS.divisible_rounds
 
-    def has_lost(self, most: float) -> bool:
-        """Return whether its trial is over, and this bound is still no better than the one to beat."""
-        return self._rounds >= self._trial_rounds and (1 + self._gap) * most >= self._to_beat
-
-    def solve(self, is_allowed: np.ndarray, fed_buses: tuple[int, ...], stop: np.ndarray) -> tuple[Bound, np.ndarray]:
-        """Add rows and choices in turns, until the shares of these options reach the bound. Return both.
+    def solve(
+        self, shed_buses: tuple[int, ...], fed_buses: tuple[int, ...], goal: Goal, stop: np.ndarray
+    ) -> tuple[Bound, np.ndarray]:
+        """Return a bound without the loads of the `shed_buses`, and the shares of the options that reach it.
 
         The loads of the `fed_buses` must be served whole. Where they cannot be, the bound falls to zero.
         """
+        is_allowed, free = ~np.isin(self.area.options["bus"], shed_buses), self._without_options
+        if not np.isin(fed_buses, self._buses).all():
+            return free._replace(gains=np.zeros_like(free.gains)), np.zeros(len(is_allowed))
+        if not len(self._buses):
+            return free, np.zeros(len(is_allowed))
         self._choices.allow(is_allowed, np.searchsorted(self._buses, fed_buses))
+        in_reach = free.most + self._worths[is_allowed & (np.diff(self._item_of, prepend=-1) > 0)].sum()
+        bound, shares = self._add_rows_and_choices(goal, in_reach, stop)
+        return bound, shares * is_allowed  # HiGHS may leave a trace of an option that is ruled out.
+
+    def _add_rows_and_choices(self, goal: Goal, in_reach: float, stop: np.ndarray) -> tuple[Bound, np.ndarray]:
+        """Add them in turns, until the shares reach the bound. Without limits, `in_reach` would come back."""
         bounds = [self._bound()]  # the best after each round
         while True:
             shares, self._rounds = self._choices.mix(), self._rounds + 1
@@ -84,15 +90,10 @@ class CuttingPlanes:
                 self._choices.mix()
             bounds.append(min(bounds[-1], self._bound(), key=lambda found: found.most))
             served = self._without_options.most + (self._worths * shares).sum()
-            is_reached = bounds[-1].most <= (1 + self._gap) * served
-            is_done = bounds[-1].most == 0 or (is_reached and (not is_broken or self._has_stalled(bounds)))
-            if is_done or stop[0] or self._rounds >= self._most_rounds:
+            is_reached = bounds[-1].most <= (1 + goal.gap) * served
+            is_done = is_reached and (not is_broken or _has_stalled(bounds, goal.gap, in_reach))
+            if is_done or bounds[-1].most <= goal.enough or stop[0] or self._rounds >= SETTINGS.divisible_rounds:
                 return bounds[-1], shares
-
-    def _has_stalled(self, bounds: list[Bound]) -> bool:
-        """Return whether the last rounds have gained nothing. While all load seems to fit, rows only move it about."""
-        earlier = bounds[max(len(bounds) - 1 - self._idle_rounds, 0)]
-        return earlier.most < (1 + self._gap) * bounds[-1].most < self._in_reach
 
     def _bound(self) -> Bound:
         """Return the bound at the present prices of the rows."""
@@ -106,10 +107,16 @@ class CuttingPlanes:
     def _add_rows_against(self, shares: np.ndarray) -> bool:
         """Add the rows that these shares of the options break notably, and return whether there are any."""
         before = len(self._choices.budgets)
-        for row in self._area.rows_against(shares):
+        for row in self.area.rows_against(shares):
             size = (np.abs(row.weights) * np.maximum(shares, _LEAST_SHARE)).sum() + abs(row.budget)
             if (row.weights * shares).sum() - row.budget > SETTINGS.least_excess * size:
                 self._per_kvar[len(self._choices.budgets)] = row.per_kvar / size
                 self._above_top[len(self._choices.budgets)] = np.divide(row.above_top, size)
                 self._choices.add_row(row.weights / size, row.budget / size)
         return len(self._choices.budgets) > before
+
+
+def _has_stalled(bounds: list[Bound], gap: float, in_reach: float) -> bool:
+    """Return whether the last rounds have gained nothing. While all load seems to fit, rows only move it about."""
+    idle_rounds = SETTINGS.idle_rounds // (2 if gap > SETTINGS.divisible_gap else 1)
+    return bounds[max(len(bounds) - 1 - idle_rounds, 0)].most < (1 + gap) * bounds[-1].most < in_reach

@@ -47,11 +47,16 @@ class DarkArea:
         self._groups, self._credit_kvar = int(span["group_end"] - span["group_start"]), float(span["credit_kvar"])
         self._routes = {group: loaded_routes_of(routes.flow) for group, routes in by_group.items()}
         self.end = int(grid.buses["end"][situation.top])
-        self.options = np.sort(np.concatenate(list(options)), order="bus", kind="stable")
+        self.options = np.sort(np.concatenate([np.zeros(0, OPTION), *options]), order="bus", kind="stable")
         self._of_group = {group: np.flatnonzero(self.options["group"] == group) for group in by_group}
-        self._tree = RouteTree(grid, by_group, self.options["group"], self.options["node"])
-        self.work = 0  # of all its load flows so far
-        self.split_sectors: list[int] = []  # so far
+        self._tree = RouteTree(by_group, self.options["group"], self.options["node"])
+        nodes = sum(len(routes.parents) for routes in self._routes.values())
+        self.work = SETTINGS.layout_steps + SETTINGS.steps_per_laid_node * nodes  # so far, with its load flows
+
+    def by_bus(self, shares: np.ndarray) -> np.ndarray:
+        """Add these shares of the options up by bus of the grid."""
+        is_load = self.options["bus"] < self.end
+        return np.bincount(self.options["bus"][is_load], shares[is_load], len(self._grid.buses))
 
     def rows_against(self, shares: np.ndarray) -> Iterator[Row]:
         """Yield a row for each group that breaks a limit with these shares of the options."""
@@ -68,8 +73,8 @@ class DarkArea:
         self.work += SETTINGS.steps_per_loaded_node * int(routes.flow.tree["count"])
         return budget
 
-    def split(self, shares: np.ndarray) -> list[np.ndarray]:
-        """Return sets of options that these shares all use, while any restoration avoids one. It may find none."""
+    def split(self, shares: np.ndarray) -> list[tuple[int, ...]]:
+        """Return sets of branches, of which any restoration avoids one and these shares none. It may find none."""
         return []
 
     def _tangent_row(self, group: int, budget: float) -> Row:
@@ -95,7 +100,7 @@ class DarkArea:
         """
         grid, flow = self._grid, routes.flow
         own = routes.origins[node] + self._tree.offsets[int(flow.tree["group"])]
-        behind = self._tree.lies_behind(np.array([own]))
+        behind = self._tree.lies_behind(own)
         rise = grid.min_v2[self._situation.level, flow.nodes["bus"][node]] - flow.sensitivities["floor_v2"][node]
         credit = row.per_kvar.max() * self._credit_kvar - row.weights[row.weights < 0].sum()
         if (most := row.budget + credit) > 0:

@@ -1,4 +1,4 @@
-"""This module lists the options of a *meshed* area, which has too many loops to lay out all its routes.
+"""This module lists the options of a *meshed* area, whose loops give it very many routes, without any of them.
 
 Each load is an option at the first node behind each tie. The losses that `mesh_losses.py` finds are two further loads,
 of kW and of kvar, which count as the two buses after the area.
@@ -13,7 +13,6 @@ from switchopt.models.simulator.divisible.mesh_losses import MeshLosses
 from switchopt.models.simulator.divisible.routes import Routes, restored_nodes
 from switchopt.models.simulator.divisible.situation import Situation
 from switchopt.models.simulator.grid.records import Grid
-from switchopt.models.simulator.settings import SETTINGS
 
 
 class MeshedArea(DarkArea):
@@ -32,22 +31,6 @@ class MeshedArea(DarkArea):
         yield from super().rows_against(shares)
         for number in range(len(self._losses)):
             yield self._loss_row(number, shares)
-
-    def needs_routes(self, shares: np.ndarray) -> bool:
-        """Return whether these shares lose much within the area, or would sag there by more than their ties allow."""
-        served_kw = shares * self.options["kw"] * self._is_load
-        lost_kw = self._losses[0].plane(self._demands(shares, "kw"))[1]
-        is_lossy = lost_kw > SETTINGS.lossy_share * served_kw.sum()
-        return bool(is_lossy or SETTINGS.sag_per_loss * lost_kw > (served_kw * self._room_v2(shares)).sum())
-
-    def _room_v2(self, shares: np.ndarray) -> np.ndarray:
-        """Return by option how far the squared voltage behind its tie is above the limit of its bus."""
-        v2 = np.zeros(len(self.options))
-        for group, routes in self._routes.items():
-            self._run_flow(group, shares)
-            own = self._of_group[group]
-            v2[own] = routes.flow.nodes["v2"][routes.stand_ins[self.options["node"][own]]]
-        return np.maximum(v2 - self._grid.min_v2[self._situation.level, self.options["bus"] * self._is_load], 0.0)
 
     def _demands(self, shares: np.ndarray, power: str) -> np.ndarray:
         """Return by bus the kW or kvar that are fed, less those that a tie brings there."""

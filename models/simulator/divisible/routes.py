@@ -1,19 +1,25 @@
-"""This module lays out every *route* from the live ties into a dark area, as the tree of one group's load flow.
+"""This module lays out the *routes* from the live ties into a dark area, as the tree of one group's load flow.
 
 A route is a path from a tie that passes no bus twice. A bus has a node for each of its routes, so that any radial
 restoration is a part of this tree. Loads may be put on the nodes in any amounts, and a limit that they break gives a
 tangent for all restorations.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from switchopt.models.kernels import Bundle, Bytes, Ints, Record, Records, inner_kernel, kernel
 from switchopt.models.simulator.divisible.situation import Situation
+from switchopt.models.simulator.divisible.steps import Step, loops_of
 from switchopt.models.simulator.flow.tangents import set_voltage_bounds
 from switchopt.models.simulator.flow.trees import EVERY_ENTRY, Flow, add_node, add_span, flow_for, start_tree
 from switchopt.models.simulator.grid.records import IDLE, Grid
+
+
+class Ways(Bundle):
+    """Routes may take the `links`, and the feeder's own lines unless they are barred."""
+
+    links: Records[Step]
+    is_barred: Bytes  # by branch
 
 
 class Turn(Record):
@@ -27,40 +33,53 @@ class Turn(Record):
     depth: int
 
 
-class Tally(Record):
-    left_out: int  # the routes that have no node, as when the buses on their way exceed the tie's headroom
+class Stop(Record):
+    """This says how a route comes to one of its nodes."""
+
+    branch: int  # the last one
+    r: float  # of the line that leads there, before any shortcut has made that ideal
+    is_hidden: int  # whether that line is a shortcut, or ideal because of one
+    junction: int  # the bus to which that shortcut leads
 
 
 class Routes(Bundle):
     flow: Flow
-    tally: Tally
-    branches: Ints  # by restored node: the last branch of its route, or among shortcuts that of its tie
+    stops: Records[Stop]  # by node
     is_free: Bytes  # by bus: whether it is gray, and not on the route in hand
-    loops: Ints  # the usable entries that have both their ends in the gray area
     turns: Records[Turn]  # those that wait
     path: Ints  # the buses of the route in hand
 
 
-def lay_out(grid: Grid, situation: Situation, nodes: int, *, goes_on: bool) -> dict[int, Routes]:
-    """Return the routes by group, or none if they need more nodes. Unless it `goes_on`, each ends behind its tie."""
-    return lay_out_by(lambda routes, entry: add_routes(routes, entry, goes_on), grid, situation, nodes)
-
-
-def lay_out_by(add: Callable[[Routes, int], bool], grid: Grid, situation: Situation, nodes: int) -> dict[int, Routes]:
-    """Return by group the nodes that `add` makes for each entry, or none if it finds no room for some."""
-    groups, by_group = grid.entries["group"][situation.entries], dict[int, Routes]()
-    for group in np.unique(groups).tolist():
-        routes = by_group[group] = _routes_for(grid, situation, nodes)
-        start_routes(routes.flow, situation.feeder, situation.level, group, situation.top)
-        if not all(add(routes, entry) for entry in situation.entries[groups == group].tolist()):
-            return {}
+def start_by_group(grid: Grid, situation: Situation, entries: np.ndarray, nodes: int) -> dict[int, Routes]:
+    """Return for each group of these entries a tree of its live buses, with room for so many nodes."""
+    by_group = {
+        group: _routes_for(grid, situation, nodes) for group in np.unique(grid.entries["group"][entries]).tolist()
+    }
+    for group, routes in by_group.items():
+        _start_routes(routes.flow, situation.feeder, situation.level, group, situation.top)
     return by_group
 
 
+def lay_out_ties(grid: Grid, situation: Situation, nodes: int) -> dict[int, Routes]:
+    """Return by group the routes that end at the first bus behind a tie."""
+    by_group = start_by_group(grid, situation, situation.entries, nodes)
+    ways = Ways(Step.zeros(0), np.ones(grid.branches.shape[1], np.uint8))
+    for entry in situation.entries.tolist():
+        add_routes(by_group[int(grid.entries["group"][entry])], ways, entry)
+    return by_group
+
+
+def routes_fit(grid: Grid, situation: Situation, nodes: int) -> bool:
+    """Return whether so many nodes for each group would hold all routes, without any shortcut."""
+    by_group = start_by_group(grid, situation, situation.entries, nodes)
+    ways = Ways(loops_of(grid, situation), np.zeros(grid.branches.shape[1], np.uint8))
+    return all(add_routes(by_group[int(grid.entries["group"][own])], ways, own) for own in situation.entries.tolist())
+
+
 def _routes_for(grid: Grid, situation: Situation, nodes: int) -> Routes:
-    is_free, most = situation.is_gray.astype(np.uint8), int(situation.is_gray.sum()) + len(situation.loops) + 1
-    branches, turns, path = np.zeros(nodes, np.int64), Turn.zeros(most), np.zeros(most, np.int64)
-    return Routes(flow_for(grid, nodes), Tally.single(), branches, is_free, situation.loops, turns, path)
+    is_free, most = situation.is_gray.astype(np.uint8), 2 * int(situation.is_gray.sum()) + 2 * len(situation.loops) + 1
+    stops, turns, path = Stop.zeros(nodes), Turn.zeros(most), np.zeros(most, np.int64)
+    return Routes(flow_for(grid, nodes), stops, is_free, turns, path)
 
 
 def restored_nodes(flow: Flow) -> np.ndarray:
@@ -69,7 +88,7 @@ def restored_nodes(flow: Flow) -> np.ndarray:
 
 
 @kernel
-def start_routes(flow: Flow, feeder: int, level: int, group: int, top: int) -> None:
+def _start_routes(flow: Flow, feeder: int, level: int, group: int, top: int) -> None:
     """Start the tree with what stays live of this group, when the bus `top` and all below it are dark."""
     start_tree(flow, feeder, level, group, top, EVERY_ENTRY)
 
@@ -86,17 +105,21 @@ def _push(routes: Routes, waiting: int, depth: int, bus: int, branch: int, is_ti
 
 
 @inner_kernel
-def _push_turns(routes: Routes, waiting: int, depth: int, kw: float) -> int:
-    """Note each way on from the end of the route in hand: up, down, or over a loop."""
+def _push_turns(routes: Routes, ways: Ways, waiting: int, depth: int, kw: float) -> int:
+    """Note each way on from the end of the route in hand: up, down, or over a link."""
     grid, bus = routes.flow.grid, routes.path[depth - 1]
-    waiting = _push(routes, waiting, depth, grid.buses[bus].parent, 2 * grid.buses[bus].line + 1, False, kw)
+    up = 2 * grid.buses[bus].line + 1
+    if not ways.is_barred[up]:
+        waiting = _push(routes, waiting, depth, grid.buses[bus].parent, up, False, kw)
     child = bus + 1
     while child < grid.buses[bus].end:
-        waiting = _push(routes, waiting, depth, child, 2 * grid.buses[child].line, False, kw)
+        down = 2 * grid.buses[child].line
+        if not ways.is_barred[down]:
+            waiting = _push(routes, waiting, depth, child, down, False, kw)
         child = grid.buses[child].end
-    for index in routes.loops:
-        if grid.entries[index].tail == bus:
-            waiting = _push(routes, waiting, depth, grid.entries[index].bus, grid.entries[index].branch, True, kw)
+    for link in ways.links:
+        if link.tail == bus:
+            waiting = _push(routes, waiting, depth, link.bus, link.branch, True, kw)
     return waiting
 
 
@@ -107,8 +130,8 @@ def _back_up(routes: Routes, depth: int, to_depth: int) -> None:
 
 
 @kernel
-def add_routes(routes: Routes, index: int, goes_on: bool) -> bool:
-    """Add the first node behind this entry, and if it `goes_on` all its routes. Return whether there was room."""
+def add_routes(routes: Routes, ways: Ways, index: int) -> bool:
+    """Add the routes from this entry along these ways, and return whether there was room."""
     flow, entry, first = routes.flow, routes.flow.grid.entries[index], routes.turns[0]
     first.bus, first.tail, first.branch, first.is_tie, first.depth = entry.bus, entry.tail, entry.branch, True, 0
     first.kw, headroom_kw = flow.grid.buses[entry.bus].kw, flow.grid.entry_headroom_kw[flow.tree.level, index]
@@ -116,16 +139,16 @@ def add_routes(routes: Routes, index: int, goes_on: bool) -> bool:
     while waiting and flow.tree.count < len(flow.nodes):
         turn, waiting = routes.turns[waiting - 1], waiting - 1
         if turn.kw > headroom_kw and turn.depth:
-            routes.tally.left_out += 1
             continue
         _back_up(routes, depth, turn.depth)
         if turn.is_tie:
             add_node(flow, turn.bus, turn.tail, turn.branch)
         else:
             add_span(flow, turn.bus, turn.tail, turn.branch)
-        routes.branches[flow.tree.count - 1] = turn.branch
+        stop = routes.stops[flow.tree.count - 1]
+        stop.branch, stop.r = turn.branch, flow.nodes[flow.tree.count - 1].r
         routes.path[turn.depth], routes.is_free[turn.bus], depth = turn.bus, 0, turn.depth + 1
-        waiting = _push_turns(routes, waiting, depth, turn.kw) if goes_on else 0
+        waiting = _push_turns(routes, ways, waiting, depth, turn.kw)
     _back_up(routes, depth, 0)
     set_voltage_bounds(flow)
     return waiting == 0

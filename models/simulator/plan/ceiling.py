@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from switchopt.models.simulator.divisible.cutting_planes import Care
-from switchopt.models.simulator.divisible.program import Divisible, bound_divisible
+from switchopt.models.simulator.divisible.branching import Care
+from switchopt.models.simulator.divisible.program import Divisible, Request, Unfinished, bound_divisible
 from switchopt.models.simulator.divisible.situation import Situation
 from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.grid.records import WORTH, Grid
@@ -11,11 +11,18 @@ from switchopt.models.simulator.plan.cases import Case, StageSectors
 
 
 def ceiling_of(
-    simulator: Simulator, partition: StageSectors, case: Case, stop: np.ndarray, care: Care = Care()
+    simulator: Simulator,
+    partition: StageSectors,
+    case: Case,
+    stop: np.ndarray,
+    found: float = 0.0,
+    unfinished: Unfinished | None = None,
 ) -> Divisible:
-    """Solve the program for one case."""
+    """Solve the program for one case, or go on with it. A restoration that serves this much has been `found`."""
     grid, situation = simulator.grid, _situation_of(simulator.grid, partition, case)
-    return bound_divisible(grid, simulator.sizes, situation, grid.loads[WORTH], stop, care)
+    return bound_divisible(
+        grid, simulator.sizes, Request(situation, grid.loads[WORTH], Care(found=found), unfinished), stop
+    )
 
 
 def _situation_of(grid: Grid, partition: StageSectors, case: Case) -> Situation:

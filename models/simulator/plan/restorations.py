@@ -1,7 +1,6 @@
 """This module finds all the restorations of one plan: roughly at first, and then ever better while there is time."""
 
 import heapq
-import math
 import threading
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
@@ -14,7 +13,7 @@ import numpy as np
 
 from switchopt.models.kernels import Records
 from switchopt.models.kernels.ahead import available_cores
-from switchopt.models.simulator.divisible.cutting_planes import Care
+from switchopt.models.simulator.divisible.program import Unfinished
 from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.grid.records import WORTH
 from switchopt.models.simulator.plan.cases import Case, StageSectors, isolations_with_ties
@@ -70,10 +69,7 @@ class _Program(NamedTuple):
     """This is what a case keeps of the last program of its dark area."""
 
     is_meshed: bool
-    next_steps: float  # It gets another once its tries come near this work.
-
-
-_NO_PROGRAM = _Program(is_meshed=False, next_steps=0)
+    unfinished: Unfinished | None
 
 
 class _Try(NamedTuple):
@@ -243,12 +239,14 @@ class Restorations:
         return len(cases) < most_cases and max(programs.values(), default=0) < _LEAST_ROUND
 
     def _needs_program(self, case: Case) -> bool:
-        is_large = self.simulator.grid.feeders["is_large"][self.partitions[case.stage].feeder]
-        is_due = SETTINGS.growth * self._efforts[case].steps >= self._programs.get(case, _NO_PROGRAM).next_steps
-        return bool(is_large) and case in self.found and is_due
+        """A program that is cut short goes on once the tries of its case come near the work that it has had."""
+        if case in self._programs:
+            unfinished = self._programs[case].unfinished
+            return unfinished is not None and SETTINGS.growth * self._efforts[case].steps >= unfinished.work
+        return case in self.found and bool(self.simulator.grid.feeders["is_large"][self.partitions[case.stage].feeder])
 
     def _is_meshed(self, case: Case) -> bool:
-        return self._programs.get(case, _NO_PROGRAM).is_meshed
+        return case in self._programs and self._programs[case].is_meshed
 
     def _highest_merit(self, waiting: list[_Waiting]) -> float:
         """Bring the top of the heap up to date, since a case may have got a lower bound while it waited."""
@@ -300,11 +298,10 @@ class Restorations:
         """Search for one restoration. In a large feeder, a linear program bounds it from its second try on."""
         partition, most, steps = self.partitions[case.stage], self.of(case).most, 0
         if self._needs_program(case):
-            care = Care(is_long=case in self._programs, found=self.of(case).worth)
-            ceiling = ceiling_of(self.simulator, partition, case, restorer.stop, care)
+            unfinished = self._programs[case].unfinished if case in self._programs else None
+            ceiling = ceiling_of(self.simulator, partition, case, restorer.stop, self.of(case).worth, unfinished)
             most, steps = min(most, ceiling.most), ceiling.work
-            next_steps = steps if ceiling.is_cut_short and not care.is_long else math.inf
-            self._programs[case] = _Program(ceiling.is_meshed, next_steps)
+            self._programs[case] = _Program(ceiling.is_meshed, ceiling.unfinished)
         restored = self._search(restorer, case)
         restored = restored._replace(most=max(min(restored.most, most), restored.worth))
         return _Try(restored, steps + int(restorer.meter["work"]))

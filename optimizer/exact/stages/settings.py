@@ -46,7 +46,6 @@ class Settings(NamedTuple):
     # Lessons
     least_program_excess: float = 0.01  # A dark area gets a program if its flaw is this share of the claim.
     least_joint_excess: float = 0.03  # Its joints get one if the flaw is this share.
-    long_program_excess: float = 0.1  # A long one follows if either is cut short with this share in doubt.
     joint_margin: float = 0.3  # Joints give up about this share of what they mend to hold for more plans.
     least_mended: float = 0.3  # A lesson has to mend this share of its flaw.
     lesson_margin: float = 0.2  # It gives up this share of the flaw to hold for more plans,

@@ -16,6 +16,7 @@ from switchopt.exact.stages.relaxation import Accuracy, Relaxation
 from switchopt.exact.stages.settings import SETTINGS
 from switchopt.exact.stages.subproblems import MOST_LESSONS
 from switchopt.heuristics.search import Search
+from switchopt.models.simulator.divisible.program import Unfinished
 
 
 class Case(NamedTuple):
@@ -31,7 +32,8 @@ class Memo:
 
     sound: Counter[Case] = field(default_factory=Counter)  # how often a case has had no flaw
     unmended: Counter[Case] = field(default_factory=Counter)  # how often its flaw has given no lesson
-    programs: set[tuple[Case, int]] = field(default_factory=set)  # the scopes that have had one, with a checksum
+    # These are the scopes that have had a program, each with a checksum, and what is left of that.
+    programs: dict[tuple[Case, int], Unfinished | None] = field(default_factory=dict)
     idle_joints: dict[tuple, float] = field(default_factory=dict)  # by level and junctions: a load that was too high
 
 
@@ -135,15 +137,15 @@ class _Student:
         return flaw if flaw.excess > SETTINGS.least_excess * claim else None
 
     def _learn_by_program(self, case: Case, flaw: Flaw) -> float:
-        """Keep the lesson of the dark area's program if it is new and mends enough. Return the load that it mends."""
+        """Keep the lesson of the dark area's program if it mends enough. Return the load that it mends."""
         if flaw.excess < SETTINGS.least_program_excess * flaw.claim:
             return 0.0
         scope = self._teacher.scope_for_program(flaw)
         key = case._replace(top=int(scope.tops[0])), zlib.crc32(scope.is_allowed.tobytes())
-        if key in self.memo.programs:
+        if key in self.memo.programs and self.memo.programs[key] is None:
             return 0.0
-        self.memo.programs.add(key)
-        if not flaw.is_mended_by(most := self._teacher.by_program(flaw, scope).most):
+        most, _, self.memo.programs[key] = self._teacher.by_program(flaw, scope, self.memo.programs.get(key))
+        if not flaw.is_mended_by(most):
             return 0.0
         self._keep(case, scope, most)
         return flaw.claim - most

@@ -15,7 +15,8 @@ from switchopt.exact.stages.learning.layout import Layout
 from switchopt.exact.stages.learning.rays import rays_around, widened
 from switchopt.exact.stages.learning.trials import Cap, Outage, Trials, Verdict
 from switchopt.exact.stages.settings import SETTINGS
-from switchopt.models.simulator.divisible.cutting_planes import Care
+from switchopt.models.simulator.divisible.branching import Care
+from switchopt.models.simulator.divisible.program import Unfinished
 
 
 class Flaw(NamedTuple):
@@ -65,15 +66,11 @@ class Teacher:
         in_the_way = np.flatnonzero(is_black & (layout.below(is_junction) > 0))
         return Scope(tops, (flaw.is_used | ~layout.is_tie) & ~layout.sites_at(np.append(in_the_way, tops)))
 
-    def by_program(self, flaw: Flaw, scope: Scope) -> Cap:
-        """Return what the dark area's program lets come back in a scope. A long one follows if much is in doubt."""
+    def by_program(self, flaw: Flaw, scope: Scope, unfinished: Unfinished | None = None) -> Cap:
+        """Return what the dark area's program lets come back in a scope. It may go on with an earlier one."""
         outage, gap = flaw.outage_from(scope.tops), SETTINGS.lesson_tolerance * flaw.excess / flaw.claim
-        care = Care(gap, found=flaw.verdict.found)
-        cap = self._trials.most_if_divisible(outage, scope.is_allowed, care)
-        is_wide = min(cap.most, flaw.claim) - flaw.verdict.found > SETTINGS.long_program_excess * flaw.claim
-        if cap.is_cut_short and is_wide:
-            return self._trials.most_if_divisible(outage, scope.is_allowed, care._replace(is_long=True))
-        return cap
+        care = Care(gap, flaw.verdict.found, flaw.claim - SETTINGS.least_mended * flaw.excess)
+        return self._trials.most_if_divisible(outage, scope.is_allowed, care, unfinished)
 
     def joints_of(self, flaw: Flaw) -> list[Joint]:
         """Return the joints of the solution that has this flaw."""

@@ -11,8 +11,8 @@ from switchopt.exact.stages.learning.layout import Layout
 from switchopt.exact.stages.settings import SETTINGS
 from switchopt.exact.stages.subproblems import Subproblem
 from switchopt.instances.question.places import UPSTREAM
-from switchopt.models.simulator.divisible.cutting_planes import Care
-from switchopt.models.simulator.divisible.program import bound_divisible
+from switchopt.models.simulator.divisible.branching import Care
+from switchopt.models.simulator.divisible.program import Request, Unfinished, bound_divisible
 from switchopt.models.simulator.divisible.situation import Situation
 from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.restoration.area import SAME_WORTH
@@ -40,7 +40,7 @@ class Cap(NamedTuple):
 
     most: float
     is_relied_on: np.ndarray  # by vertex
-    is_cut_short: bool
+    unfinished: Unfinished | None
 
 
 class Trials:
@@ -98,7 +98,9 @@ class Trials:
         self.work += int(restorer.meter["work"])
         return Verdict(float(restorer.found["worth"]), float(restorer.found["most"]) + 2 * SAME_WORTH)
 
-    def most_if_divisible(self, outage: Outage, is_allowed: np.ndarray, care: Care) -> Cap:
+    def most_if_divisible(
+        self, outage: Outage, is_allowed: np.ndarray, care: Care, unfinished: Unfinished | None = None
+    ) -> Cap:
         """Bound the restoration by the program of its dark area, which may feed any part of a gray sector."""
         grid, layout, sector_of = self._simulator.grid, self._layout, self.sectors_of(outage.top, is_allowed)
         dark, usable = np.arange(outage.top, layout.vertices["end"][outage.top]), self._usable()
@@ -106,6 +108,8 @@ class Trials:
         top, gray = self._start + outage.top, self._start + dark[sector_of[dark] != sector_of[outage.top]]
         situation = Situation.of_gray(grid, int(self._own["feeder"]), outage.level, top, gray, live, usable)
         situation, loads = situation._replace(sector_of=self._partition.sector_of), grid.loads[self._own["measure"]]
-        found = bound_divisible(grid, self._simulator.sizes, situation, loads, self._restorer.stop, care)
+        found = bound_divisible(
+            grid, self._simulator.sizes, Request(situation, loads, care, unfinished), self._restorer.stop
+        )
         self.work += found.work
-        return Cap(found.most, np.isin(sector_of, found.split_sectors), found.is_cut_short)
+        return Cap(found.most, np.isin(sector_of, found.relied_on), found.unfinished)
