@@ -32,14 +32,14 @@ class Settings(NamedTuple):
     rough_share: float = 0.1  # Before it is split, it is solved only to within this share of its doubt,
     most_rough_doubt: float = 0.1  # which counts up to this share of its bound.
     least_excess: float = 2.5e-4  # A row is added if the shares break it by this share.
-    least_shared: float = 2e-3  # A sector is split if further gates and shortcuts bring it this share of the power.
+    least_shared: float = 2e-3  # A sector is split if further gates and shortcuts bring this share of all power.
     hidden_weight: float = 0.05  # In the choice among such sectors, shortcuts count this much.
     heavy_share: float = 0.2  # Before any sector comes a load with this share of the bound,
     least_divided_share: float = 0.005  # if this share of the bound lies between what it is served and all or none,
     heavy_loads: int = 3  # until a branch has decided this many. Among many such loads, another takes its place.
-    program_steps: int = 14_000_000  # No branch is solved after this much work,
+    program_steps: int = 5_000_000  # No branch is solved after this much work,
     full_doubt: float = 0.03  # or after less if a smaller share of the bound than this is in doubt.
-    program_growth: int = 2  # A program that goes on gets this many times its work so far,
+    program_growth: int = 3  # A program that goes on gets this many times its work so far,
     most_program_steps: int = 120_000_000  # up to this much at a time.
     layout_steps: int = 60_000  # A layout counts as this much work,
     steps_per_laid_node: int = 10  # and this much more for each node.
@@ -47,6 +47,9 @@ class Settings(NamedTuple):
     steps_per_route_node: int = 3  # and each of its load flows as this much for each node of the routes,
     steps_per_loaded_node: int = 10  # and this much more for each that carries load. The set-up does so for each bus.
     table_gap: float = 2e-3  # The program for a table may end this close to its bound.
+    brief_steps: int = 3_000_000  # It first gets only this much work, so that many figures have their turn.
+    cut_short_doubt: float = 0.03  # If that is too little, this share of its figure counts as in doubt,
+    full_steps: int = 14_000_000  # and its next turn has this much.
     kept_programs: int = 32  # The answers of the latest this many serve other tables too.
     least_doubt: float = 1e-3  # A table is left alone if it has less than this share of the highest stake.
 

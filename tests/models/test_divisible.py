@@ -106,6 +106,7 @@ def test_two_ties_from_one_source_share_its_capacity_less_their_losses(layout):
     assert most == pytest.approx({"routes": 450, "meshed": 475}[layout], rel=0.002)
 
 
+@pytest.mark.usefixtures("all_loads_divisible")
 def test_a_loop_beside_a_line_halves_the_least_losses_only_in_a_meshed_area(layout):
     buses = [Bus("R", 10, True, capacity_kva=500), Bus("B", 10)]
     lines = [Line("a", "S", "A"), Line("b", "A", "B", r_ohm=10), Line("t", "R", "B", normally_open=True)]
@@ -339,13 +340,26 @@ def test_nothing_comes_back_if_the_live_buses_cannot_do_without_a_dark_capacitor
     assert (anywhere[1], at_top[1]) == (pytest.approx(1000), 0)
 
 
-def test_no_figure_of_a_table_gets_a_second_program(tune, monkeypatch):
-    tune(settings, least_doubt=0.0)
+@pytest.mark.usefixtures("all_loads_divisible")
+@pytest.mark.parametrize(("cut_short_doubt", "most_kw"), [(0.03, 1000), (0.0, 2000)])
+def test_a_figure_whose_brief_program_is_cut_short_gets_a_full_one(tune, cut_short_doubt, most_kw):
+    """Q and R give 1000 kVA each, but only one of them can feed A, behind which all the load lies."""
+    tune(settings, brief_steps=1, cut_short_doubt=cut_short_doubt)
+    buses = [Bus("S", 10, True), *(Bus(name, 10, True, capacity_kva=1000) for name in "QR"), Bus("A", 10, p_kw=3000)]
+    lines = [Line("a", "S", "A"), *(Line(name.lower(), name, "A", normally_open=True) for name in "QR")]
+    simulator = Simulator(Problem(Network(buses, lines, [Device(name, "remote") for name in "qr"])))
+    every = np.ones(len(simulator.grid.entries), bool)
+    tight = tight_supply(simulator, 0, [Ask(every, every, WORTH)])
+    assert tight.anywhere([every], every, WORTH)[0, 0, 0] == pytest.approx(most_kw, rel=3e-3)
+
+
+def test_no_figure_of_a_table_gets_a_third_program(tune, monkeypatch):
+    tune(settings, least_doubt=0.0, brief_steps=1, full_steps=2)
     lower, heads = tightening._Table.lower, []
 
     def counted(table, *given):
         heads.append(table)
-        assert heads.count(table) <= table.cap.most.size
+        assert heads.count(table) <= 2 * table.cap.most.size
         return lower(table, *given)
 
     monkeypatch.setattr(tightening._Table, "lower", counted)

@@ -94,14 +94,14 @@ def test_the_ceiling_of_a_restoration_lets_load_be_divided_unless_it_is_heavy(tu
 
 
 def test_a_program_that_was_cut_short_goes_on_while_doubt_remains(monkeypatch, tune):
-    tune(settings, program_steps=0, first_steps=1, most_steps=64, least_steps_per_bus=0, layout_steps=1)
+    tune(settings, first_steps=1, most_steps=64, least_steps_per_bus=0, layout_steps=20)
     tune(settings, round_steps=0, steps_per_route_node=0, steps_per_loaded_node=0, steps_per_laid_node=0)
     programs = {}
 
-    def noted(simulator, partition, case, stop, worth, unfinished):
+    def noted(simulator, partition, case, stop, care, unfinished):
         earlier = programs.setdefault((simulator, case), [])
         assert unfinished is (earlier[-1].unfinished if earlier else None) and bool(unfinished) == bool(earlier)
-        earlier.append(ceiling_of(simulator, partition, case, stop, worth, unfinished))
+        earlier.append(ceiling_of(simulator, partition, case, stop, care, unfinished))
         return earlier[-1]
 
     monkeypatch.setattr(restorations, "ceiling_of", noted)

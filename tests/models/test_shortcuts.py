@@ -201,7 +201,7 @@ def test_a_shortcut_before_a_capacitor_counts_without_its_impedance():
 
 def test_branching_gives_a_shortcut_the_figures_of_one_true_way(tune):
     """The strong line is the longest, and its 10 A lose 4.2 kW in the 14 ohms."""
-    tune(settings, heavy_loads=0)
+    tune(settings, heavy_loads=0, full_doubt=1e-6)
     assert bound_behind_three_lines(kvar=-1) == pytest.approx(4750 / 12, rel=3e-3)
     assert bound_behind_three_lines(ratings_a=(5, 5, 10)) == pytest.approx(169.0, rel=1.5e-3)
 

@@ -57,12 +57,12 @@ class _Programs:
         self._grid, self._sizes, self._stop, self.work = grid, sizes, stop, 0
         self._latest: dict[tuple, Divisible] = {}
 
-    def solve(self, situation: Situation, measure: int) -> Divisible:
-        """Bound what comes back of this measure of the loads."""
-        key, grid = (*situation.key, measure), self._grid
+    def solve(self, situation: Situation, measure: int, steps: int) -> Divisible:
+        """Bound what comes back of this measure of the loads, in about these steps."""
+        key, grid = (*situation.key, measure, steps), self._grid
         self.work += SETTINGS.round_steps  # Reading its figures takes about as long.
         if key not in self._latest:
-            request = Request(situation, grid.loads[measure], Care(SETTINGS.table_gap))
+            request = Request(situation, grid.loads[measure], Care(SETTINGS.table_gap, steps=steps))
             found = bound_divisible(grid, self._sizes, request, self._stop)
             self._latest = dict([*self._latest.items(), (key, found)][-SETTINGS.kept_programs :])
             self.work += found.work
@@ -85,6 +85,7 @@ class _Table:
         self._hours, self.cap = np.zeros(len(supply.spine)), Cap(ask, supply.direct(ask))
         self._first_most = self.cap.most.copy()
         self._served = np.full(self.cap.most.shape, -1.0)  # the most by any program so far; -1 before the first
+        self._was_cut_short = np.zeros(self.cap.most.shape, bool)  # whether a figure waits for a full program
         if ask.is_at_top:
             self._clear_where_stranded(sizes)
 
@@ -112,6 +113,7 @@ class _Table:
     def doubts(self) -> np.ndarray:
         """Weigh by its hours how far each figure is from what a program has served."""
         doubts = self.cap.most - (1 + 2 * SETTINGS.table_gap) * np.maximum(self._served, 0)
+        doubts = np.where(self._was_cut_short, SETTINGS.cut_short_doubt * self.cap.most, doubts)
         return self._grid.level_weights[:, None] * self._hours * doubts
 
     def lower(self, programs: _Programs) -> None:
@@ -120,7 +122,9 @@ class _Table:
         stretch = np.flatnonzero(self._stretch_of == self._stretch_of[spot])
         stretch = stretch[stretch >= spot] if self._served[level, spot] >= 0 else stretch
         loads, situation = self._grid.loads[self._ask.measure], self._situation(int(level), stretch[0])
-        found = programs.solve(situation, self._ask.measure)
+        is_brief = not self._was_cut_short[level, stretch[0]]
+        found = programs.solve(situation, self._ask.measure, SETTINGS.brief_steps if is_brief else SETTINGS.full_steps)
+        self._was_cut_short[level, stretch[0]] = is_brief and found.unfinished is not None
         tops = self.supply.path_down(situation.top - self._span["start"], stretch[-1])
         most = found.most_by(lambda bound: self._figures(bound, tops, stretch))
         self.cap.most[level, stretch] = np.clip(most, 0.0, self.cap.most[level, stretch])

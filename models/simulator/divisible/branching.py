@@ -20,6 +20,7 @@ class Care(NamedTuple):
     gap: float = 0.0  # It may end this share above its least bound.
     found: float = 0.0  # A restoration serves this much, so no bound can be lower.
     to_beat: float = np.inf  # A higher bound is of no use.
+    steps: int = 0  # It gets at most this much work, or the usual amount if this is zero.
 
 
 class Rules(NamedTuple):
@@ -36,7 +37,7 @@ class Branch(NamedTuple):
     rules: Rules
     parts: tuple[Rules, ...] | None = None  # Once it is solved, these are its own branches, the most promising last.
     bounds: tuple[Bound, ...] = ()  # those of the branches that it lies in, and its own once it is solved
-    fed: np.ndarray | None = None  # by bus of the grid: the share that its solution serves
+    fed: np.ndarray | None = None  # by bus of the grid: the share that the solution of its lowest bound serves
 
 
 class Branching:
@@ -100,7 +101,8 @@ class Branching:
         self.work += planes.work - work_before
         most, fed = min(branch.most, bound.most), planes.area.by_bus(shares)
         parts = self._at_heavy_load(rules, most, fed) or self._at_sector(rules, planes, shares)
-        return Branch(most, rules, parts, (*branch.bounds, bound), fed)
+        is_lowest = bound.most < branch.most or branch.fed is None
+        return Branch(most, rules, parts, (*branch.bounds, bound), fed if is_lowest else branch.fed)
 
     def _planes_for(self, rules: Rules) -> CuttingPlanes:
         """The branches at a heavy load mostly follow each other, and can then keep the rows that they have."""

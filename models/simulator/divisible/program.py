@@ -67,7 +67,7 @@ def bound_divisible(grid: Grid, sizes: Sizes, request: Request, stop: np.ndarray
     is_free = situation.is_gray & (grid.buses["kw"] == 0) & (grid.buses["kvar"] == 0)  # These have no options.
     free = everything._replace(gains=is_free * loads)
     branching = Branching(layouts, list(earlier.branches), loads, free, request.care)
-    branching.run(earlier.next_steps, stop)
+    branching.run(request.care.steps or earlier.next_steps, stop)
     work, relied_on = work + branching.work, tuple(layouts.gates.relied_on.union(earlier.relied_on))
     bare = tuple(Branch(branch.most, branch.rules, branch.parts) for branch in branching.branches)
     unfinished = None if branching.is_done else Unfinished(bare, relied_on, earlier.work + work)

@@ -15,14 +15,12 @@ def ceiling_of(
     partition: StageSectors,
     case: Case,
     stop: np.ndarray,
-    found: float = 0.0,
+    care: Care = Care(),
     unfinished: Unfinished | None = None,
 ) -> Divisible:
-    """Solve the program for one case, or go on with it. A restoration that serves this much has been `found`."""
+    """Solve the program for one case, or go on with it."""
     grid, situation = simulator.grid, _situation_of(simulator.grid, partition, case)
-    return bound_divisible(
-        grid, simulator.sizes, Request(situation, grid.loads[WORTH], Care(found=found), unfinished), stop
-    )
+    return bound_divisible(grid, simulator.sizes, Request(situation, grid.loads[WORTH], care, unfinished), stop)
 
 
 def _situation_of(grid: Grid, partition: StageSectors, case: Case) -> Situation:

@@ -13,6 +13,7 @@ import numpy as np
 
 from switchopt.models.kernels import Records
 from switchopt.models.kernels.ahead import available_cores
+from switchopt.models.simulator.divisible.branching import Care
 from switchopt.models.simulator.divisible.program import Unfinished
 from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.grid.records import WORTH
@@ -239,10 +240,8 @@ class Restorations:
         return len(cases) < most_cases and max(programs.values(), default=0) < _LEAST_ROUND
 
     def _needs_program(self, case: Case) -> bool:
-        """A program that is cut short goes on once the tries of its case come near the work that it has had."""
         if case in self._programs:
-            unfinished = self._programs[case].unfinished
-            return unfinished is not None and SETTINGS.growth * self._efforts[case].steps >= unfinished.work
+            return self._programs[case].unfinished is not None
         return case in self.found and bool(self.simulator.grid.feeders["is_large"][self.partitions[case.stage].feeder])
 
     def _is_meshed(self, case: Case) -> bool:
@@ -295,11 +294,12 @@ class Restorations:
         return {case: self._try_case(restorer, case) for case in cases if not stop[0]}
 
     def _try_case(self, restorer: Restorer, case: Case) -> _Try:
-        """Search for one restoration. In a large feeder, a linear program bounds it from its second try on."""
+        """Search for one restoration. In a large feeder, each further try also works on a program that bounds it."""
         partition, most, steps = self.partitions[case.stage], self.of(case).most, 0
         if self._needs_program(case):
             unfinished = self._programs[case].unfinished if case in self._programs else None
-            ceiling = ceiling_of(self.simulator, partition, case, restorer.stop, self.of(case).worth, unfinished)
+            care = Care(found=self.of(case).worth, steps=self._efforts[case].steps)
+            ceiling = ceiling_of(self.simulator, partition, case, restorer.stop, care, unfinished)
             most, steps = min(most, ceiling.most), ceiling.work
             self._programs[case] = _Program(ceiling.is_meshed, ceiling.unfinished)
         restored = self._search(restorer, case)
