@@ -32,8 +32,9 @@ class Settings(NamedTuple):
     rough_share: float = 0.1  # Before it is split, it is solved only to within this share of its doubt,
     most_rough_doubt: float = 0.1  # which counts up to this share of its bound.
     least_excess: float = 2.5e-4  # A row is added if the shares break it by this share.
-    least_shared: float = 2e-3  # A sector is split if further gates and shortcuts bring this share of all power.
-    hidden_weight: float = 0.05  # In the choice among such sectors, shortcuts count this much.
+    least_shared: float = 2e-3  # A sector is split if further gates, ties or shortcuts bring this share of all power.
+    hidden_weight: float = 0.05  # In the choice among such sectors, shortcuts count this much,
+    tie_weight: float = 2.0  # and ties this much. Among loops, two that are parted at one gate meet at the next.
     heavy_share: float = 0.2  # Before any sector comes a load with this share of the bound,
     least_divided_share: float = 0.005  # if this share of the bound lies between what it is served and all or none,
     heavy_loads: int = 3  # until a branch has decided this many. Among many such loads, another takes its place.

@@ -14,6 +14,7 @@ from factories import random_network, some_seeds
 from switchopt import Bus, Device, Line, Network, Study
 from switchopt.instances.question.problem import Problem
 from switchopt.models.simulator import settings
+from switchopt.models.simulator.divisible.gates import Gates
 from switchopt.models.simulator.divisible.program import Request, bound_divisible
 from switchopt.models.simulator.divisible.routes import restored_nodes
 from switchopt.models.simulator.divisible.shortcuts import lay_out_shortcuts
@@ -63,7 +64,7 @@ def layouts_of(seed):
             is_closed[grid.entries["branch"][entry]] = 0
             steps = nx.MultiDiGraph([step for step in graph.steps.tolist() if not is_closed[step[2]]])
             steps.add_node(first := int(grid.entries["bus"][entry]))
-            by_group, is_taken = lay_out_shortcuts(grid, situation, 99, graph, is_closed)
+            by_group, is_taken = lay_out_shortcuts(grid, situation, 99, graph, is_closed[None])
             steps = steps.subgraph({first, *nx.descendants(steps, first)})
             yield simulator, grid.entries[entry], next(iter(by_group.values())).flow, steps, is_taken
 
@@ -219,3 +220,38 @@ def test_the_loads_along_a_loop_cause_each_other_a_voltage_drop():
     grid = simulator.grid
     request = Request(all_gray(grid, np.flatnonzero(grid.entries["is_internal"] == 0)), grid.loads[WORTH])
     assert bound_divisible(grid, simulator.sizes, request, NO_STOP).most == pytest.approx(2 * 475, rel=3e-3)
+
+
+def bound_behind_a_ladder(rungs):
+    """Q and R give 1000 kVA each, at the feet of a ladder. Its top leads to C, with thirty loads of 100 kW."""
+    buses = [Bus("S", 10, True), *(Bus(name, 10, True, capacity_kva=1000) for name in "QR"), Bus("T", 10)]
+    buses += [Bus("C", 10), *(Bus(f"C{n}", 10, p_kw=100) for n in range(30))]
+    buses += [Bus(f"{side}{n}", 10) for side in "AB" for n in range(rungs)]
+    lines = [Line("t", "S", "T"), Line("c", "T", "C"), *(Line(f"c{n}", "C", f"C{n}") for n in range(30))]
+    lines += [Line(f"{side}{n}", f"{side}{n - 1}" if n else "T", f"{side}{n}") for side in "AB" for n in range(rungs)]
+    lines += [Line(f"u{n}", f"A{n}", f"B{n}", normally_open=True) for n in range(rungs)]
+    lines += [Line(tie, tie, f"{side}{rungs - 1}", normally_open=True) for tie, side in ("QA", "RB")]
+    simulator = Simulator(Problem(Network(buses, lines, [Device(line.id, "remote") for line in lines])))
+    grid = simulator.grid
+    request = Request(all_gray(grid, np.flatnonzero(grid.entries["is_internal"] == 0)), grid.loads[WORTH])
+    return bound_divisible(grid, simulator.sizes, request, NO_STOP)
+
+
+@pytest.mark.parametrize("rungs", [2, 8])
+def test_two_ties_that_could_meet_at_many_buses_are_parted_by_one_split(tune, rungs):
+    tune(settings, heavy_loads=0)
+    found = bound_behind_a_ladder(rungs)
+    assert (found.most, len(found.branches)) == (pytest.approx(1000, rel=3e-3), 2)
+
+
+def test_no_restoration_exceeds_the_bound_where_programs_split_by_tie(monkeypatch):
+    split_by_tie, sectors = Gates.split_by_tie, []
+
+    def noted(gates, sector, flows):
+        sectors.append(sector)
+        return split_by_tie(gates, sector, flows)
+
+    monkeypatch.setattr(Gates, "split_by_tie", noted)
+    for seed in range(60, 100):
+        check_ceilings(seed)
+    assert len(sectors) >= 5

@@ -1,8 +1,9 @@
 """This module branches where the linear program of a dark area divides what cannot be divided.
 
 In a restoration, just one line feeds a sector. Where the program does better by feeding one over several, each of those
-lines gets a *branch* in which the others are closed. Likewise, where it serves a part of a heavy load, one branch goes
-on without that load, and another with all of it.
+lines gets a *branch* in which the others are closed. Where it feeds one from several ties, one branch keeps the main
+tie out of it, and another all the others. And where it serves a part of a heavy load, one branch goes on without that
+load, and another with all of it.
 """
 
 from typing import NamedTuple
@@ -10,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from switchopt.models.simulator.divisible.cutting_planes import Bound, CuttingPlanes, Goal
+from switchopt.models.simulator.divisible.gates import Closure
 from switchopt.models.simulator.divisible.layouts import Layouts
 from switchopt.models.simulator.settings import SETTINGS
 
@@ -27,7 +29,7 @@ class Rules(NamedTuple):
     """A branch holds the restorations that keep these."""
 
     has_routes: bool = True  # whether it is laid out along the routes, or else as a meshed area
-    closed: tuple[int, ...] = ()  # These branches of the grid carry nothing.
+    closures: tuple[Closure, ...] = ()
     shed_buses: tuple[int, ...] = ()
     fed_buses: tuple[int, ...] = ()  # Their loads are served whole.
 
@@ -106,9 +108,9 @@ class Branching:
 
     def _planes_for(self, rules: Rules) -> CuttingPlanes:
         """The branches at a heavy load mostly follow each other, and can then keep the rows that they have."""
-        layout = Rules(rules.has_routes, rules.closed)
+        layout = Rules(rules.has_routes, rules.closures)
         if self._latest is None or self._latest[0] != layout or not self._latest[1].has_room:
-            area = self._layouts.routed(rules.closed) if rules.has_routes else self._layouts.meshed()
+            area = self._layouts.routed(rules.closures) if rules.has_routes else self._layouts.meshed()
             self._latest = layout, CuttingPlanes(area, self._loads, self._free)
             self.work += area.work
         return self._latest[1]
@@ -122,7 +124,7 @@ class Branching:
         return rules._replace(shed_buses=(*rules.shed_buses, bus)), rules._replace(fed_buses=(*rules.fed_buses, bus))
 
     def _at_sector(self, rules: Rules, planes: CuttingPlanes, shares: np.ndarray) -> tuple[Rules, ...]:
-        """Split a branch at a sector that several lines feed. A meshed area must get its routes to know of one."""
+        """Split a branch at a sector that several lines or ties feed. Only routes can show one."""
         if not rules.has_routes:
             return (rules._replace(has_routes=True),) * self._layouts.has_routes
-        return tuple(rules._replace(closed=rules.closed + more) for more in planes.area.split(shares))
+        return tuple(rules._replace(closures=(*rules.closures, own)) for own in planes.area.split(shares))

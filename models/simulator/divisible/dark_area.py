@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from switchopt.models.simulator.divisible.gates import Closure
 from switchopt.models.simulator.divisible.loaded_routes import LoadedRoutes, find_tangent, loaded_routes_of
 from switchopt.models.simulator.divisible.route_tree import RouteTree
 from switchopt.models.simulator.divisible.routes import Routes
@@ -73,8 +74,8 @@ class DarkArea:
         self.work += SETTINGS.steps_per_loaded_node * int(routes.flow.tree["count"])
         return budget
 
-    def split(self, shares: np.ndarray) -> list[tuple[int, ...]]:
-        """Return sets of branches, of which any restoration avoids one and these shares none. It may find none."""
+    def split(self, shares: np.ndarray) -> list[Closure]:
+        """Return closures, of which any restoration keeps one and these shares none. It may find none."""
         return []
 
     def _tangent_row(self, group: int, budget: float) -> Row:

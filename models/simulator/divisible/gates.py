@@ -1,10 +1,19 @@
 """This module knows the *gates* of a dark area, which are the steps into its sectors. Just one can feed each."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from switchopt.models.simulator.divisible.situation import Situation
 from switchopt.models.simulator.divisible.steps import Graph
 from switchopt.models.simulator.grid.records import Grid
+
+
+class Closure(NamedTuple):
+    """These branches carry nothing from these ties, which go by their own branches."""
+
+    ties: tuple[int, ...]
+    branches: tuple[int, ...]
 
 
 class Gates:
@@ -18,16 +27,34 @@ class Gates:
         self._branches = np.append(graph.steps["branch"][into != out_of], entries["branch"])
         self._sectors = np.append(into[into != out_of], self.sector_of[entries["bus"]])
         inner = loops[self.sector_of[loops["bus"]] == self.sector_of[loops["tail"]]]
-        self.inner_loops = np.append(inner["branch"], inner["branch"] ^ 1)  # Power over one would go round in a ring.
+        self._inner_loops = np.append(inner["branch"], inner["branch"] ^ 1)  # Power over one would go round in a ring.
         self.relied_on = set(self.sector_of[inner["bus"]].tolist())
+        self._ties, self._branch_count = tuple(entries["branch"].tolist()), grid.branches.shape[1]
+
+    def closed_by(self, closures: tuple[Closure, ...]) -> np.ndarray:
+        """Return by live tie and branch whether that carries nothing from it."""
+        is_closed = np.zeros((len(self._ties), self._branch_count), np.uint8)
+        is_closed[:, self._inner_loops] = 1
+        for ties, branches in closures:
+            is_closed[np.ix_([tie in ties for tie in self._ties], branches)] = 1
+        return is_closed
 
     def have_a_choice(self, is_taken: np.ndarray) -> np.ndarray:
         """Return which sectors have several gates among the branches that routes take."""
         return np.bincount(self._sectors[is_taken[self._branches]], minlength=self.sector_count) > 1
 
-    def split(self, sector: int, is_taken: np.ndarray, flows_kw: np.ndarray) -> list[tuple[int, ...]]:
-        """Return for each such gate of a sector the branches that carry nothing if it feeds that, the main one last."""
+    def split_by_gate(self, sector: int, is_taken: np.ndarray, flows: dict[int, float]) -> list[Closure]:
+        """Return for each such gate of a sector what carries nothing if it feeds that, the main one last."""
+        gates = self._rely_on(sector)
+        chosen = sorted((gate for gate in gates if is_taken[gate]), key=lambda gate: flows.get(gate, 0.0))
+        return [Closure(self._ties, (gate ^ 1, *(other for other in gates if other != gate))) for gate in chosen]
+
+    def split_by_tie(self, sector: int, flows: dict[int, float]) -> list[Closure]:
+        """Return what carries nothing if the tie with the highest flow does not feed a sector, and what if it does."""
+        gates, tie = self._rely_on(sector), max(flows, key=flows.__getitem__)
+        return [Closure((tie,), gates), Closure(tuple(other for other in self._ties if other != tie), gates)]
+
+    def _rely_on(self, sector: int) -> tuple[int, ...]:
+        """Note that a sector is taken to be fed in one piece, and return its gates."""
         self.relied_on.add(sector)
-        gates = self._branches[self._sectors == sector].tolist()
-        chosen = sorted((gate for gate in gates if is_taken[gate]), key=lambda gate: flows_kw[gate])
-        return [(gate ^ 1, *(other for other in gates if other != gate)) for gate in chosen]
+        return tuple(self._branches[self._sectors == sector].tolist())

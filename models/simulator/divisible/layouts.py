@@ -2,9 +2,7 @@
 
 from functools import cached_property
 
-import numpy as np
-
-from switchopt.models.simulator.divisible.gates import Gates
+from switchopt.models.simulator.divisible.gates import Closure, Gates
 from switchopt.models.simulator.divisible.meshed_area import MeshedArea
 from switchopt.models.simulator.divisible.routed_area import RoutedArea
 from switchopt.models.simulator.divisible.routes import lay_out_ties, routes_fit
@@ -35,10 +33,8 @@ class Layouts:
         nodes = self._live_nodes + len(self._situation.entries)
         return MeshedArea(self._grid, self._situation, lay_out_ties(self._grid, self._situation, nodes))
 
-    def routed(self, closed: tuple[int, ...]) -> RoutedArea:
-        """Lay it out along the routes that take none of these branches. A bus has at most two nodes for each tie."""
-        is_closed = np.zeros(self._grid.branches.shape[1], np.uint8)
-        is_closed[self.gates.inner_loops] = is_closed[list(closed)] = 1
-        nodes = self._live_nodes + 2 * self._once_nodes
+    def routed(self, closures: tuple[Closure, ...]) -> RoutedArea:
+        """Lay it out along the routes that these closures leave. A bus has at most two nodes for each tie."""
+        nodes, is_closed = self._live_nodes + 2 * self._once_nodes, self.gates.closed_by(closures)
         by_group, is_taken = lay_out_shortcuts(self._grid, self._situation, nodes, self._graph, is_closed)
         return RoutedArea(self._grid, self._situation, by_group, self.gates, is_taken)

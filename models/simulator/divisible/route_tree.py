@@ -22,6 +22,8 @@ class RouteTree:
             parents.append(np.where(nodes["parent"] < first, -1, nodes["parent"] + self.offsets[group]))
             count += end - first
         self.buses, self.parents, self.stops = np.concatenate(buses), np.concatenate(parents), Stop.joined(*stops)
+        is_first = self.parents < 0
+        self.ties = self.stops["branch"][is_first][is_first.cumsum() - 1]  # by node: the branch of its tie
         self._ends = np.arange(1, count + 1)
         _find_ends(self.parents, self._ends)
 

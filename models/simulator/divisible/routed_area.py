@@ -5,15 +5,29 @@ flow from the lines that it stands for. Both end once each sector has only one g
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from switchopt.models.simulator.divisible.dark_area import DarkArea, options_for
-from switchopt.models.simulator.divisible.gates import Gates
+from switchopt.models.simulator.divisible.gates import Closure, Gates
 from switchopt.models.simulator.divisible.routes import Routes, restored_nodes
 from switchopt.models.simulator.divisible.situation import Situation
 from switchopt.models.simulator.grid.records import Grid
 from switchopt.models.simulator.settings import SETTINGS
+
+
+class _Inflows(NamedTuple):
+    """Each of these `sectors` gets its share of all power by its branch."""
+
+    sectors: np.ndarray
+    branches: np.ndarray
+    shares: np.ndarray
+    further: np.ndarray  # by sector: what comes by other branches than its main one
+
+    def shares_in(self, sector: int) -> dict[int, float]:
+        is_own = self.sectors == sector
+        return dict(zip(self.branches[is_own].tolist(), self.shares[is_own].tolist(), strict=True))
 
 
 class RoutedArea(DarkArea):
@@ -25,31 +39,36 @@ class RoutedArea(DarkArea):
         super().__init__(grid, situation, by_group, _along_routes(grid, by_group))
         self._gates, self._is_taken = gates, is_taken
 
-    def split(self, shares: np.ndarray) -> list[tuple[int, ...]]:
-        """Split at the sector that gets the most power over further gates, or else the most over shortcuts."""
+    def split(self, shares: np.ndarray) -> list[Closure]:
+        """Split at the sector that gets the most power over further gates, from further ties or over shortcuts."""
         tree, gates = self._tree, self._gates
         # A route that brings only a capacitor can still take a sector from another.
         flows_kw = tree.flows(shares * np.maximum(self.options["kw"], -self.options["kvar"]))
-        used = np.flatnonzero(tree.gates_into(gates.sector_of) & (flows_kw > 0))
-        by_branch_kw = np.bincount(tree.stops["branch"][used], flows_kw[used], len(self._is_taken))
-        shared, hidden = self._shared_shares(used, flows_kw, by_branch_kw), self._hidden_shares(flows_kw)
-        is_in_doubt = gates.have_a_choice(self._is_taken) & (shared + hidden > SETTINGS.least_shared)
-        sector = int((is_in_doubt * (shared + SETTINGS.hidden_weight * hidden)).argmax())
-        return gates.split(sector, self._is_taken, by_branch_kw) if is_in_doubt[sector] else []
+        flows = flows_kw / (flows_kw[tree.parents < 0].sum() or 1)
+        by_gate, by_tie = self._inflows(flows, tree.stops["branch"]), self._inflows(flows, tree.ties)
+        hidden = self._hidden_shares(flows)
+        is_in_doubt = gates.have_a_choice(self._is_taken) & (by_gate.further + hidden > SETTINGS.least_shared)
+        merits = is_in_doubt * (by_gate.further + SETTINGS.hidden_weight * hidden)
+        if by_tie.further.max() > max(merits.max() / SETTINGS.tie_weight, SETTINGS.least_shared):
+            sector = int(by_tie.further.argmax())
+            return gates.split_by_tie(sector, by_tie.shares_in(sector))
+        sector = int(merits.argmax())
+        return gates.split_by_gate(sector, self._is_taken, by_gate.shares_in(sector)) if is_in_doubt[sector] else []
 
-    def _shared_shares(self, used: np.ndarray, flows_kw: np.ndarray, by_branch_kw: np.ndarray) -> np.ndarray:
-        """Return by sector the share of all power that comes over further gates. The `used` nodes follow gates."""
-        tree, sector_of = self._tree, self._gates.sector_of
-        sectors, main_kw = sector_of[tree.buses[used]], np.zeros(self._gates.sector_count)
-        np.maximum.at(main_kw, sectors, by_branch_kw[tree.stops["branch"][used]])
-        return (np.bincount(sectors, flows_kw[used], self._gates.sector_count) - main_kw) / (
-            flows_kw[tree.parents < 0].sum() or 1
-        )
+    def _inflows(self, flows: np.ndarray, branch_of: np.ndarray) -> _Inflows:
+        """Add up what enters each sector by these branches. Both arrays go by node."""
+        sector_of, count = self._gates.sector_of, len(self._is_taken)
+        used = np.flatnonzero(self._tree.gates_into(sector_of) & (flows > 0))
+        pairs, pair_of = np.unique(count * sector_of[self._tree.buses[used]] + branch_of[used], return_inverse=True)
+        (sectors, branches), shares = np.divmod(pairs, count), np.bincount(pair_of, flows[used], len(pairs))
+        main = np.zeros(self._gates.sector_count)
+        np.maximum.at(main, sectors, shares)
+        return _Inflows(sectors, branches, shares, np.bincount(sectors, shares, len(main)) - main)
 
-    def _hidden_shares(self, flows_kw: np.ndarray) -> np.ndarray:
+    def _hidden_shares(self, flows: np.ndarray) -> np.ndarray:
         """Return by sector the share of all voltage drops that its shortcuts stand for."""
         stops, sector_of = self._tree.stops, self._gates.sector_of
-        drops = flows_kw * stops["r"]
+        drops = flows * stops["r"]
         hidden = np.bincount(sector_of[stops["junction"]], drops * stops["is_hidden"], self._gates.sector_count)
         return hidden / (drops.sum() or 1)
 

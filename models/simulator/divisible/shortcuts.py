@@ -71,12 +71,12 @@ def has_shortcuts(grid: Grid, situation: Situation) -> bool:
 def lay_out_shortcuts(
     grid: Grid, situation: Situation, nodes: int, graph: Graph, is_closed: np.ndarray
 ) -> tuple[dict[int, Routes], np.ndarray]:
-    """Return the routes by group without the branches that are closed, and which branches a true route can take."""
-    entries = situation.entries[is_closed[grid.entries["branch"][situation.entries]] == 0]
-    by_group, size = start_by_group(grid, situation, entries, nodes), len(graph.first_steps) - 1
-    is_taken = np.zeros_like(is_closed)
-    for index in entries.tolist():
-        entry, survey = grid.entries[index], survey_for(graph, is_closed, is_taken)
+    """Return the routes by group, and which branches a true route can take. `is_closed` goes by live tie and branch."""
+    can_feed = is_closed[np.arange(len(is_closed)), grid.entries["branch"][situation.entries]] == 0
+    by_group, size = start_by_group(grid, situation, situation.entries[can_feed], nodes), len(graph.first_steps) - 1
+    is_taken = np.zeros_like(is_closed[0])
+    for index, is_closed_to_it in zip(situation.entries[can_feed].tolist(), is_closed[can_feed], strict=True):
+        entry, survey = grid.entries[index], survey_for(graph, is_closed_to_it, is_taken)
         room = Shortcuts(survey, Reach.zeros(size), Mesh.zeros(size), np.zeros(size, np.int64))
         routes, is_taken[entry["branch"]] = by_group[int(entry["group"])], 1
         first = int(routes.flow.tree["count"])
