@@ -21,7 +21,7 @@ from switchopt.exact.stages.learning.layout import Layout
 from switchopt.exact.stages.learning.rays import Ray, widened
 from switchopt.exact.stages.learning.study import Assignment, Memo, study
 from switchopt.exact.stages.learning.trials import Outage, Trials
-from switchopt.exact.stages.lessons import NO_LESSONS
+from switchopt.exact.stages.lessons import NO_LESSONS, Lesson
 from switchopt.exact.stages.multipliers import Multipliers
 from switchopt.exact.stages.relaxation import Accuracy, Relaxation
 from switchopt.heuristics.search import Search
@@ -152,6 +152,36 @@ def test_a_program_that_is_cut_short_goes_on_in_the_next_study(tune):
         _, memo, _, _ = study(pupil.search, Assignment(0, prices, lessons, memo, 1e-9, 10**8))
         works += [unfinished.work for unfinished in memo.programs.values() if unfinished]
     assert len(memo.programs) == 1 and len(works) > 1 and works == sorted(set(works))
+
+
+def test_one_lesson_serves_all_the_sectors_on_a_path_that_is_in_no_tie_s_way(tune):
+    """The tables let both ties feed F, and the lesson only one. It holds wherever the switches above F are."""
+    tune(settings, cap_steps=0, tightening_steps=0)
+    simulator = fork_between_two_ties(spans=6)
+    pupil, rest = Pupil(Search(simulator, NO_STOP)), ["f", "q", "r", *(f"b{n}" for n in range(20))]
+    pupil.learn(pupil.only(simulator.problem.plan_of(["a3", *rest]), -1.0))
+    (lesson,) = pupil.lessons.kept
+    assert set(range(6)) <= set(lesson.tops.tolist()) and not lesson.escapes.any()
+    assert lesson.most == pytest.approx(1000, rel=0.03)
+    for switches in (["a1"], ["a2", "a5"]):
+        plan = simulator.problem.plan_of([*switches, *rest])
+        assert 0.95 * simulator.value(plan) < pupil.value(pupil.only(plan)) <= simulator.value(plan)
+
+
+@pytest.mark.parametrize(
+    ("changes", "is_implied"),
+    [
+        ({}, True),
+        ({"tops": np.array([2]), "most": 6.0, "escapes": np.array([True, True])}, True),
+        ({"tops": np.array([2, 3])}, False),
+        ({"level": 1}, False),
+        ({"most": 4.0}, False),
+        ({"escapes": np.array([False, True])}, False),
+    ],
+)
+def test_a_lesson_implies_one_with_fewer_tops_more_load_and_more_escapes(changes, is_implied):
+    lesson = Lesson(np.array([1, 2]), 0, 5.0, np.array([True, False]))
+    assert lesson.implies(lesson._replace(**changes)) == is_implied
 
 
 def test_rays_advance_together_and_close_in_on_the_site_that_helps():

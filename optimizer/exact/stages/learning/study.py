@@ -185,4 +185,6 @@ class _Student:
 
     def _keep(self, case: Case, scope: Scope, most: float) -> None:
         escapes = ~(scope.is_allowed | self._layout.is_moot)[self._layout.site_of_copy]
-        self.kept = [*self.kept, Lesson(scope.tops, case.level, self._scale * most, escapes)][-MOST_LESSONS:]
+        new = Lesson(scope.tops, case.level, self._scale * most, escapes)
+        if not any(lesson.implies(new) for lesson in self.kept):
+            self.kept = [*(lesson for lesson in self.kept if not new.implies(lesson)), new][-MOST_LESSONS:]

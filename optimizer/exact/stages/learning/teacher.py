@@ -58,13 +58,21 @@ class Teacher:
         self._layout, self._trials = layout, trials
 
     def scope_for_program(self, flaw: Flaw) -> Scope:
-        """Allow the used ties, and all devices that leave the black sector in the way of those."""
+        """Allow the used ties, and all devices that leave the black sector in the way of those.
+
+        If it is in nobody's way, and its top can move past little load, one scope serves all the sectors there.
+        """
         layout, tops = self._layout, self._tops_around(flaw)
         sector_of = self._trials.sectors_of(flaw.outage.top, flaw.is_used)
         is_black = sector_of == sector_of[flaw.outage.top]
         is_junction = is_black & layout.junctions_of(self._trials.usable_ends())
         in_the_way = np.flatnonzero(is_black & (layout.below(is_junction) > 0))
-        return Scope(tops, (flaw.is_used | ~layout.is_tie) & ~layout.sites_at(np.append(in_the_way, tops)))
+        is_allowed, path = flaw.is_used | ~layout.is_tie, self._alike_path(flaw)
+        loads = layout.vertices["below"]
+        near = path[np.abs(loads[path] - loads[flaw.outage.top]) <= SETTINGS.lesson_margin * flaw.excess]
+        if not len(in_the_way) and np.isin(tops, near).all():
+            return Scope(near, is_allowed)
+        return Scope(tops, is_allowed & ~layout.sites_at(np.append(in_the_way, tops)))
 
     def by_program(self, flaw: Flaw, scope: Scope, unfinished: Unfinished | None = None) -> Cap:
         """Return what the dark area's program lets come back in a scope. It may go on with an earlier one."""
@@ -118,22 +126,26 @@ class Teacher:
         leads_in = layout.holds(top, entries["bus"]) & ~layout.holds(top, entries["tail"])
         return bool((leads_in & (entries["group"] == 0)).any())
 
-    def _tops_around(self, flaw: Flaw) -> np.ndarray:
-        """Return the path along which the sector's top can move, with the same ties and capacitors below it.
+    def _alike_path(self, flaw: Flaw) -> np.ndarray:
+        """Return the path through the sector's top whose vertices have the same ties and capacitors below them.
 
         An outage from the highest of them leaves the most to restore, since it only takes more load off the feeder.
-        The lower half of the way to the next device is left for that one to move in.
         """
         layout, vertices, top = self._layout, self._layout.vertices, flaw.outage.top
-        if vertices["standing"][top]:
-            return np.array([top])
         every = np.arange(len(vertices))
         is_alike = layout.holds(every, top) | layout.holds(top, every)
         for counts in (layout.entries_below, layout.capacitors_below):
             is_alike &= counts == counts[top]
         if self._has_own_supply(top):  # The load that an outage from further up takes off is room for that tie.
             is_alike &= vertices["below"] <= vertices["below"][top] + SETTINGS.lesson_margin * flaw.excess
-        path = np.flatnonzero(is_alike)
+        return np.flatnonzero(is_alike)
+
+    def _tops_around(self, flaw: Flaw) -> np.ndarray:
+        """Return the part of that path along which the top can move. The next device keeps half the way to move in."""
+        layout, vertices, top = self._layout, self._layout.vertices, flaw.outage.top
+        if vertices["standing"][top]:
+            return np.array([top])
+        path = self._alike_path(flaw)
         cuts = np.flatnonzero((vertices["standing"][path] > 0) | np.isin(path, layout.lines_of(flaw.is_used)))
         own = int(np.searchsorted(path, top))
         above, below = cuts[cuts < own].max(initial=-1), cuts[cuts > own].min(initial=2 * len(path))
