@@ -1,7 +1,6 @@
 """This module *studies* a subproblem: it solves it, learns where the solution claims too much, and solves it again."""
 
 import copy
-import zlib
 from collections import Counter
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -32,8 +31,8 @@ class Memo:
 
     sound: Counter[Case] = field(default_factory=Counter)  # how often a case has had no flaw
     unmended: Counter[Case] = field(default_factory=Counter)  # how often its flaw has given no lesson
-    # These are the scopes that have had a program, each with a checksum, and what is left of that.
-    programs: dict[tuple[Case, int], Unfinished | None] = field(default_factory=dict)
+    # These are the scopes that have had a program, each with the bits of its sites, and what is left of that.
+    programs: dict[tuple[Case, bytes], Unfinished | None] = field(default_factory=dict)
     idle_joints: dict[tuple, float] = field(default_factory=dict)  # by level and junctions: a load that was too high
 
 
@@ -141,7 +140,7 @@ class _Student:
         if flaw.excess < SETTINGS.least_program_excess * flaw.claim:
             return 0.0
         scope = self._teacher.scope_for_program(flaw)
-        key = case._replace(top=int(scope.tops[0])), zlib.crc32(scope.is_allowed.tobytes())
+        key = case._replace(top=int(scope.tops[0])), np.packbits(scope.is_allowed).tobytes()
         if key in self.memo.programs and self.memo.programs[key] is None:
             return 0.0
         most, _, self.memo.programs[key] = self._teacher.by_program(flaw, scope, self.memo.programs.get(key))
