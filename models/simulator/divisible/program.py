@@ -19,6 +19,7 @@ class Unfinished(NamedTuple):
     branches: tuple[Branch, ...]  # without their bounds and solutions
     relied_on: tuple[int, ...]
     work: int  # so far
+    is_meshed: bool
 
     @property
     def next_steps(self) -> int:
@@ -62,14 +63,18 @@ def bound_divisible(grid: Grid, sizes: Sizes, request: Request, stop: np.ndarray
         return Divisible(everything.most, [(everything,)], situation.is_gray * 1.0, work)
     grid = situation.with_outside_capacitors(grid)
     layouts = Layouts(grid, sizes, situation)
-    root = Branch(everything.most, Rules(has_routes=layouts.has_routes and not layouts.is_meshed))
-    earlier = request.unfinished or Unfinished((root,), (), 0)
+    earlier = request.unfinished or _unstarted(layouts, everything.most)
     is_free = situation.is_gray & (grid.buses["kw"] == 0) & (grid.buses["kvar"] == 0)  # These have no options.
     free = everything._replace(gains=is_free * loads)
     branching = Branching(layouts, list(earlier.branches), loads, free, request.care)
     branching.run(request.care.steps or earlier.next_steps, stop)
     work, relied_on = work + branching.work, tuple(layouts.gates.relied_on.union(earlier.relied_on))
     bare = tuple(Branch(branch.most, branch.rules, branch.parts) for branch in branching.branches)
-    unfinished = None if branching.is_done else Unfinished(bare, relied_on, earlier.work + work)
+    unfinished = None if branching.is_done else Unfinished(bare, relied_on, earlier.work + work, earlier.is_meshed)
     bounds = [(everything, *branch.bounds) for branch in branching.branches]
-    return Divisible(branching.most, bounds, is_free + branching.fed, work, layouts.is_meshed, relied_on, unfinished)
+    return Divisible(branching.most, bounds, is_free + branching.fed, work, earlier.is_meshed, relied_on, unfinished)
+
+
+def _unstarted(layouts: Layouts, most: float) -> Unfinished:
+    root = Branch(most, Rules(has_routes=layouts.has_routes and not layouts.is_meshed))
+    return Unfinished((root,), (), 0, layouts.is_meshed)

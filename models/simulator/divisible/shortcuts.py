@@ -74,14 +74,14 @@ def lay_out_shortcuts(
     """Return the routes by group, and which branches a true route can take. `is_closed` goes by live tie and branch."""
     can_feed = is_closed[np.arange(len(is_closed)), grid.entries["branch"][situation.entries]] == 0
     by_group, size = start_by_group(grid, situation, situation.entries[can_feed], nodes), len(graph.first_steps) - 1
-    is_taken = np.zeros_like(is_closed[0])
+    is_taken, loops = np.zeros_like(is_closed[0]), loops_of(grid, situation)
     for index, is_closed_to_it in zip(situation.entries[can_feed].tolist(), is_closed[can_feed], strict=True):
         entry, survey = grid.entries[index], survey_for(graph, is_closed_to_it, is_taken)
         room = Shortcuts(survey, Reach.zeros(size), Mesh.zeros(size), np.zeros(size, np.int64))
         routes, is_taken[entry["branch"]] = by_group[int(entry["group"])], 1
         first = int(routes.flow.tree["count"])
         _find_shortcuts(room, grid, situation.level, int(entry["bus"]) - graph.top)
-        if not add_routes(routes, _ways_of(room, loops_of(grid, situation)), index):
+        if not add_routes(routes, _ways_of(room, loops), index):
             raise AssertionError("A bus has more than two nodes for one tie.")
         _set_figures(routes, room, first + 1)
     return by_group, is_taken > 0
