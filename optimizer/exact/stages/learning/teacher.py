@@ -32,9 +32,14 @@ class Flaw(NamedTuple):
         """Give the most by which the claim could fall."""
         return self.claim - self.verdict.found
 
+    @property
+    def most_that_mends(self) -> float:
+        """Give the highest load of a lesson that would be worth keeping."""
+        return self.claim - SETTINGS.least_mended * self.excess
+
     def is_mended_by(self, most: float) -> bool:
         """Return whether a lesson with this load would be worth keeping."""
-        return self.claim - most >= SETTINGS.least_mended * self.excess
+        return most <= self.most_that_mends
 
     def outage_from(self, tops: np.ndarray) -> Outage:
         """Return the same outage from the highest of these tops."""
@@ -77,7 +82,7 @@ class Teacher:
     def by_program(self, flaw: Flaw, scope: Scope, unfinished: Unfinished | None = None) -> Cap:
         """Return what the dark area's program lets come back in a scope. It may go on with an earlier one."""
         outage, gap = flaw.outage_from(scope.tops), SETTINGS.lesson_tolerance * flaw.excess / flaw.claim
-        care = Care(gap, flaw.verdict.found, flaw.claim - SETTINGS.least_mended * flaw.excess)
+        care = Care(gap, flaw.verdict.found, flaw.most_that_mends)
         return self._trials.most_if_divisible(outage, scope.is_allowed, care, unfinished)
 
     def joints_of(self, flaw: Flaw) -> list[Joint]:
