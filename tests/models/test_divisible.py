@@ -172,7 +172,7 @@ def test_only_one_tie_feeds_a_sector(joined, most_kw):
     situation = Situation(0, 0, 0, np.ones(4, bool), np.arange(2), np.arange(0), sector_of)
     found = bound_divisible(grid, simulator.sizes, Request(situation, grid.loads[WORTH]), NO_STOP)
     assert found.most == pytest.approx(most_kw, rel=2e-3)
-    assert (4 in found.relied_on) == bool(joined)
+    assert (4 in found.checkpoint.relied_on) == bool(joined)
 
 
 @pytest.mark.parametrize(("is_joined", "most_kw"), [(False, 500 + 638), (True, 500 + 462)])
@@ -218,7 +218,7 @@ def test_the_bound_of_a_case_lets_only_one_tie_feed_a_sector():
     assert most == pytest.approx(400 + 200)
 
 
-def program_for_a_row(care=Care(), unfinished=None):
+def program_for_a_row(care=Care(), checkpoint=None):
     """Q and R can each feed four buses at their ends of a row of nine, of 100 kW. It has three sectors of three."""
     buses = [Bus("S", 10, True), *(Bus(name, 10, True, capacity_kva=450) for name in "QR")]
     buses += [Bus(f"B{n}", 10, p_kw=100) for n in range(9)]
@@ -226,27 +226,27 @@ def program_for_a_row(care=Care(), unfinished=None):
     lines += [Line("q", "Q", "B0", normally_open=True), Line("r", "R", "B8", normally_open=True)]
     simulator = Simulator(Problem(Network(buses, lines, [Device(line.id, "remote") for line in lines])))
     situation = Situation(0, 0, 0, np.ones(9, bool), np.arange(2), np.arange(0), np.arange(9) // 3)
-    request = Request(situation, simulator.grid.loads[WORTH], care, unfinished)
+    request = Request(situation, simulator.grid.loads[WORTH], care, checkpoint)
     return bound_divisible(simulator.grid, simulator.sizes, request, NO_STOP)
 
 
 def test_a_program_that_goes_on_step_by_step_reaches_the_bound_of_one_that_is_not_cut_short(tune):
     tune(settings, heavy_loads=0)
     whole = program_for_a_row()
-    assert (whole.most, whole.unfinished) == (pytest.approx(400 + 300, rel=2e-3), None)
+    assert whole.most == pytest.approx(400 + 300, rel=2e-3) and whole.checkpoint.is_done
     tune(settings, program_steps=0, program_growth=0)
     parts = [program_for_a_row()]
-    while parts[-1].unfinished:
-        parts.append(program_for_a_row(unfinished=parts[-1].unfinished))
+    while not parts[-1].checkpoint.is_done:
+        parts.append(program_for_a_row(checkpoint=parts[-1].checkpoint))
     assert [part.most for part in parts] == sorted((part.most for part in parts), reverse=True)
     assert parts[0].most > 790 and parts[-1].most == pytest.approx(whole.most)
-    assert set(parts[-1].relied_on) == set(whole.relied_on)
+    assert set(parts[-1].checkpoint.relied_on) == set(whole.checkpoint.relied_on)
 
 
 def test_a_program_ends_at_a_restoration_that_is_known_or_once_it_cannot_be_of_use():
     whole, known, useless = (program_for_a_row(care) for care in (Care(), Care(found=799.5), Care(to_beat=100)))
-    assert (known.most, known.unfinished) == (pytest.approx(800), None)
-    assert useless.most > whole.most and useless.unfinished
+    assert known.most == pytest.approx(800) and known.checkpoint.is_done
+    assert useless.most > whole.most and not useless.checkpoint.is_done
     assert known.work < useless.work < whole.work
 
 

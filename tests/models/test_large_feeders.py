@@ -98,10 +98,10 @@ def test_a_program_that_was_cut_short_goes_on_while_doubt_remains(monkeypatch, t
     tune(settings, round_steps=0, steps_per_route_node=0, steps_per_loaded_node=0, steps_per_laid_node=0)
     programs = {}
 
-    def noted(simulator, partition, case, stop, care, unfinished):
+    def noted(simulator, partition, case, stop, care, checkpoint):
         earlier = programs.setdefault((simulator, case), [])
-        assert unfinished is (earlier[-1].unfinished if earlier else None) and bool(unfinished) == bool(earlier)
-        earlier.append(ceiling_of(simulator, partition, case, stop, care, unfinished))
+        assert checkpoint is (earlier[-1].checkpoint if earlier else None) and not (earlier and checkpoint.is_done)
+        earlier.append(ceiling_of(simulator, partition, case, stop, care, checkpoint))
         return earlier[-1]
 
     monkeypatch.setattr(restorations, "ceiling_of", noted)

@@ -150,7 +150,7 @@ def test_a_program_that_is_cut_short_goes_on_in_the_next_study(tune):
     prices, lessons, memo, works = np.zeros(len(pupil.candidate_of)), NO_LESSONS, Memo(), []
     while not memo.programs or any(memo.programs.values()):
         _, memo, _, _ = study(pupil.search, Assignment(0, prices, lessons, memo, 1e-9, 10**8))
-        works += [unfinished.work for unfinished in memo.programs.values() if unfinished]
+        works += [checkpoint.work for checkpoint in memo.programs.values() if checkpoint]
     assert len(memo.programs) == 1 and len(works) > 1 and works == sorted(set(works))
 
 

@@ -124,7 +124,7 @@ class _Table:
         loads, situation = self._grid.loads[self._ask.measure], self._situation(int(level), stretch[0])
         is_brief = not self._was_cut_short[level, stretch[0]]
         found = programs.solve(situation, self._ask.measure, SETTINGS.brief_steps if is_brief else SETTINGS.full_steps)
-        self._was_cut_short[level, stretch[0]] = is_brief and found.unfinished is not None
+        self._was_cut_short[level, stretch[0]] = is_brief and not found.checkpoint.is_done
         tops = self.supply.path_down(situation.top - self._span["start"], stretch[-1])
         most = found.most_by(lambda bound: self._figures(bound, tops, stretch))
         self.cap.most[level, stretch] = np.clip(most, 0.0, self.cap.most[level, stretch])

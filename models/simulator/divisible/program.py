@@ -13,13 +13,14 @@ from switchopt.models.simulator.grid.records import Grid, Sizes
 from switchopt.models.simulator.settings import SETTINGS
 
 
-class Unfinished(NamedTuple):
+class Checkpoint(NamedTuple):
     """This is the little that a program needs to go on."""
 
-    branches: tuple[Branch, ...]  # without their bounds and solutions
-    relied_on: tuple[int, ...]
-    work: int  # so far
-    is_meshed: bool
+    branches: tuple[Branch, ...] = ()  # without their bounds and solutions
+    relied_on: tuple[int, ...] = ()  # The bound holds as long as no line in these sectors can be opened.
+    work: int = 0  # so far
+    is_meshed: bool = False
+    is_done: bool = True  # whether no further work could lower it
 
     @property
     def next_steps(self) -> int:
@@ -35,9 +36,7 @@ class Divisible(NamedTuple):
     branches: list[tuple[Bound, ...]]  # Each restoration lies in one, and keeps all the bounds of that.
     fed: np.ndarray  # by bus of the grid: its share in the highest branch, which nearly keeps the limits
     work: int
-    is_meshed: bool = False
-    relied_on: tuple[int, ...] = ()  # The bound holds as long as no line in these sectors can be opened.
-    unfinished: Unfinished | None = None  # if more work could lower it
+    checkpoint: Checkpoint = Checkpoint()
 
     def most_by(self, figures_of: Callable[[Bound], Any]) -> np.ndarray:
         """Return the figures that hold for all restorations, given how to read them from one bound."""
@@ -50,7 +49,7 @@ class Request(NamedTuple):
     situation: Situation
     loads: np.ndarray
     care: Care = Care()
-    unfinished: Unfinished | None = None  # an earlier program for the same situation and loads
+    checkpoint: Checkpoint | None = None  # of an earlier program for the same situation and loads
 
 
 def bound_divisible(grid: Grid, sizes: Sizes, request: Request, stop: np.ndarray) -> Divisible:
@@ -63,18 +62,18 @@ def bound_divisible(grid: Grid, sizes: Sizes, request: Request, stop: np.ndarray
         return Divisible(everything.most, [(everything,)], situation.is_gray * 1.0, work)
     grid = situation.with_outside_capacitors(grid)
     layouts = Layouts(grid, sizes, situation)
-    earlier = request.unfinished or _unstarted(layouts, everything.most)
+    earlier = request.checkpoint or _unstarted(layouts, everything.most)
     is_free = situation.is_gray & (grid.buses["kw"] == 0) & (grid.buses["kvar"] == 0)  # These have no options.
     free = everything._replace(gains=is_free * loads)
     branching = Branching(layouts, list(earlier.branches), loads, free, request.care)
     branching.run(request.care.steps or earlier.next_steps, stop)
     work, relied_on = work + branching.work, tuple(layouts.gates.relied_on.union(earlier.relied_on))
     bare = tuple(Branch(branch.most, branch.rules, branch.parts) for branch in branching.branches)
-    unfinished = None if branching.is_done else Unfinished(bare, relied_on, earlier.work + work, earlier.is_meshed)
+    checkpoint = Checkpoint(bare, relied_on, earlier.work + work, earlier.is_meshed, branching.is_done)
     bounds = [(everything, *branch.bounds) for branch in branching.branches]
-    return Divisible(branching.most, bounds, is_free + branching.fed, work, earlier.is_meshed, relied_on, unfinished)
+    return Divisible(branching.most, bounds, is_free + branching.fed, work, checkpoint)
 
 
-def _unstarted(layouts: Layouts, most: float) -> Unfinished:
+def _unstarted(layouts: Layouts, most: float) -> Checkpoint:
     root = Branch(most, Rules(has_routes=layouts.has_routes and not layouts.is_meshed))
-    return Unfinished((root,), (), 0, layouts.is_meshed)
+    return Checkpoint((root,), is_meshed=layouts.is_meshed, is_done=False)

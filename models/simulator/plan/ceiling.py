@@ -3,7 +3,7 @@
 import numpy as np
 
 from switchopt.models.simulator.divisible.branching import Care
-from switchopt.models.simulator.divisible.program import Divisible, Request, Unfinished, bound_divisible
+from switchopt.models.simulator.divisible.program import Checkpoint, Divisible, Request, bound_divisible
 from switchopt.models.simulator.divisible.situation import Situation
 from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.grid.records import WORTH, Grid
@@ -16,11 +16,11 @@ def ceiling_of(
     case: Case,
     stop: np.ndarray,
     care: Care = Care(),
-    unfinished: Unfinished | None = None,
+    checkpoint: Checkpoint | None = None,
 ) -> Divisible:
     """Solve the program for one case, or go on with it."""
     grid, situation = simulator.grid, _situation_of(simulator.grid, partition, case)
-    return bound_divisible(grid, simulator.sizes, Request(situation, grid.loads[WORTH], care, unfinished), stop)
+    return bound_divisible(grid, simulator.sizes, Request(situation, grid.loads[WORTH], care, checkpoint), stop)
 
 
 def _situation_of(grid: Grid, partition: StageSectors, case: Case) -> Situation:

@@ -14,7 +14,7 @@ import numpy as np
 from switchopt.models.kernels import Records
 from switchopt.models.kernels.ahead import available_cores
 from switchopt.models.simulator.divisible.branching import Care
-from switchopt.models.simulator.divisible.program import Unfinished
+from switchopt.models.simulator.divisible.program import Checkpoint
 from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.grid.records import WORTH
 from switchopt.models.simulator.plan.cases import Case, StageSectors, isolations_with_ties
@@ -66,13 +66,6 @@ class _Waiting(NamedTuple):
     doubt: float  # on which that merit rests
 
 
-class _Program(NamedTuple):
-    """This is what a case keeps of the last program of its dark area."""
-
-    is_meshed: bool
-    unfinished: Unfinished | None
-
-
 class _Try(NamedTuple):
     restored: Restored
     steps: int
@@ -90,7 +83,7 @@ class Restorations:
         self.found: dict[Case, Restored] = {}
         self._efforts: dict[Case, Effort] = {}  # of each case's last try
         self._alike: dict[tuple, list[Case]] = {}  # the cases by stage and level
-        self._programs: dict[Case, _Program] = {}
+        self._programs: dict[Case, Checkpoint] = {}  # of their dark areas
         self._tables: dict[int, np.ndarray] = {}  # by stage: its two tables, by level and sector
         self._nestings: dict[int, Nesting] = {}  # by stage
         self._local = threading.local()
@@ -241,7 +234,7 @@ class Restorations:
 
     def _needs_program(self, case: Case) -> bool:
         if case in self._programs:
-            return self._programs[case].unfinished is not None
+            return not self._programs[case].is_done
         return case in self.found and bool(self.simulator.grid.feeders["is_large"][self.partitions[case.stage].feeder])
 
     def _is_meshed(self, case: Case) -> bool:
@@ -297,11 +290,10 @@ class Restorations:
         """Search for one restoration. In a large feeder, each further try also works on a program that bounds it."""
         partition, most, steps = self.partitions[case.stage], self.of(case).most, 0
         if self._needs_program(case):
-            unfinished = self._programs[case].unfinished if case in self._programs else None
             care = Care(found=self.of(case).worth, steps=self._efforts[case].steps)
-            ceiling = ceiling_of(self.simulator, partition, case, restorer.stop, care, unfinished)
+            ceiling = ceiling_of(self.simulator, partition, case, restorer.stop, care, self._programs.get(case))
             most, steps = min(most, ceiling.most), ceiling.work
-            self._programs[case] = _Program(ceiling.is_meshed, ceiling.unfinished)
+            self._programs[case] = ceiling.checkpoint
         restored = self._search(restorer, case)
         restored = restored._replace(most=max(min(restored.most, most), restored.worth))
         return _Try(restored, steps + int(restorer.meter["work"]))

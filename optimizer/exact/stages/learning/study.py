@@ -15,7 +15,7 @@ from switchopt.exact.stages.relaxation import Accuracy, Relaxation
 from switchopt.exact.stages.settings import SETTINGS
 from switchopt.exact.stages.subproblems import MOST_LESSONS
 from switchopt.heuristics.search import Search
-from switchopt.models.simulator.divisible.program import Unfinished
+from switchopt.models.simulator.divisible.program import Checkpoint
 
 
 class Case(NamedTuple):
@@ -32,7 +32,7 @@ class Memo:
     sound: Counter[Case] = field(default_factory=Counter)  # how often a case has had no flaw
     unmended: Counter[Case] = field(default_factory=Counter)  # how often its flaw has given no lesson
     # These are the scopes that have had a program, each with the bits of its sites, and what is left of that.
-    programs: dict[tuple[Case, bytes], Unfinished | None] = field(default_factory=dict)
+    programs: dict[tuple[Case, bytes], Checkpoint | None] = field(default_factory=dict)
     idle_joints: dict[tuple, float] = field(default_factory=dict)  # by level and junctions: a load that was too high
 
 
@@ -143,7 +143,8 @@ class _Student:
         key = case._replace(top=int(scope.tops[0])), np.packbits(scope.is_allowed).tobytes()
         if key in self.memo.programs and self.memo.programs[key] is None:
             return 0.0
-        most, _, self.memo.programs[key] = self._teacher.by_program(flaw, scope, self.memo.programs.get(key))
+        most, _, checkpoint = self._teacher.by_program(flaw, scope, self.memo.programs.get(key))
+        self.memo.programs[key] = None if checkpoint.is_done else checkpoint
         if not flaw.is_mended_by(most):
             return 0.0
         self._keep(case, scope, most)

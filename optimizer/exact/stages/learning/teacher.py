@@ -16,7 +16,7 @@ from switchopt.exact.stages.learning.rays import rays_around, widened
 from switchopt.exact.stages.learning.trials import Cap, Outage, Trials, Verdict
 from switchopt.exact.stages.settings import SETTINGS
 from switchopt.models.simulator.divisible.branching import Care
-from switchopt.models.simulator.divisible.program import Unfinished
+from switchopt.models.simulator.divisible.program import Checkpoint
 
 
 class Flaw(NamedTuple):
@@ -79,11 +79,11 @@ class Teacher:
             return Scope(near, is_allowed)
         return Scope(tops, is_allowed & ~layout.sites_at(np.append(in_the_way, tops)))
 
-    def by_program(self, flaw: Flaw, scope: Scope, unfinished: Unfinished | None = None) -> Cap:
+    def by_program(self, flaw: Flaw, scope: Scope, checkpoint: Checkpoint | None = None) -> Cap:
         """Return what the dark area's program lets come back in a scope. It may go on with an earlier one."""
         outage, gap = flaw.outage_from(scope.tops), SETTINGS.lesson_tolerance * flaw.excess / flaw.claim
         care = Care(gap, flaw.verdict.found, flaw.most_that_mends)
-        return self._trials.most_if_divisible(outage, scope.is_allowed, care, unfinished)
+        return self._trials.most_if_divisible(outage, scope.is_allowed, care, checkpoint)
 
     def joints_of(self, flaw: Flaw) -> list[Joint]:
         """Return the joints of the solution that has this flaw."""

@@ -12,7 +12,7 @@ from switchopt.exact.stages.settings import SETTINGS
 from switchopt.exact.stages.subproblems import Subproblem
 from switchopt.instances.question.places import UPSTREAM
 from switchopt.models.simulator.divisible.branching import Care
-from switchopt.models.simulator.divisible.program import Request, Unfinished, bound_divisible
+from switchopt.models.simulator.divisible.program import Checkpoint, Request, bound_divisible
 from switchopt.models.simulator.divisible.situation import Situation
 from switchopt.models.simulator.engine import Simulator
 from switchopt.models.simulator.restoration.area import SAME_WORTH
@@ -40,7 +40,7 @@ class Cap(NamedTuple):
 
     most: float
     is_relied_on: np.ndarray  # by vertex
-    unfinished: Unfinished | None
+    checkpoint: Checkpoint
 
 
 class Trials:
@@ -99,7 +99,7 @@ class Trials:
         return Verdict(float(restorer.found["worth"]), float(restorer.found["most"]) + 2 * SAME_WORTH)
 
     def most_if_divisible(
-        self, outage: Outage, is_allowed: np.ndarray, care: Care, unfinished: Unfinished | None = None
+        self, outage: Outage, is_allowed: np.ndarray, care: Care, checkpoint: Checkpoint | None = None
     ) -> Cap:
         """Bound the restoration by the program of its dark area, which may feed any part of a gray sector."""
         grid, layout, sector_of = self._simulator.grid, self._layout, self.sectors_of(outage.top, is_allowed)
@@ -109,7 +109,7 @@ class Trials:
         situation = Situation.of_gray(grid, int(self._own["feeder"]), outage.level, top, gray, live, usable)
         situation, loads = situation._replace(sector_of=self._partition.sector_of), grid.loads[self._own["measure"]]
         found = bound_divisible(
-            grid, self._simulator.sizes, Request(situation, loads, care, unfinished), self._restorer.stop
+            grid, self._simulator.sizes, Request(situation, loads, care, checkpoint), self._restorer.stop
         )
         self.work += found.work
-        return Cap(found.most, np.isin(sector_of, found.relied_on), found.unfinished)
+        return Cap(found.most, np.isin(sector_of, found.checkpoint.relied_on), found.checkpoint)
