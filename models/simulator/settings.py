@@ -35,9 +35,10 @@ class Settings(NamedTuple):
     least_shared: float = 2e-3  # A sector is split if further gates, ties or shortcuts bring this share of all power.
     hidden_weight: float = 0.05  # In the choice among such sectors, shortcuts count this much,
     tie_weight: float = 2.0  # and ties this much. Among loops, two that are parted at one gate meet at the next.
-    heavy_share: float = 0.2  # Before any sector comes a load with this share of the bound,
-    least_divided_share: float = 0.005  # if this share of the bound lies between what it is served and all or none,
-    heavy_loads: int = 3  # until a branch has decided this many. Among many such loads, another takes its place.
+    heavy_share: float = 0.2  # Before those comes a sector whose load is this share of the bound,
+    least_carried: float = 0.005  # if this share flows into it,
+    least_lacking: float = 1e-4  # and this share is not served,
+    heavy_sectors: int = 3  # until a branch has decided this many. Among many such sectors, another takes its place.
     program_steps: int = 5_000_000  # No branch is solved after this much work,
     full_doubt: float = 0.03  # or after less if a smaller share of the bound than this is in doubt.
     program_growth: int = 3  # A program that goes on gets this many times its work so far,

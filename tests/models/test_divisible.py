@@ -36,7 +36,7 @@ def layout(request, monkeypatch):
 
 @pytest.fixture
 def all_loads_divisible(tune):
-    tune(settings, heavy_loads=0)
+    tune(settings, heavy_sectors=0)
 
 
 def most_in_the_first_feeder(buses, lines, **study):
@@ -86,7 +86,7 @@ def test_a_heavy_load_counts_with_all_the_losses_that_it_causes(layout, tune):
     buses = [Bus("R", 10, True, capacity_kva=3000), Bus("H", 10, p_kw=2800)]
     lines = [Line("a", "S", "A"), Line("h", "A", "H", r_ohm=1), Line("t", "R", "A", normally_open=True)]
     assert most_in_the_first_feeder(buses, lines) == pytest.approx(2920, rel=3e-3)
-    tune(settings, heavy_loads=0)
+    tune(settings, heavy_sectors=0)
     assert most_in_the_first_feeder(buses, lines) > 2980
 
 
@@ -160,6 +160,7 @@ def test_load_that_no_tie_can_reach_does_not_end_the_program_early():
     assert most == pytest.approx(400, rel=2e-3)
 
 
+@pytest.mark.usefixtures("all_loads_divisible")
 @pytest.mark.parametrize(("joined", "most_kw"), [("", 600), ("FG", 400), ("XFGY", 300)])
 def test_only_one_tie_feeds_a_sector(joined, most_kw):
     """Q and R give 300 kVA each, at the ends of the row X, F, G, Y. Its outer buses have 100 kW and its inner 200."""
@@ -172,7 +173,7 @@ def test_only_one_tie_feeds_a_sector(joined, most_kw):
     situation = Situation(0, 0, 0, np.ones(4, bool), np.arange(2), np.arange(0), sector_of)
     found = bound_divisible(grid, simulator.sizes, Request(situation, grid.loads[WORTH]), NO_STOP)
     assert found.most == pytest.approx(most_kw, rel=2e-3)
-    assert (4 in found.checkpoint.relied_on) == bool(joined)
+    assert sorted(found.checkpoint.relied_on) == ["XFGY".index(name) for name in joined[1:]]
 
 
 @pytest.mark.parametrize(("is_joined", "most_kw"), [(False, 500 + 638), (True, 500 + 462)])
@@ -204,8 +205,10 @@ def test_a_sector_that_is_too_heavy_for_every_tie_adds_nothing_to_the_bound_of_a
     assert ceiling_of(simulator, restorations.partitions[case.stage], case, NO_STOP).most == pytest.approx(100)
 
 
-def test_the_bound_of_a_case_lets_only_one_tie_feed_a_sector():
+@pytest.mark.parametrize(("heavy_sectors", "most_kw"), [(0, 400 + 200), (3, 200 + 200)])
+def test_the_bound_of_a_case_lets_only_one_tie_feed_a_sector(tune, heavy_sectors, most_kw):
     """Q and R give 500 kVA each, at the ends of the row X, F, G, Y of 200 kW each. F and G are one sector."""
+    tune(settings, heavy_sectors=heavy_sectors)
     buses = [Bus("S", 10, True), Bus("A", 10), *(Bus(name, 10, True, capacity_kva=500) for name in "QR")]
     buses += [Bus(name, 10, p_kw=200) for name in "XFGY"]
     lines = [Line("a", "S", "A", 1, 1), *(Line(end, start, end) for start, end in zip("AXFG", "XFGY", strict=True))]
@@ -214,8 +217,8 @@ def test_the_bound_of_a_case_lets_only_one_tie_feed_a_sector():
     restorations = Restorations(simulator, ())
     (case,) = restorations.hours
     most = ceiling_of(simulator, restorations.partitions[case.stage], case, NO_STOP).most
-    # One tie feeds two whole loads, and the other only its own end. With a tie each for F and G, it would be 800.
-    assert most == pytest.approx(400 + 200)
+    # With a tie each for F and G, it would be 800. And neither tie can feed both whole, beside its own end.
+    assert most == pytest.approx(most_kw, rel=2e-3)
 
 
 def program_for_a_row(care=Care(), checkpoint=None):
@@ -231,7 +234,7 @@ def program_for_a_row(care=Care(), checkpoint=None):
 
 
 def test_a_program_that_goes_on_step_by_step_reaches_the_bound_of_one_that_is_not_cut_short(tune):
-    tune(settings, heavy_loads=0)
+    tune(settings, heavy_sectors=0)
     whole = program_for_a_row()
     assert whole.most == pytest.approx(400 + 300, rel=2e-3) and whole.checkpoint.is_done
     tune(settings, program_steps=0, program_growth=0)
@@ -243,11 +246,57 @@ def test_a_program_that_goes_on_step_by_step_reaches_the_bound_of_one_that_is_no
     assert set(parts[-1].checkpoint.relied_on) == set(whole.checkpoint.relied_on)
 
 
+@pytest.mark.usefixtures("all_loads_divisible")
 def test_a_program_ends_at_a_restoration_that_is_known_or_once_it_cannot_be_of_use():
     whole, known, useless = (program_for_a_row(care) for care in (Care(), Care(found=799.5), Care(to_beat=100)))
     assert known.most == pytest.approx(800) and known.checkpoint.is_done
     assert useless.most > whole.most and not useless.checkpoint.is_done
     assert known.work < useless.work < whole.work
+
+
+def program_behind_one_tie(kws, sector_of, care=Care(), gray_from=0):
+    """R gives 500 kVA to the first bus of a row with these loads."""
+    buses = [Bus("S", 10, True), Bus("R", 10, True, capacity_kva=500)]
+    buses += [Bus(f"B{n}", 10, p_kw=kw) for n, kw in enumerate(kws)]
+    lines = [Line(f"b{n}", f"B{n - 1}" if n else "S", f"B{n}") for n in range(len(kws))]
+    lines.append(Line("t", "R", "B0", normally_open=True))
+    simulator = Simulator(Problem(Network(buses, lines, [Device("t", "remote")])))
+    grid, tie = simulator.grid, np.arange(1)
+    situation = Situation.of_gray(grid, 0, 0, 0, np.arange(gray_from, len(kws)), tie, tie)
+    request = Request(situation._replace(sector_of=np.array(sector_of)), grid.loads[WORTH], care)
+    return bound_divisible(grid, simulator.sizes, request, NO_STOP)
+
+
+@pytest.mark.parametrize(("heavy_kw", "most_kw"), [(400, 480), (430, 80)])
+def test_a_sector_of_light_loads_comes_back_whole_or_not_at_all(heavy_kw, most_kw):
+    found = program_behind_one_tie([80, *[heavy_kw / 10] * 10], [0, *[1] * 10])
+    assert found.most == pytest.approx(most_kw, rel=2e-3)
+    assert most_kw == 480 or sorted(found.checkpoint.relied_on) == list(range(2, 11))
+
+
+@pytest.mark.parametrize(("heavy_load", "most_kw"), [(0.0, 495), (90.0, 450), (91.0, 495)])
+def test_a_request_may_say_which_sectors_are_heavy(heavy_load, most_kw):
+    found = program_behind_one_tie([45] * 20, np.arange(20) // 2, Care(heavy_load=heavy_load))
+    assert found.most == pytest.approx(most_kw, rel=2e-3)
+
+
+@pytest.mark.parametrize(("heavy_sectors", "most_kw"), [(0, 500), (3, 0)])
+def test_no_power_passes_a_heavy_sector_that_is_off(tune, heavy_sectors, most_kw):
+    """R gives 500 kVA to A, which is one sector with the 600 kW of H. Ten light loads lie behind it."""
+    tune(settings, heavy_sectors=heavy_sectors)
+    buses = [Bus("S", 10, True), Bus("R", 10, True, capacity_kva=500), Bus("A", 10), Bus("H", 10, p_kw=600)]
+    buses += [Bus(f"B{n}", 10, p_kw=60) for n in range(10)]
+    lines = [Line("a", "S", "A"), *(Line(bus.id, "A", bus.id) for bus in buses[3:])]
+    simulator = Simulator(Problem(Network(buses, [*lines, Line("t", "R", "A", normally_open=True)])))
+    grid, tie = simulator.grid, np.arange(1)
+    sector_of = np.where(grid.buses["kw"] == 60, np.arange(12), 0)
+    situation = Situation.of_gray(grid, 0, 0, 0, np.arange(12), tie, tie)._replace(sector_of=sector_of)
+    found = bound_divisible(grid, simulator.sizes, Request(situation, grid.loads[WORTH]), NO_STOP)
+    assert found.most == pytest.approx(most_kw, rel=2e-3)
+
+
+def test_nothing_comes_back_if_the_only_tie_ends_at_a_black_bus():
+    assert program_behind_one_tie([10, 10], [0, 1], gray_from=1).most == 0
 
 
 def test_a_load_flow_leaves_out_the_routes_without_load():

@@ -178,7 +178,7 @@ def bound_behind_three_lines(*, kvar=0, v_min_pu=0.95, ratings_a=(None, None, No
 
 @pytest.fixture
 def without_branches(tune):
-    tune(settings, least_shared=9.0, heavy_loads=0)
+    tune(settings, least_shared=9.0, heavy_sectors=0)
 
 
 @pytest.mark.usefixtures("without_branches")
@@ -202,7 +202,7 @@ def test_a_shortcut_before_a_capacitor_counts_without_its_impedance():
 
 def test_branching_gives_a_shortcut_the_figures_of_one_true_way(tune):
     """The strong line is the longest, and its 10 A lose 4.2 kW in the 14 ohms."""
-    tune(settings, heavy_loads=0, full_doubt=1e-6)
+    tune(settings, heavy_sectors=0, full_doubt=1e-6)
     assert bound_behind_three_lines(kvar=-1) == pytest.approx(4750 / 12, rel=3e-3)
     assert bound_behind_three_lines(ratings_a=(5, 5, 10)) == pytest.approx(169.0, rel=1.5e-3)
 
@@ -239,7 +239,7 @@ def bound_behind_a_ladder(rungs):
 
 @pytest.mark.parametrize("rungs", [2, 8])
 def test_two_ties_that_could_meet_at_many_buses_are_parted_by_one_split(tune, rungs):
-    tune(settings, heavy_loads=0)
+    tune(settings, heavy_sectors=0)
     found = bound_behind_a_ladder(rungs)
     assert (found.most, len(found.branches)) == (pytest.approx(1000, rel=3e-3), 2)
 
@@ -247,9 +247,9 @@ def test_two_ties_that_could_meet_at_many_buses_are_parted_by_one_split(tune, ru
 def test_no_restoration_exceeds_the_bound_where_programs_split_by_tie(monkeypatch):
     split_by_tie, sectors = Gates.split_by_tie, []
 
-    def noted(gates, sector, flows):
+    def noted(gates, sector, *given):
         sectors.append(sector)
-        return split_by_tie(gates, sector, flows)
+        return split_by_tie(gates, sector, *given)
 
     monkeypatch.setattr(Gates, "split_by_tie", noted)
     for seed in range(60, 100):

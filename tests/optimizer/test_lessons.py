@@ -124,6 +124,7 @@ def test_a_joint_knows_the_load_at_each_of_its_ends():
 def test_only_a_device_in_the_middle_of_a_joint_escapes_its_lesson(tune):
     """One tie brings at most 1000 kW, and the other the 300 kW at its own end of the row."""
     tune(settings, cap_steps=0, study_solves=1, joint_margin=0.35)
+    tune(simulator_settings, heavy_sectors=0)
     simulator = row_between_two_ties()
     pupil = Pupil(Search(simulator, NO_STOP))
     prices = pupil.only(simulator.problem.plan_of(["b0", "q", "r"]))

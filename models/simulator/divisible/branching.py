@@ -2,8 +2,8 @@
 
 In a restoration, just one line feeds a sector. Where the program does better by feeding one over several, each of those
 lines gets a *branch* in which the others are closed. Where it feeds one from several ties, one branch keeps the main
-tie out of it, and another all the others. And where it serves a part of a heavy load, one branch goes on without that
-load, and another with all of it.
+tie out of it, and another all the others. And where it serves a part of a heavy sector, or only passes through
+it, one branch has that sector off, and another serves all of it.
 """
 
 from typing import NamedTuple
@@ -23,6 +23,7 @@ class Care(NamedTuple):
     found: float = 0.0  # A restoration serves this much, so no bound can be lower.
     to_beat: float = np.inf  # A higher bound is of no use.
     steps: int = 0  # It gets at most this much work, or the usual amount if this is zero.
+    heavy_load: float = 0.0  # Each sector with this load is heavy. Zero stands for a few with much of the bound.
 
 
 class Rules(NamedTuple):
@@ -32,6 +33,7 @@ class Rules(NamedTuple):
     closures: tuple[Closure, ...] = ()
     shed_buses: tuple[int, ...] = ()
     fed_buses: tuple[int, ...] = ()  # Their loads are served whole.
+    heavy_sectors: int = 0  # that those buses make up
 
 
 class Branch(NamedTuple):
@@ -48,7 +50,7 @@ class Branching:
     def __init__(self, layouts: Layouts, branches: list[Branch], loads: np.ndarray, free: Bound, care: Care) -> None:
         """The bound `free` holds the loads that take no power."""
         self._layouts, self._loads, self._free, self._to_beat = layouts, loads, free, care.to_beat
-        self._gap = max(care.gap, SETTINGS.divisible_gap)
+        self._gap, self._heavy_load = max(care.gap, SETTINGS.divisible_gap), care.heavy_load
         # No bound can fall below a branch that needs no split.
         self._least = max([care.found, *(branch.most for branch in branches if branch.parts == ())])
         self._latest: tuple[Rules, CuttingPlanes] | None = None
@@ -102,12 +104,12 @@ class Branching:
         bound, shares = planes.solve(rules.shed_buses, rules.fed_buses, Goal(gap, self._least), stop)
         self.work += planes.work - work_before
         most, fed = min(branch.most, bound.most), planes.area.by_bus(shares)
-        parts = self._at_heavy_load(rules, most, fed) or self._at_sector(rules, planes, shares)
+        parts = self._parts(rules, most, planes, shares)
         is_lowest = bound.most < branch.most or branch.fed is None
         return Branch(most, rules, parts, (*branch.bounds, bound), fed if is_lowest else branch.fed)
 
     def _planes_for(self, rules: Rules) -> CuttingPlanes:
-        """The branches at a heavy load mostly follow each other, and can then keep the rows that they have."""
+        """The branches at a heavy sector mostly follow each other, and can then keep the rows that they have."""
         layout = Rules(rules.has_routes, rules.closures)
         if self._latest is None or self._latest[0] != layout or not self._latest[1].has_room:
             area = self._layouts.routed(rules.closures) if rules.has_routes else self._layouts.meshed()
@@ -115,13 +117,32 @@ class Branching:
             self.work += area.work
         return self._latest[1]
 
-    def _at_heavy_load(self, rules: Rules, most: float, fed: np.ndarray) -> tuple[Rules, ...]:
-        """Split a branch at the heavy load that is furthest from being either served or shed, if there is one."""
-        doubts = (self._loads >= SETTINGS.heavy_share * most) * self._loads * np.minimum(fed, 1 - fed)
-        is_deep = len(rules.shed_buses) + len(rules.fed_buses) >= SETTINGS.heavy_loads
-        if is_deep or doubts[bus := int(doubts.argmax())] <= SETTINGS.least_divided_share * most:
+    def _parts(self, rules: Rules, most: float, planes: CuttingPlanes, shares: np.ndarray) -> tuple[Rules, ...]:
+        """Split a solved branch, unless it is low enough. A needless split would make the bound rely on more lines."""
+        if most <= self._least:
             return ()
-        return rules._replace(shed_buses=(*rules.shed_buses, bus)), rules._replace(fed_buses=(*rules.fed_buses, bus))
+        return self._at_heavy_sector(rules, most, planes, shares) or self._at_sector(rules, planes, shares)
+
+    def _at_heavy_sector(
+        self, rules: Rules, most: float, planes: CuttingPlanes, shares: np.ndarray
+    ) -> tuple[Rules, ...]:
+        """Split a branch at a heavy sector that carries power and is not served whole, if there is one."""
+        if not self._heavy_load and rules.heavy_sectors >= SETTINGS.heavy_sectors:
+            return ()
+        gates, loads = self._layouts.gates, self._loads - self._free.gains
+        whole, served = (np.bincount(gates.sector_of, own) for own in (loads, loads * planes.area.by_bus(shares)))
+        carried, lacking = np.maximum(served, planes.carried(shares, gates.sector_of)), whole - served
+        is_divided = (carried > SETTINGS.least_carried * most) & (lacking > SETTINGS.least_lacking * most)
+        # A sector that lacks only a little may still be too heavy, and all that it carries is then lost.
+        doubts = is_divided * (whole >= (self._heavy_load or SETTINGS.heavy_share * most)) * carried**2 * lacking
+        if doubts.max() <= 0:
+            return ()
+        shed_buses, fed_buses = gates.split_by_load(int(doubts.argmax()))
+        deeper = rules._replace(heavy_sectors=rules.heavy_sectors + 1)
+        return (
+            deeper._replace(shed_buses=rules.shed_buses + shed_buses),
+            deeper._replace(fed_buses=rules.fed_buses + fed_buses),
+        )
 
     def _at_sector(self, rules: Rules, planes: CuttingPlanes, shares: np.ndarray) -> tuple[Rules, ...]:
         """Split a branch at a sector that several lines or ties feed. Only routes can show one."""

@@ -67,19 +67,23 @@ class CuttingPlanes:
     def solve(
         self, shed_buses: tuple[int, ...], fed_buses: tuple[int, ...], goal: Goal, stop: np.ndarray
     ) -> tuple[Bound, np.ndarray]:
-        """Return a bound without the loads of the `shed_buses`, and the shares of the options that reach it.
+        """Return a bound with the `shed_buses` off, and the shares of the options that reach it.
 
         The loads of the `fed_buses` must be served whole. Where they cannot be, the bound falls to zero.
         """
-        is_allowed, free = ~np.isin(self.area.options["bus"], shed_buses), self._without_options
-        if not np.isin(fed_buses, self._buses).all():
+        is_allowed, free = self.area.options_without(shed_buses), self._without_options
+        if not np.isin(fed_buses, self.area.options["bus"][is_allowed]).all():
             return free._replace(gains=np.zeros_like(free.gains)), np.zeros(len(is_allowed))
         if not len(self._buses):
             return free, np.zeros(len(is_allowed))
         self._choices.allow(is_allowed, np.searchsorted(self._buses, fed_buses))
-        in_reach = free.most + self._worths[is_allowed & (np.diff(self._item_of, prepend=-1) > 0)].sum()
+        in_reach = free.most + self._worths[is_allowed][np.diff(self._item_of[is_allowed], prepend=-1) > 0].sum()
         bound, shares = self._add_rows_and_choices(goal, in_reach, stop)
         return bound, shares * is_allowed  # HiGHS may leave a trace of an option that is ruled out.
+
+    def carried(self, shares: np.ndarray, sector_of: np.ndarray) -> np.ndarray:
+        """Return by sector the load that these shares feed through it. A capacitor counts with its kvar."""
+        return self.area.inflows(shares * np.maximum(self._worths, -self.area.options["kvar"]), sector_of)
 
     def _add_rows_and_choices(self, goal: Goal, in_reach: float, stop: np.ndarray) -> tuple[Bound, np.ndarray]:
         """Add them in turns, until the shares reach the bound. Without limits, `in_reach` would come back."""

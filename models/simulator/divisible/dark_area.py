@@ -59,6 +59,16 @@ class DarkArea:
         is_load = self.options["bus"] < self.end
         return np.bincount(self.options["bus"][is_load], shares[is_load], len(self._grid.buses))
 
+    def options_without(self, buses: tuple[int, ...]) -> np.ndarray:
+        """Return which options are left if these buses stay off, so that no power passes them either."""
+        return ~(np.isin(self.options["bus"], buses) | self._tree.passes_any(buses))
+
+    def inflows(self, option_loads: np.ndarray, sector_of: np.ndarray) -> np.ndarray:
+        """Return by sector how much of these loads of the options flows into it along their routes."""
+        gates = self._tree.gates_into(sector_of)
+        sectors, flows = sector_of[self._tree.buses[gates]], self._tree.flows(option_loads)[gates]
+        return np.bincount(sectors, flows, sector_of.max() + 1)
+
     def rows_against(self, shares: np.ndarray) -> Iterator[Row]:
         """Yield a row for each group that breaks a limit with these shares of the options."""
         for group in self._routes:

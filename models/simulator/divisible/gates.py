@@ -17,7 +17,7 @@ class Closure(NamedTuple):
 
 
 class Gates:
-    """Bounds hold as long as no line in the `relied_on` sectors can be opened. Gates go by their branches."""
+    """Bounds hold as long as the lines above the `relied_on` buses cannot be opened. Gates go by their branches."""
 
     def __init__(self, grid: Grid, situation: Situation, graph: Graph) -> None:
         self.sector_of = np.arange(len(grid.buses)) if situation.sector_of is None else situation.sector_of
@@ -26,9 +26,14 @@ class Gates:
         into, out_of = (self.sector_of[graph.top + graph.steps[end]] for end in ("bus", "tail"))
         self._branches = np.append(graph.steps["branch"][into != out_of], entries["branch"])
         self._sectors = np.append(into[into != out_of], self.sector_of[entries["bus"]])
+        self._buses = np.append(graph.top + graph.steps["bus"][into != out_of], entries["bus"])
+        self._is_gray, self._subtree_ends = situation.is_gray, grid.buses["end"]
+        self._has_power = (grid.buses["kw"] != 0) | (grid.buses["kvar"] != 0)
         inner = loops[self.sector_of[loops["bus"]] == self.sector_of[loops["tail"]]]
         self._inner_loops = np.append(inner["branch"], inner["branch"] ^ 1)  # Power over one would go round in a ring.
-        self.relied_on = set(self.sector_of[inner["bus"]].tolist())
+        self.relied_on = set[int]()
+        for ends in inner[["bus", "tail"]].tolist():
+            self._rely_on_joint(np.array(ends))
         self._ties, self._branch_count = tuple(entries["branch"].tolist()), grid.branches.shape[1]
 
     def closed_by(self, closures: tuple[Closure, ...]) -> np.ndarray:
@@ -45,16 +50,32 @@ class Gates:
 
     def split_by_gate(self, sector: int, is_taken: np.ndarray, flows: dict[int, float]) -> list[Closure]:
         """Return for each such gate of a sector what carries nothing if it feeds that, the main one last."""
-        gates = self._rely_on(sector)
+        gates = self._gates_of(sector, is_taken)
         chosen = sorted((gate for gate in gates if is_taken[gate]), key=lambda gate: flows.get(gate, 0.0))
         return [Closure(self._ties, (gate ^ 1, *(other for other in gates if other != gate))) for gate in chosen]
 
-    def split_by_tie(self, sector: int, flows: dict[int, float]) -> list[Closure]:
+    def split_by_tie(self, sector: int, is_taken: np.ndarray, flows: dict[int, float]) -> list[Closure]:
         """Return what carries nothing if the tie with the highest flow does not feed a sector, and what if it does."""
-        gates, tie = self._rely_on(sector), max(flows, key=flows.__getitem__)
+        gates, tie = self._gates_of(sector, is_taken), max(flows, key=flows.__getitem__)
         return [Closure((tie,), gates), Closure(tuple(other for other in self._ties if other != tie), gates)]
 
-    def _rely_on(self, sector: int) -> tuple[int, ...]:
-        """Note that a sector is taken to be fed in one piece, and return its gates."""
-        self.relied_on.add(sector)
-        return tuple(self._branches[self._sectors == sector].tolist())
+    def split_by_load(self, sector: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """Return the buses that are off if a sector is shed, and those that take or give power if it is fed."""
+        buses = self._buses_in(sector)
+        self.relied_on.update(buses[1:].tolist())
+        return tuple(buses.tolist()), tuple(buses[self._has_power[buses]].tolist())
+
+    def _gates_of(self, sector: int, is_taken: np.ndarray) -> tuple[int, ...]:
+        """Return the gates of a sector, and note that only one of those that routes take is to feed it."""
+        is_own = self._sectors == sector
+        self._rely_on_joint(self._buses[is_own & is_taken[self._branches]])
+        return tuple(self._branches[is_own].tolist())
+
+    def _rely_on_joint(self, ends: np.ndarray) -> None:
+        """Note the lines that join these buses of one sector."""
+        lines = self._buses_in(int(self.sector_of[ends[0]]))
+        ends_below = ((lines <= ends[:, None]) & (ends[:, None] < self._subtree_ends[lines])).sum(axis=0)
+        self.relied_on.update(lines[(ends_below > 0) & (ends_below < len(ends))].tolist())
+
+    def _buses_in(self, sector: int) -> np.ndarray:
+        return np.flatnonzero(self._is_gray & (self.sector_of == sector))

@@ -17,7 +17,7 @@ class Checkpoint(NamedTuple):
     """This is the little that a program needs to go on."""
 
     branches: tuple[Branch, ...] = ()  # without their bounds and solutions
-    relied_on: tuple[int, ...] = ()  # The bound holds as long as no line in these sectors can be opened.
+    relied_on: tuple[int, ...] = ()  # The bound holds as long as the lines above these buses cannot be opened.
     work: int = 0  # so far
     is_meshed: bool = False
     is_done: bool = True  # whether no further work could lower it
@@ -58,7 +58,9 @@ def bound_divisible(grid: Grid, sizes: Sizes, request: Request, stop: np.ndarray
     groups, loads = grid.groups[span["group_start"] : span["group_end"]], request.loads * situation.is_gray
     everything = Bound(0.0, loads, np.zeros(len(groups)), np.zeros(2))
     work = SETTINGS.round_steps + SETTINGS.steps_per_loaded_node * len(grid.buses)
-    if not (loads.any() and len(situation.entries) and groups["has_inductive_lines"].all()):
+    if not len(situation.entries):
+        return Divisible(0.0, [(everything._replace(gains=np.zeros_like(loads)),)], np.zeros_like(loads), work)
+    if not (loads.any() and groups["has_inductive_lines"].all()):
         return Divisible(everything.most, [(everything,)], situation.is_gray * 1.0, work)
     grid = situation.with_outside_capacitors(grid)
     layouts = Layouts(grid, sizes, situation)

@@ -36,6 +36,12 @@ class RouteTree:
         """Return which options are at or behind this node."""
         return (node <= self.node_of) & (self.node_of < self._ends[node])
 
+    def passes_any(self, buses: tuple[int, ...]) -> np.ndarray:
+        """Return which options are at or behind a node of one of these buses."""
+        nodes, size = np.flatnonzero(np.isin(self.buses, buses)), len(self.buses) + 1
+        passed = (np.bincount(nodes, minlength=size) - np.bincount(self._ends[nodes], minlength=size)).cumsum()
+        return passed[self.node_of] > 0
+
     def gates_into(self, sector_of: np.ndarray) -> np.ndarray:
         """Return which nodes are the first of their routes in a sector, given the sectors of the buses."""
         return (self.parents < 0) | (sector_of[self.buses] != sector_of[self.buses[self.parents]])

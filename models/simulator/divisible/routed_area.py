@@ -51,7 +51,7 @@ class RoutedArea(DarkArea):
         merits = is_in_doubt * (by_gate.further + SETTINGS.hidden_weight * hidden)
         if by_tie.further.max() > max(merits.max() / SETTINGS.tie_weight, SETTINGS.least_shared):
             sector = int(by_tie.further.argmax())
-            return gates.split_by_tie(sector, by_tie.shares_in(sector))
+            return gates.split_by_tie(sector, self._is_taken, by_tie.shares_in(sector))
         sector = int(merits.argmax())
         return gates.split_by_gate(sector, self._is_taken, by_gate.shares_in(sector)) if is_in_doubt[sector] else []
 

@@ -36,7 +36,7 @@ class Verdict(NamedTuple):
 
 
 class Cap(NamedTuple):
-    """No more than the `most` comes back, as long as no device parts the gray sectors that it relies on."""
+    """No more than the `most` comes back, as long as no device opens the lines that it relies on."""
 
     most: float
     is_relied_on: np.ndarray  # by vertex
@@ -112,4 +112,6 @@ class Trials:
             grid, self._simulator.sizes, Request(situation, loads, care, checkpoint), self._restorer.stop
         )
         self.work += found.work
-        return Cap(found.most, np.isin(sector_of, found.checkpoint.relied_on), found.checkpoint)
+        return Cap(
+            found.most, np.isin(self._start + np.arange(len(sector_of)), found.checkpoint.relied_on), found.checkpoint
+        )
