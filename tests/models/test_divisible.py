@@ -254,7 +254,7 @@ def test_a_program_ends_at_a_restoration_that_is_known_or_once_it_cannot_be_of_u
     assert known.work < useless.work < whole.work
 
 
-def program_behind_one_tie(kws, sector_of, care=Care(), gray_from=0):
+def program_behind_one_tie(kws, sector_of, care=Care(), gray_from=0, checkpoint=None):
     """R gives 500 kVA to the first bus of a row with these loads."""
     buses = [Bus("S", 10, True), Bus("R", 10, True, capacity_kva=500)]
     buses += [Bus(f"B{n}", 10, p_kw=kw) for n, kw in enumerate(kws)]
@@ -263,7 +263,7 @@ def program_behind_one_tie(kws, sector_of, care=Care(), gray_from=0):
     simulator = Simulator(Problem(Network(buses, lines, [Device("t", "remote")])))
     grid, tie = simulator.grid, np.arange(1)
     situation = Situation.of_gray(grid, 0, 0, 0, np.arange(gray_from, len(kws)), tie, tie)
-    request = Request(situation._replace(sector_of=np.array(sector_of)), grid.loads[WORTH], care)
+    request = Request(situation._replace(sector_of=np.array(sector_of)), grid.loads[WORTH], care, checkpoint)
     return bound_divisible(grid, simulator.sizes, request, NO_STOP)
 
 
@@ -293,6 +293,14 @@ def test_no_power_passes_a_heavy_sector_that_is_off(tune, heavy_sectors, most_kw
     situation = Situation.of_gray(grid, 0, 0, 0, np.arange(12), tie, tie)._replace(sector_of=sector_of)
     found = bound_divisible(grid, simulator.sizes, Request(situation, grid.loads[WORTH]), NO_STOP)
     assert found.most == pytest.approx(most_kw, rel=2e-3)
+
+
+def test_a_finished_program_goes_on_where_fewer_lines_can_be_opened():
+    first = program_behind_one_tie([45] * 20, np.arange(20))
+    second = program_behind_one_tie([45] * 20, np.arange(20) // 4, checkpoint=first.checkpoint.reopened(0))
+    kept = program_behind_one_tie([45] * 20, np.arange(20) // 4, checkpoint=first.checkpoint.reopened(500))
+    assert first.checkpoint.is_done
+    assert [first.most, second.most, kept.most] == pytest.approx([495, 360, 495], rel=2e-3)
 
 
 def test_nothing_comes_back_if_the_only_tie_ends_at_a_black_bus():

@@ -15,12 +15,13 @@ from test_worked_example import NETWORK
 from switchopt import Bus, Device, Line, Network, Study, solve
 from switchopt.exact.stages import settings
 from switchopt.exact.stages.ascent import Node, ascend
+from switchopt.exact.stages.learning.cores import Cores
 from switchopt.exact.stages.learning.curriculum import Curriculum
-from switchopt.exact.stages.learning.joints import joints_of
 from switchopt.exact.stages.learning.layout import Layout
 from switchopt.exact.stages.learning.rays import Ray, widened
-from switchopt.exact.stages.learning.study import Assignment, Memo, study
-from switchopt.exact.stages.learning.trials import Outage, Trials
+from switchopt.exact.stages.learning.study import Assignment, Case, Kind, Memo, _Student, study
+from switchopt.exact.stages.learning.teacher import Flaw
+from switchopt.exact.stages.learning.trials import Outage, Trials, Verdict
 from switchopt.exact.stages.lessons import NO_LESSONS, Lesson
 from switchopt.exact.stages.multipliers import Multipliers
 from switchopt.exact.stages.relaxation import Accuracy, Relaxation
@@ -111,19 +112,25 @@ def row_between_two_ties():
     return simulator_for(5, Network(buses, lines))
 
 
-def test_a_joint_knows_the_load_at_each_of_its_ends():
+def test_a_core_leaves_a_margin_of_load_at_each_edge_of_its_sector():
     simulator = row_between_two_ties()
     built = Relaxation(simulator).built
-    sector_of = np.array([0, 1, 1, *[2] * 5, *[3] * 13])
-    joints = list(joints_of(Layout(simulator, built, built.subproblems[0]), sector_of, 0, np.array([1, 20])))
-    assert [(joint.junctions, joint.lines.tolist()) for joint in joints[:2]] == [((1,), [2]), ((), [4, 5, 6, 7])]
-    assert joints[1].end_loads.tolist() == [100, 200, 200, 100]
-    assert joints[1].trimmed(150).tolist() == [5, 6]
+    layout, sector_of = Layout(simulator, built, built.subproblems[0]), np.array([0, 1, 1, *[2] * 5, *[3] * 13])
+    cores = Cores(layout, sector_of, 0, np.array([1, 20]), np.array([1, 3, 8]))
+    assert cores.gray(0).tolist() == cores.joints(0).tolist() == [2, 4, 5, 6, 7, *range(9, 21)]
+    assert cores.gray(150).tolist() == [5, 6, *range(10, 20)]
+    assert cores.meetings == ((1,), (20,)) and not len(cores.black(0))
+    # Without the second tie and the last device, the end of the row is no edge, and no joint either.
+    alone = Cores(layout, np.minimum(sector_of, 2), 0, np.array([1]), np.array([1, 3]))
+    assert alone.gray(150).tolist() == list(range(5, 21))
+    assert (alone.joints(0).tolist(), alone.meetings) == ([], ())
+    below_b5 = Cores(layout, np.where(np.arange(21) < 6, 0, 1), 0, np.array([20]), np.array([6]))
+    assert below_b5.black(150).tolist() == [1, 2, 3, 4]
 
 
 def test_only_a_device_in_the_middle_of_a_joint_escapes_its_lesson(tune):
     """One tie brings at most 1000 kW, and the other the 300 kW at its own end of the row."""
-    tune(settings, cap_steps=0, study_solves=1, joint_margin=0.35)
+    tune(settings, cap_steps=0, study_solves=1, core_margins=(0.175,))
     tune(simulator_settings, heavy_sectors=0)
     simulator = row_between_two_ties()
     pupil = Pupil(Search(simulator, NO_STOP))
@@ -132,6 +139,42 @@ def test_only_a_device_in_the_middle_of_a_joint_escapes_its_lesson(tune):
     escapes = {simulator.problem.candidates[index].id for index in pupil.candidate_of[lesson.escapes]}
     assert escapes == {f"b{n}" for n in range(4, 17)}
     assert lesson.most == pytest.approx(1300, rel=0.03)
+
+
+def heavy_sector_behind_a_tie():
+    """R gives 1000 kVA to T, with twelve laterals of 100 kW. Ten loads of 10 kW lie in a row between T and A."""
+    buses = [Bus("S", 10, True), Bus("R", 10, True, capacity_kva=1000.5), Bus("A", 10), Bus("T", 10)]
+    buses += [*(Bus(f"B{n}", 10, p_kw=10) for n in range(10)), *(Bus(f"L{n}", 10, p_kw=100) for n in range(12))]
+    lines = [Line("a", "S", "A", 1, 1), *(Line(f"b{n}", f"B{n - 1}" if n else "A", f"B{n}") for n in range(10))]
+    lines += [Line("c", "B9", "T"), *(Line(f"l{n}", "T", f"L{n}") for n in range(12))]
+    return simulator_for(3, Network(buses, [*lines, Line("t", "R", "T", normally_open=True)]))
+
+
+def test_a_flaw_that_comes_back_gets_a_lesson_that_only_a_device_in_its_heavy_sector_escapes(tune):
+    """The searches have no steps to widen their lessons, so the first flaw comes back once the switch has moved."""
+    tune(settings, cap_steps=0, tightening_steps=0, lesson_steps=0)
+    simulator = heavy_sector_behind_a_tie()
+    pupil, plan_of = Pupil(Search(simulator, NO_STOP)), simulator.problem.plan_of
+    pupil.learn(pupil.only(plan_of(["b2", "t"])))
+    assert pupil.value(pupil.only(plan_of(["b7", "t"]))) == pytest.approx(300, abs=1)
+    pupil.learn(pupil.only(plan_of(["b4", "t"])))
+    escapes = {simulator.problem.candidates[index].id for index in pupil.candidate_of[pupil.lessons.kept[-1].escapes]}
+    assert escapes == {f"l{n}" for n in range(12)}
+    assert pupil.value(pupil.only(plan_of(["b7", "t"]))) == pytest.approx(simulator.value(plan_of(["b7", "t"])))
+
+
+def test_each_program_that_fails_doubles_the_wait_for_the_next_and_its_work(tune):
+    tune(settings, core_steps=10, most_core_steps=30)
+    student = _Student(Search(heavy_sector_behind_a_tie(), NO_STOP), Assignment(0, None, NO_LESSONS, Memo(), 0.0, 0))
+    flaw, tries = Flaw(Outage(0, 0), None, 100.0, Verdict(0.0, 0.0)), []
+
+    def failing(steps):
+        tries.append((sighting, steps))
+        return None, flaw.claim
+
+    for sighting in range(1, 12):
+        assert not student._try_if_due(Case(0, 0), flaw, failing, Kind(0, (), 2)), sighting
+    assert tries == [(2, 10), (4, 20), (8, 30)]
 
 
 def fork_between_two_ties(spans=1):
@@ -145,7 +188,7 @@ def fork_between_two_ties(spans=1):
 
 
 def test_a_program_that_is_cut_short_goes_on_in_the_next_study(tune):
-    tune(settings, cap_steps=0, tightening_steps=0, study_solves=1, least_joint_excess=9.0)
+    tune(settings, cap_steps=0, tightening_steps=0, study_solves=1, least_core_excess=9.0)
     pupil = Pupil(Search(fork_between_two_ties(), NO_STOP))
     tune(simulator_settings, program_steps=0, program_growth=0)
     prices, lessons, memo, works = np.zeros(len(pupil.candidate_of)), NO_LESSONS, Memo(), []
@@ -248,6 +291,21 @@ def check_lessons(seed):
 def test_no_plan_is_cheaper_in_the_simulator_than_the_lessons_say(tune, is_large):
     tune(settings, cap_steps=0)
     tune(simulator_settings, large_group_buses=0 if is_large else 600)
+    assert sum(map(check_lessons, some_seeds(25))) >= 5
+
+
+@pytest.mark.parametrize("is_large", [False, True])
+def test_no_plan_is_cheaper_in_the_simulator_than_the_lessons_of_cores_say(tune, monkeypatch, is_large):
+    """Each flaw has its cores tried at once, and gets no other lesson."""
+    tune(settings, cap_steps=0, tightening_steps=0, least_core_excess=0.0)
+    tune(simulator_settings, large_group_buses=0 if is_large else 600)
+
+    def always(student, case, flaw, teach, kind):
+        return student._keep_if_it_mends(case, flaw, *teach(10**7))
+
+    monkeypatch.setattr(_Student, "_try_if_due", always)
+    for name in ("_learn_by_program", "_learn_by_search"):
+        monkeypatch.setattr(_Student, name, lambda *_: 0.0)
     assert sum(map(check_lessons, some_seeds(25))) >= 5
 
 

@@ -28,6 +28,11 @@ class Checkpoint(NamedTuple):
         steps = SETTINGS.program_growth * self.work
         return min(max(steps, SETTINGS.program_steps), SETTINGS.most_program_steps)
 
+    def reopened(self, load: float) -> "Checkpoint":
+        """Return it for the same area with fewer lines to open, where branches above this load are solved anew."""
+        branches = (own._replace(parts=None) if own.parts == () and own.most > load else own for own in self.branches)
+        return self._replace(branches=tuple(branches), is_done=False)
+
 
 class Divisible(NamedTuple):
     """No restoration serves more than the `most`."""

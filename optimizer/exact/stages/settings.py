@@ -45,8 +45,14 @@ class Settings(NamedTuple):
 
     # Lessons
     least_program_excess: float = 0.01  # A dark area gets a program if its flaw is this share of the claim.
-    least_joint_excess: float = 0.03  # Its joints get one if the flaw is this share.
-    joint_margin: float = 0.3  # Joints give up about this share of what they mend to hold for more plans.
+    least_core_excess: float = 0.03  # Its cores get one if the flaw is this share.
+    core_margins: tuple[float, ...] = (0.2, 0.05, 0.0)  # It tries these shares of the flaw as margins in turn,
+    enough_mended: float = 0.4  # until it has mended this share.
+    joint_goal: float = 0.1  # With joints, it ends once only this share is left,
+    core_goal: float = 0.5  # and with whole cores this share. A lower lesson would rely on more of them.
+    heavy_core: float = 0.3  # A core is taken whole only if its load is this share of the flaw.
+    core_steps: int = 6_000_000  # The first such program for a kind of flaw gets this much work,
+    most_core_steps: int = 24_000_000  # and later ones up to this much.
     least_mended: float = 0.3  # A lesson has to mend this share of its flaw.
     lesson_margin: float = 0.2  # It gives up this share of the flaw to hold for more plans,
     lesson_tolerance: float = 0.03  # and this share to end its searches sooner.

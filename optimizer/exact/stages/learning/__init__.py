@@ -4,7 +4,7 @@
 ``curriculum.py``   keeps all lessons of a search, and says which subproblems to study next.
 ``study.py``        solves a subproblem, and finds the sectors that it expects too much of.
 ``teacher.py``      makes a lesson of one such sector, which holds for as many plans as it can.
-``joints.py``       finds the lines that would have to be opened for two ties to share a sector.
+``cores.py``        finds the lines that lie well inside the solution's sectors.
 ``rays.py``         says in which order to allow further devices, and backs off where they help.
 ``trials.py``       bounds one restoration for all plans within a set of devices.
 ``layout.py``       answers questions about a subproblem's feeder and its sites.

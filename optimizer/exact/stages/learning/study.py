@@ -2,7 +2,9 @@
 
 import copy
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +27,14 @@ class Case(NamedTuple):
     level: int  # from the highest
 
 
+class Kind(NamedTuple):
+    """Flaws of one kind are likely to fare alike with their joints, or with their whole cores."""
+
+    level: int
+    mark: tuple | float  # where their ties meet, or the load that comes back
+    first_wait: int  # Their first program comes with this sighting.
+
+
 @dataclass
 class Memo:
     """A memo keeps the studies of a subproblem from doing again what has come to nothing."""
@@ -33,7 +43,7 @@ class Memo:
     unmended: Counter[Case] = field(default_factory=Counter)  # how often its flaw has given no lesson
     # These are the scopes that have had a program, each with the bits of its sites, and what is left of that.
     programs: dict[tuple[Case, bytes], Checkpoint | None] = field(default_factory=dict)
-    idle_joints: dict[tuple, float] = field(default_factory=dict)  # by level and junctions: a load that was too high
+    sightings: Counter[Kind] = field(default_factory=Counter)  # of flaws, less those that cores have mended
 
 
 class Assignment(NamedTuple):
@@ -99,7 +109,7 @@ class _Student:
         """Solve the subproblem, learn from the worst flaws of the solution, and return what that adds to its value."""
         findings, gain = self._findings(), 0.0
         for case, flaw, weight in (own for own in findings if own.stake >= SETTINGS.minor_flaw * findings[0].stake):
-            mended = self._learn_by_program(case, flaw) or self._learn_by_joints(case, flaw)
+            mended = self._learn_by_program(case, flaw) or self._learn_by_cores(case, flaw)
             mended = mended or self._learn_by_search(case, flaw)
             self.memo.unmended[case] += not mended
             gain += weight * mended
@@ -145,24 +155,32 @@ class _Student:
             return 0.0
         most, _, checkpoint = self._teacher.by_program(flaw, scope, self.memo.programs.get(key))
         self.memo.programs[key] = None if checkpoint.is_done else checkpoint
-        if not flaw.is_mended_by(most):
-            return 0.0
-        self._keep(case, scope, most)
-        return flaw.claim - most
+        return self._keep_if_it_mends(case, flaw, scope, most)
 
-    def _learn_by_joints(self, case: Case, flaw: Flaw) -> float:
-        """Keep the lesson of the solution's joints, unless like ones let too much come back. Return what it mends."""
-        if flaw.excess < SETTINGS.least_joint_excess * flaw.claim or not (joints := self._teacher.joints_of(flaw)):
+    def _learn_by_cores(self, case: Case, flaw: Flaw) -> float:
+        """Keep the lesson of the solution's joints, or else of its whole cores. Return the load that it mends.
+
+        Whole cores are for a flaw that has come back, since the search is quicker and lower for one that moves on.
+        """
+        if flaw.excess < SETTINGS.least_core_excess * flaw.claim:
             return 0.0
-        key = case.level, tuple(joint.junctions for joint in joints if joint.junctions)
-        if not flaw.is_mended_by(self.memo.idle_joints.get(key, 0.0)):
+        teacher, cores = self._teacher, self._teacher.cores_of(flaw)
+        meetings, by_joints = cores.meetings, partial(teacher.by_joints, flaw, cores)
+        if meetings and (mended := self._try_if_due(case, flaw, by_joints, Kind(case.level, meetings, 1))):
+            return mended
+        # The load that was found tells flaws apart only if the search has come near the best.
+        mark = round(flaw.verdict.found, 6) if flaw.is_mended_by(flaw.verdict.most) else meetings
+        return self._try_if_due(case, flaw, partial(teacher.by_cores, flaw, cores), Kind(case.level, mark, 2))
+
+    def _try_if_due(self, case: Case, flaw: Flaw, teach: Callable[[int], tuple[Scope, float]], kind: Kind) -> float:
+        """Let a flaw of this kind have a program. Each one that fails doubles the wait for the next, and its work."""
+        self.memo.sightings[kind] += 1
+        times, rest = divmod(self.memo.sightings[kind], kind.first_wait)
+        if rest or times.bit_count() != 1:
             return 0.0
-        scope, most = self._teacher.by_joints(flaw, joints)
-        if not flaw.is_mended_by(most):
-            self.memo.idle_joints[key] = most
-            return 0.0
-        self._keep(case, scope, most)
-        return flaw.claim - most
+        mended = self._keep_if_it_mends(case, flaw, *teach(min(times * SETTINGS.core_steps, SETTINGS.most_core_steps)))
+        self.memo.sightings[kind] -= mended > 0
+        return mended
 
     def _learn_by_search(self, case: Case, flaw: Flaw) -> float:
         """Keep a lesson from the simulator if its search has shown enough of the flaw. Return what it mends."""
@@ -182,6 +200,13 @@ class _Student:
 
     def _scope_of(self, lesson: Lesson) -> Scope:
         return Scope(lesson.tops, ~self._layout.sites_of(lesson.escapes))
+
+    def _keep_if_it_mends(self, case: Case, flaw: Flaw, scope: Scope, most: float) -> float:
+        """Keep a lesson if it mends enough of the flaw, and return the load that it mends."""
+        if not flaw.is_mended_by(most):
+            return 0.0
+        self._keep(case, scope, most)
+        return flaw.claim - most
 
     def _keep(self, case: Case, scope: Scope, most: float) -> None:
         escapes = ~(scope.is_allowed | self._layout.is_moot)[self._layout.site_of_copy]

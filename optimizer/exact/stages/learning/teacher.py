@@ -1,16 +1,16 @@
 """This module makes a lesson of one sector for which the tree program *claims* a larger restoration than there is.
 
 The program of the dark area gives a lesson that only other ties, or a smaller black sector, can escape. With the
-solution's joints it gives a lower one, which a device in those escapes too. The simulator's search gives the lowest,
-which most devices escape.
+solution's joints or its whole cores it gives lower ones, which a device in those escapes too. The simulator's search
+gives the lowest, which most devices escape.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from switchopt.exact.stages.learning.joints import Joint, joints_of
+from switchopt.exact.stages.learning.cores import Cores
 from switchopt.exact.stages.learning.layout import Layout
 from switchopt.exact.stages.learning.rays import rays_around, widened
 from switchopt.exact.stages.learning.trials import Cap, Outage, Trials, Verdict
@@ -52,10 +52,20 @@ class Scope(NamedTuple):
     tops: np.ndarray  # on one path, the highest first
     is_allowed: np.ndarray
 
+    def without(self, lines: np.ndarray, layout: Layout) -> "Scope":
+        """Return it without the devices on the lines above these vertices."""
+        return self._replace(is_allowed=self.is_allowed & ~layout.sites_at(lines))
+
     def holds(self, other: "Scope", layout: Layout) -> bool:
         """Return whether it has all the sectors of the other."""
         is_missing = other.is_allowed & ~self.is_allowed & ~layout.is_moot & layout.sites_below(int(other.tops[0]))
         return bool(np.isin(other.tops, self.tops).all() and not is_missing.any())
+
+
+def _care_for(flaw: Flaw, goal_share: float) -> Care:
+    """Let a program end once no more than this share of the flaw is left, or once it cannot mend enough."""
+    gap = SETTINGS.lesson_tolerance * flaw.excess / flaw.claim
+    return Care(gap, flaw.verdict.found + goal_share * flaw.excess, flaw.most_that_mends)
 
 
 class Teacher:
@@ -67,45 +77,56 @@ class Teacher:
 
         If it is in nobody's way, and its top can move past little load, one scope serves all the sectors there.
         """
-        layout, tops = self._layout, self._tops_around(flaw)
-        sector_of = self._trials.sectors_of(flaw.outage.top, flaw.is_used)
+        layout, path = self._layout, self._alike_path(flaw)
+        tops, sector_of = self._tops_around(flaw, path), self._trials.sectors_of(flaw.outage.top, flaw.is_used)
         is_black = sector_of == sector_of[flaw.outage.top]
         is_junction = is_black & layout.junctions_of(self._trials.usable_ends())
         in_the_way = np.flatnonzero(is_black & (layout.below(is_junction) > 0))
-        is_allowed, path = flaw.is_used | ~layout.is_tie, self._alike_path(flaw)
-        loads = layout.vertices["below"]
+        is_allowed, loads = flaw.is_used | ~layout.is_tie, layout.vertices["below"]
         near = path[np.abs(loads[path] - loads[flaw.outage.top]) <= SETTINGS.lesson_margin * flaw.excess]
         if not len(in_the_way) and np.isin(tops, near).all():
             return Scope(near, is_allowed)
-        return Scope(tops, is_allowed & ~layout.sites_at(np.append(in_the_way, tops)))
+        return Scope(tops, is_allowed).without(np.append(in_the_way, tops), layout)
 
     def by_program(self, flaw: Flaw, scope: Scope, checkpoint: Checkpoint | None = None) -> Cap:
         """Return what the dark area's program lets come back in a scope. It may go on with an earlier one."""
-        outage, gap = flaw.outage_from(scope.tops), SETTINGS.lesson_tolerance * flaw.excess / flaw.claim
-        care = Care(gap, flaw.verdict.found, flaw.most_that_mends)
-        return self._trials.most_if_divisible(outage, scope.is_allowed, care, checkpoint)
+        care = _care_for(flaw, goal_share=0.0)
+        return self._trials.most_if_divisible(flaw.outage_from(scope.tops), scope.is_allowed, care, checkpoint)
 
-    def joints_of(self, flaw: Flaw) -> list[Joint]:
-        """Return the joints of the solution that has this flaw."""
-        sector_of = self._trials.sectors_of(flaw.outage.top, flaw.is_used)
-        return list(joints_of(self._layout, sector_of, flaw.outage.top, self._trials.usable_ends()))
+    def cores_of(self, flaw: Flaw) -> Cores:
+        """Return the cores of the solution that has this flaw."""
+        layout, top = self._layout, flaw.outage.top
+        sector_of = self._trials.sectors_of(top, flaw.is_used)
+        return Cores(layout, sector_of, top, self._trials.usable_ends(), layout.lines_of(flaw.is_used))
 
-    def by_joints(self, flaw: Flaw, joints: list[Joint]) -> tuple[Scope, float]:
-        """Return a scope without devices in the middle of the joints that matter, and what comes back in it."""
-        widest = self.scope_for_program(flaw)
+    def by_joints(self, flaw: Flaw, cores: Cores, steps: int) -> tuple[Scope, float]:
+        """Return a scope without devices in the joints that matter, and what comes back in it."""
+        scope, care = self.scope_for_program(flaw), _care_for(flaw, SETTINGS.joint_goal)._replace(steps=steps)
+        return self._by_margins(flaw, care, lambda _: scope, cores.joints)
 
-        def without(lines: Iterable[np.ndarray]) -> Scope:
-            is_in_joint = self._layout.sites_at(np.concatenate([np.zeros(0, int), *lines]))
-            return widest._replace(is_allowed=widest.is_allowed & ~is_in_joint)
+    def by_cores(self, flaw: Flaw, cores: Cores, steps: int) -> tuple[Scope, float]:
+        """Return a scope without devices in the cores that matter, and what comes back in it."""
+        tops = self._tops_around(flaw, self._alike_path(flaw))
+        scope = Scope(tops, self.scope_for_program(flaw).is_allowed).without(tops, self._layout)
+        care = _care_for(flaw, SETTINGS.core_goal)._replace(steps=steps, heavy_load=SETTINGS.heavy_core * flaw.excess)
+        return self._by_margins(flaw, care, lambda margin: scope.without(cores.black(margin), self._layout), cores.gray)
 
-        most, is_relied_on, _ = self.by_program(flaw, without(joint.lines for joint in joints))
-        joints = [joint for joint in joints if is_relied_on[joint.lines].any()]
-        if joints and flaw.is_mended_by(most):
-            margin = SETTINGS.joint_margin * (flaw.claim - most)
-            trimmed = without(joint.trimmed(margin) for joint in joints)
-            if (more := self.by_program(flaw, trimmed).most) <= most + 2 * margin:
-                return trimmed, more
-        return without(joint.lines for joint in joints), most
+    def _by_margins(
+        self, flaw: Flaw, care: Care, scope_at: Callable[[float], Scope], closed_at: Callable[[float], np.ndarray]
+    ) -> tuple[Scope, float]:
+        """Run a program in which some lines of a scope stay closed, and take out those that it relies on.
+
+        It starts with the widest margin, and goes on with narrower ones in the branches that stay too high.
+        """
+        layout, trials, last_work, checkpoint = self._layout, self._trials, self._trials.work + care.steps, None
+        for margin in (share * flaw.excess for share in SETTINGS.core_margins):
+            scope = scope_at(margin)
+            is_allowed = scope.without(closed_at(margin), layout).is_allowed
+            cap = trials.most_if_divisible(flaw.outage_from(scope.tops), is_allowed, care, checkpoint)
+            if cap.most <= flaw.claim - SETTINGS.enough_mended * flaw.excess or trials.work >= last_work:
+                break
+            checkpoint = cap.checkpoint.reopened(care.found)
+        return scope.without(cap.relied_on, layout), cap.most
 
     def by_search(self, flaw: Flaw, earlier: Scope | None) -> tuple[Scope, float]:
         """Return a wide scope in which little more comes back, and that load. It may build on an earlier one."""
@@ -145,12 +166,11 @@ class Teacher:
             is_alike &= vertices["below"] <= vertices["below"][top] + SETTINGS.lesson_margin * flaw.excess
         return np.flatnonzero(is_alike)
 
-    def _tops_around(self, flaw: Flaw) -> np.ndarray:
+    def _tops_around(self, flaw: Flaw, path: np.ndarray) -> np.ndarray:
         """Return the part of that path along which the top can move. The next device keeps half the way to move in."""
         layout, vertices, top = self._layout, self._layout.vertices, flaw.outage.top
         if vertices["standing"][top]:
             return np.array([top])
-        path = self._alike_path(flaw)
         cuts = np.flatnonzero((vertices["standing"][path] > 0) | np.isin(path, layout.lines_of(flaw.is_used)))
         own = int(np.searchsorted(path, top))
         above, below = cuts[cuts < own].max(initial=-1), cuts[cuts > own].min(initial=2 * len(path))
@@ -161,7 +181,8 @@ class Teacher:
 
         Among capacitors, less live load may break a limit. That must not be what holds the restoration back.
         """
-        tops, own, is_inductive = self._tops_around(flaw), np.array([flaw.outage.top]), self._layout.is_inductive
+        tops, own = self._tops_around(flaw, self._alike_path(flaw)), np.array([flaw.outage.top])
+        is_inductive = self._layout.is_inductive
         if len(tops) == 1 or (self._has_own_supply(flaw.outage.top) and not is_inductive):
             return own
         found, most = self._trials.best(flaw.outage_from(tops), flaw.is_used, SETTINGS.lesson_tolerance * flaw.excess)

@@ -39,7 +39,7 @@ class Cap(NamedTuple):
     """No more than the `most` comes back, as long as no device opens the lines that it relies on."""
 
     most: float
-    is_relied_on: np.ndarray  # by vertex
+    relied_on: np.ndarray  # the vertices below them
     checkpoint: Checkpoint
 
 
@@ -112,6 +112,4 @@ class Trials:
             grid, self._simulator.sizes, Request(situation, loads, care, checkpoint), self._restorer.stop
         )
         self.work += found.work
-        return Cap(
-            found.most, np.isin(self._start + np.arange(len(sector_of)), found.checkpoint.relied_on), found.checkpoint
-        )
+        return Cap(found.most, np.array(found.checkpoint.relied_on, int) - self._start, found.checkpoint)
