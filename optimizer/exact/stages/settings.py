@@ -52,7 +52,7 @@ class Settings(NamedTuple):
     core_goal: float = 0.5  # and with whole cores this share. A lower lesson would rely on more of them.
     heavy_core: float = 0.3  # A core is taken whole only if its load is this share of the flaw.
     core_steps: int = 6_000_000  # The first such program for a kind of flaw gets this much work,
-    most_core_steps: int = 24_000_000  # and later ones up to this much.
+    most_core_steps: int = 12_000_000  # and later ones up to this much.
     least_mended: float = 0.3  # A lesson has to mend this share of its flaw.
     lesson_margin: float = 0.2  # It gives up this share of the flaw to hold for more plans,
     lesson_tolerance: float = 0.03  # and this share to end its searches sooner.
