@@ -218,7 +218,7 @@ def test_the_bound_of_a_case_lets_only_one_tie_feed_a_sector(tune, heavy_sectors
     (case,) = restorations.hours
     most = ceiling_of(simulator, restorations.partitions[case.stage], case, NO_STOP).most
     # With a tie each for F and G, it would be 800. And neither tie can feed both whole, beside its own end.
-    assert most == pytest.approx(most_kw, rel=2e-3)
+    assert most == pytest.approx(most_kw)
 
 
 def program_for_a_row(care=Care(), checkpoint=None):
