@@ -22,7 +22,8 @@ from switchopt.exact.stages.learning.rays import Ray, widened
 from switchopt.exact.stages.learning.study import Assignment, Case, Kind, Memo, _Student, study
 from switchopt.exact.stages.learning.teacher import Flaw
 from switchopt.exact.stages.learning.trials import Outage, Trials, Verdict
-from switchopt.exact.stages.lessons import NO_LESSONS, Lesson
+from switchopt.exact.stages.lesson_sets import MOST_LESSONS, WORD_BITS
+from switchopt.exact.stages.lessons import NO_LESSONS, Lesson, Lessons
 from switchopt.exact.stages.multipliers import Multipliers
 from switchopt.exact.stages.relaxation import Accuracy, Relaxation
 from switchopt.heuristics.search import Search
@@ -337,6 +338,18 @@ def taught_pupils():
         prices = np.full(len(pupil.candidate_of), 100.0)
         full = pupil.learn(prices).value(prices)
         yield pupil, prices, full, pupil.relaxation._local.passes.program.sets.effort
+
+
+def test_lessons_count_the_same_in_every_word_of_their_sets():
+    """The lessons that fill the other places let everything come back."""
+    rng, raised = np.random.default_rng(0), 0
+    for pupil, prices, full, _ in taught_pupils():
+        kept = pupil.lessons.kept
+        for first in (WORD_BITS - 1, 2 * WORD_BITS + 7, MOST_LESSONS - len(kept)) if kept else ():
+            fillers = [kept[0]._replace(most=1e12, escapes=rng.random(len(prices)) < 0.1) for _ in range(first)]
+            assert pupil.value(prices, lessons={0: Lessons.of([*fillers, *kept])}) == pytest.approx(full)
+        raised += full > pupil.value(prices, lessons={}) * (1 + 1e-4)
+    assert raised >= 3
 
 
 def test_a_strict_pass_that_has_to_drop_labels_never_lowers_the_value():

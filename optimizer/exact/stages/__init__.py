@@ -12,6 +12,7 @@ the top down:
 ``relaxation.py``   solves the subproblems at given prices.
 ``passes.py``       solves one, first with its mean tables and then with ``bands.py`` and lessons.
 ``program.py``      is the dynamic program of one pass, with ``labels.py``, ``cuts.py``, ``closed.py``.
+``lesson_sets.py``  holds the bits by which a label knows the lessons that it has escaped.
 ``builder.py``      makes the records of ``subproblems.py``, with ``tie_tables.py`` and ``late_shedding.py``.
 ``contexts.py``     adds to them how far the labels at each vertex can differ.
 ``caps.py``         makes the tight ones, with ``settled.py``.

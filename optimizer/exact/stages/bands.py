@@ -4,6 +4,7 @@ A table that binds at peak load may have room to spare at night, and so may a le
 of equally many, and a label knows the most that comes back at any level of each.
 """
 
+from switchopt.exact.stages.lesson_sets import WORD_BITS, WORDS, LessonSet
 from switchopt.exact.stages.subproblems import (
     ANYHOW,
     IF_BLACK,
@@ -81,19 +82,20 @@ def cap_bands(bands: Bands, built: Subproblems, own: Subproblem, vertex: Vertex,
 
 @inner_kernel
 def find_restored(
-    restored: Floats, bands: Bands, built: Subproblems, own: Subproblem, vertex: Vertex, escapes: int
+    restored: Floats, bands: Bands, built: Subproblems, own: Subproblem, vertex: Vertex, escapes: LessonSet
 ) -> float:
     """Find by level what comes back after a fault in the sector that starts at this vertex. Return the mean."""
     mean, loads = 0.0, (bands.high, bands.middle, bands.low)
     for level in range(own.levels):
         most = table_at(built, own, first_table_of(own, level, ANYHOW) + INSIDE_FAULT, vertex)
         restored[level] = min(loads[_band_of(own, level)], most)
-    lessons, number = vertex.own_lessons & ~escapes, 0
-    while lessons:
-        if lessons & 1:
-            ceiling = built.ceilings[own.number, number]
-            restored[ceiling.level] = min(restored[ceiling.level], ceiling.most)
-        lessons, number = lessons >> 1, number + 1
+    for word in range(WORDS):
+        lessons, number = vertex.own_lessons.words[word] & ~escapes.words[word], word * WORD_BITS
+        while lessons:
+            if lessons & 1:
+                ceiling = built.ceilings[own.number, number]
+                restored[ceiling.level] = min(restored[ceiling.level], ceiling.most)
+            lessons, number = lessons >> 1, number + 1
     for level in range(own.levels):
         mean += built.level_shares[level] * restored[level]
     return mean

@@ -7,16 +7,8 @@ from typing import Any
 import numpy as np
 
 from switchopt.exact.stages.late_shedding import Shedding, find_sheddings
-from switchopt.exact.stages.subproblems import (
-    ALL_TIES,
-    MOST_LESSONS,
-    Ceiling,
-    Copy,
-    Offer,
-    Subproblem,
-    Subproblems,
-    Vertex,
-)
+from switchopt.exact.stages.lesson_sets import MOST_LESSONS
+from switchopt.exact.stages.subproblems import ALL_TIES, Ceiling, Copy, Offer, Subproblem, Subproblems, Vertex
 from switchopt.exact.stages.tie_tables import StageTies, TieTables
 from switchopt.instances.question.places import ANYWHERE, MIDDLE
 from switchopt.models.kernels import Records

@@ -7,6 +7,7 @@ dearer one escapes more lessons or has a lower floor.
 import numpy as np
 
 from switchopt.exact.stages.labels import Sets, penalty_of
+from switchopt.exact.stages.lesson_sets import LessonSet, unite
 from switchopt.exact.stages.subproblems import Subproblem, Subproblems
 from switchopt.models.kernels import Bundle, Ints, Record, Records, inner_kernel, slice_kernel
 
@@ -22,7 +23,7 @@ class Closed(Record):
     external: int
     loop: int
     choice: int
-    escapes: int
+    escapes: LessonSet
     next: int  # one more than the position of the next with this supply, or 0
 
 
@@ -62,7 +63,7 @@ def _supply_of(own: Subproblem, subtree: Closed) -> int:
 
 @inner_kernel
 def _beats(one: Closed, other: Closed, sets: Sets) -> bool:
-    penalty = penalty_of(sets, other.escapes & ~one.escapes)
+    penalty = penalty_of(sets, one.escapes, other.escapes)
     return one.cost + penalty <= other.cost and one.floor + penalty <= other.floor
 
 
@@ -82,7 +83,7 @@ def keep_draft(closed: ClosedSet, own: Subproblem, sets: Sets) -> int:
         # The draft stands in for another as if it escaped all that either does, which keeps the bound.
         spot, old = first, closed.subtrees[first]
         draft.cost, draft.floor = min(draft.cost, old.cost), min(draft.floor, old.floor)
-        draft.escapes |= old.escapes
+        unite(draft.escapes, draft.escapes, old.escapes)
     if spot < 0:
         closed.filled.count += 1
         draft.next, closed.firsts[supply] = first + 1, closed.filled.count

@@ -5,6 +5,7 @@ import numpy as np
 from switchopt.exact.stages.bands import clear_bands, fill_bands, find_restored
 from switchopt.exact.stages.closed import Closed, ClosedSet, clear, closed_set_for, draft_of, keep_draft, subtrees_of
 from switchopt.exact.stages.labels import ABOVE, Sets, labels_of, link, offer, refund, spare_label
+from switchopt.exact.stages.lesson_sets import LessonSet, add_common, intersect, unite
 from switchopt.exact.stages.subproblems import (
     INSIDE_FAULT,
     ISOLATED_FAULT,
@@ -28,7 +29,7 @@ class Cut(Record):
     line_h: float  # the fault hours of that line, without those that are cleared
     places: int
     guard: int  # of a new device
-    escapes: int  # the set of the lessons that the new ones escape
+    escapes: LessonSet  # the lessons that the new ones escape
     is_strict: int  # whether the pass is, and a tie can feed the subtree
     choice: int
 
@@ -80,7 +81,8 @@ def _close_sector(cutter: Cutter, own: Subproblem, offset: int, number: int) -> 
         draft.floor -= refund(label, max(label.restorable - most, 0.0))
         draft.cost, draft.ties_price = draft.floor + spanning_h * (vertex.below - label.restorable), label.ties_price
         draft.external, draft.loop, draft.choice = label.external, label.loop, label.choice
-        draft.escapes = (label.escapes | cut.escapes) & vertex.lessons_above
+        unite(draft.escapes, label.escapes, cut.escapes)
+        intersect(draft.escapes, draft.escapes, vertex.lessons_above)
         keep_draft(cutter.closed, own, cutter.sets)
     cutter.sets.effort.work += cutter.sets.heads[number].count
 
@@ -96,9 +98,7 @@ def _add_tie(draft: Closed, cutter: Cutter, own: Subproblem, offset: int, above:
         draft.external = with_external(own, external, tie.table)
     is_new = draft.external != external or draft.loop != loop
     if cutter.cut.is_strict:
-        new_escapes = built.copies[tie.first_copy].escapes & vertex.lessons_above & ~draft.escapes
-        draft.escapes |= new_escapes
-        return is_new or new_escapes != 0
+        return add_common(draft.escapes, built.copies[tie.first_copy].escapes, vertex.lessons_above) or is_new
     if built.vertices[own.first_vertex + max(vertex.parent, 0)].may_end_loop or not is_new:
         return is_new
     before = most_restored(built, own, vertex, external, loop, 0)

@@ -10,6 +10,7 @@ The *tables* that limit what is restored, and the two kinds of tie, are explaine
 import numpy as np
 
 from switchopt.exact.stages.bands import Bands, shortfall_of
+from switchopt.exact.stages.lesson_sets import LessonSet, sum_of_extra, sums_for
 from switchopt.exact.stages.settings import SETTINGS
 from switchopt.exact.stages.subproblems import holds_external
 from switchopt.models.kernels import (
@@ -46,7 +47,7 @@ class Label(Record):
     chain: int  # the same, for those in the other subtrees, from which a loop could carry power on
     loop: int  # the rank of the highest meeting of the loops that it has bought; past the last for none
     choice: int  # its copies: 0 for none, minus one more than a copy for one, and else a row of `Sets.links`
-    escapes: int  # the set of the lessons ahead that its devices escape; only a strict pass keeps up this and the bands
+    escapes: LessonSet  # the lessons ahead that its devices escape; only a strict pass keeps up this and the bands
     bands: Bands
 
 
@@ -88,7 +89,7 @@ class Sets(Bundle):
     heads: Records[LabelSet]
     labels: RecordGrid[Label]  # by set; the one after the last is the place for a label under test
     links: IntGrid  # pairs of choices
-    penalties: FloatGrid  # by byte of a set of lessons, and by its value: the most that those lessons can cost
+    penalties: FloatGrid  # the most that each lesson can add to the value, as `lesson_sets.py` adds that up
     discounts: Floats  # by label of the set in hand: what it has to give to stand in for others
 
 
@@ -101,7 +102,7 @@ def sets_for() -> Sets:
         LabelSet.zeros(PRODUCT + 1),
         labels,
         links,
-        np.zeros((8, 256)),
+        sums_for(),
         np.zeros(MOST_LABELS + 1),
     )
 
@@ -161,18 +162,15 @@ def _further_regret(head: LabelSet, rival: Label, label: Label) -> float:
 
 
 @inline_kernel
-def penalty_of(sets: Sets, lessons: int) -> float:
-    """Return the most that this set of lessons can add to the value, or the slack if that is less."""
-    penalty, byte = 0.0, 0
-    while lessons and penalty < sets.effort.slack:
-        penalty, lessons, byte = penalty + sets.penalties[byte, lessons & 255], lessons >> 8, byte + 1
-    return min(penalty, sets.effort.slack)
+def penalty_of(sets: Sets, escapes: LessonSet, other_escapes: LessonSet) -> float:
+    """Return the most that it can cost to have only the first of these escapes, or the slack if that is less."""
+    return sum_of_extra(sets.penalties, other_escapes, escapes, sets.effort.slack)
 
 
 @inline_kernel
 def _strict_regret(head: LabelSet, sets: Sets, rival: Label, label: Label) -> float:
     """Return the most that bands and lessons add to the rival's regret."""
-    regret = penalty_of(sets, label.escapes & ~rival.escapes)
+    regret = penalty_of(sets, rival.escapes, label.escapes)
     if head.caps_by_level:  # All that the rival restores beyond the label may lie at a level whose table binds.
         shortfall = shortfall_of(rival.bands, label.bands) - max(label.restorable - rival.restorable, 0.0)
         regret += (rival.hours + head.other_h) * max(shortfall, 0.0) + _credit(head, rival, label)

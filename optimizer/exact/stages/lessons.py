@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from switchopt.exact.stages.lesson_sets import add_lesson, unite
 from switchopt.exact.stages.subproblems import INSIDE_FAULT, Subproblems, blocks_of
 from switchopt.models.kernels import kernel
 
@@ -62,9 +63,9 @@ def write_lessons(built: Subproblems, number: int, lessons: Sequence[Lesson]) ->
         taken_off[level, tops] = np.maximum(taken_off[level, tops], excess)
         penalty = built.level_shares[level] * (excess * vertices["widest_h"][tops]).max()
         built.ceilings[number, position] = most, penalty, level
-        vertices["own_lessons"][tops] |= 1 << position
-        copies["escapes"][escapes] |= 1 << position
-    own["has_lessons"], vertices["most_learnt"] = bool(lessons), (built.level_shares[:, None] * taken_off).sum(axis=0)
+        add_lesson(vertices["own_lessons"], tops, position)
+        add_lesson(copies["escapes"], escapes, position)
+    own["lesson_count"], vertices["most_learnt"] = len(lessons), (built.level_shares[:, None] * taken_off).sum(axis=0)
     hand_lessons_down(built, number)
 
 
@@ -75,5 +76,5 @@ def hand_lessons_down(built: Subproblems, number: int) -> None:
     vertices = built.vertices[own.first_vertex : own.first_vertex + own.size]
     for vertex in vertices[1:]:
         parent = vertices[vertex.parent]
-        vertex.lessons_above = parent.lessons_above | parent.own_lessons
+        unite(vertex.lessons_above, parent.lessons_above, parent.own_lessons)
         vertex.most_learnt = max(vertex.most_learnt, 0.0 if vertex.standing else parent.most_learnt)

@@ -8,9 +8,10 @@ much slack is needed. An exact solve gives what it has proven, and a rough one t
 
 import numpy as np
 
+from switchopt.exact.stages.lesson_sets import add_to_sums
 from switchopt.exact.stages.program import Program, make_pass, program_for
 from switchopt.exact.stages.settings import SETTINGS
-from switchopt.exact.stages.subproblems import MOST_LESSONS, Subproblem, Subproblems
+from switchopt.exact.stages.subproblems import Subproblem, Subproblems
 from switchopt.models.kernels import Bundle, Bytes, Floats, Ints, inner_kernel, kernel
 
 _ROUNDING = 1e-9  # as a share of a value
@@ -68,10 +69,8 @@ def _value_of_used(passes: Passes, own: Subproblem, rounding: float) -> float:
 
 @inner_kernel
 def _add_up_penalties(program: Program, own: Subproblem) -> None:
-    for lesson in range(MOST_LESSONS):
-        sums, bit = program.sets.penalties[lesson // 8], 1 << lesson % 8
-        for others in range(bit):
-            sums[bit + others] = sums[others] + program.built.ceilings[own.number, lesson].penalty
+    for lesson in range(own.lesson_count):
+        add_to_sums(program.sets.penalties, lesson, program.built.ceilings[own.number, lesson].penalty)
 
 
 @inner_kernel
@@ -96,7 +95,7 @@ def _proven(passes: Passes, own: Subproblem, first: float, scouted: float) -> fl
 @inner_kernel
 def _solve(passes: Passes, own: Subproblem) -> float:
     first, rounding = _least_below(passes, own, 0.0, np.inf), _ROUNDING * own.exposure
-    if own.levels <= 1 and not own.has_lessons:
+    if own.levels <= 1 and not own.lesson_count:
         return first
     _add_up_penalties(passes.program, own)
     reached = _value_of_used(passes, own, rounding)

@@ -24,6 +24,7 @@ from switchopt.exact.stages.labels import (
     thin,
     thin_if_grown,
 )
+from switchopt.exact.stages.lesson_sets import clear_lessons, intersect, unite
 from switchopt.exact.stages.subproblems import (
     ALL_TIES,
     IF_BLACK,
@@ -126,10 +127,11 @@ def _try_devices(program: Program, own: Subproblem, offset: int, first_set: int,
     """Cut the line with the existing devices and up to two copies, where -1 stands for none."""
     cut, copies = program.cutter.cut, program.built.copies
     cut.price, cut.places, cut.guard, cut.choice = 0.0, program.built.vertices[own.first_vertex + offset].standing, 0, 0
-    cut.escapes = 0
+    clear_lessons(cut.escapes)
     for copy in (one, other):
         if copy >= 0:
-            cut.escapes |= copies[copy].escapes if program.sets.effort.slack else 0
+            if program.sets.effort.slack:
+                unite(cut.escapes, cut.escapes, copies[copy].escapes)
             cut.price, cut.choice = cut.price + program.prices[copy], link(program.sets, cut.choice, -1 - copy)
             cut.places, cut.guard = cut.places | copies[copy].place, cut.guard or copies[copy].guard
     for is_cleared in range(1 + own.has_temporary_faults):
@@ -148,7 +150,7 @@ def _go_on(program: Program, own: Subproblem, vertex: Vertex, number: int, is_cl
     _set_context(above, program, own, vertex.parent)
     for label in labels_of(sets, ABOVE + is_cleared):
         label.hours += vertex.line_h + (0.0 if is_cleared else vertex.temporary_h)
-        label.escapes &= vertex.lessons_above
+        intersect(label.escapes, label.escapes, vertex.lessons_above)
 
 
 @inner_kernel
@@ -180,7 +182,8 @@ def _add_labels(label: Label, own: Subproblem, one: Label, other: Label) -> None
     label.apart, label.chain = one.apart + other.apart, with_external(own, one.chain, other.chain)
     label.ties_price = one.ties_price + other.ties_price
     label.external, label.loop = with_external(own, one.external, other.external), min(one.loop, other.loop)
-    label.choice, label.escapes = one.choice, one.escapes | other.escapes
+    label.choice = one.choice
+    unite(label.escapes, one.escapes, other.escapes)
     add_bands(label.bands, one.bands, other.bands)
 
 
@@ -222,7 +225,8 @@ def _start_set(sets: Sets, number: int, own: Subproblem) -> None:
     head.load, head.hours, head.most_restorable, head.count, head.thinned, head.last_rival = 0.0, 0.0, 0.0, 1, 1, 0
     label.hours = label.spanning_h = label.spanning_cost = label.restorable = label.cost = label.ties_price = 0.0
     label.least_lost, label.most_lost, label.external, label.loop, label.choice = 0.0, np.inf, NO_TIE, own.loops, 0
-    label.apart, label.chain, label.escapes = 0.0, NO_TIE, 0
+    label.apart, label.chain = 0.0, NO_TIE
+    clear_lessons(label.escapes)
     clear_bands(label.bands)
 
 

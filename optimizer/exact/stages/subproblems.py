@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 
+from switchopt.exact.stages.lesson_sets import LessonSet
 from switchopt.models.kernels import Bundle, Floats, Record, RecordGrid, Records, inline_kernel, inner_kernel
 
 # A *table* has, by bus of the spine, the most load that can come back in the bus's subtree. A *block* has one for all
@@ -22,7 +23,6 @@ ALL_TIES, STANDING_TIES, LOOPS, INSIDE_FAULT, ISOLATED_FAULT, FIRST_EXTERNAL = r
 ANYHOW, IF_BLACK = range(2)  # the kinds of block
 MEAN = -1  # in place of a level
 NO_TIE = -1  # in place of the table of an external tie
-MOST_LESSONS = 63  # A subproblem's lessons are the bits of one word.
 
 
 class Subproblem(Record):
@@ -40,7 +40,7 @@ class Subproblem(Record):
     first_vertex: int
     size: int
     levels: int  # that have blocks of their own
-    has_lessons: int
+    lesson_count: int
     first_copy: int
     end_copy: int
     first_offer: int
@@ -81,8 +81,8 @@ class Vertex(Record):
     is_capped: int  # whether its branches can together take more than the ties can bring
     ends_loop: int  # whether both ends of a loop meet here
     may_end_loop: int  # whether that happens anywhere from here to the top of its widest sector
-    own_lessons: int  # the set of the lessons for a sector that starts here
-    lessons_above: int  # the same, for all the vertices above it
+    own_lessons: LessonSet  # for a sector that starts here
+    lessons_above: LessonSet  # the same, for all the vertices above it
 
 
 class Copy(Record):
@@ -91,7 +91,7 @@ class Copy(Record):
     position: int  # of its vertex, or of its offer after all vertices
     place: int
     guard: int
-    escapes: int  # the set of the lessons that do not hold for a plan with it
+    escapes: LessonSet  # the lessons that do not hold for a plan with it
 
 
 class Ceiling(Record):

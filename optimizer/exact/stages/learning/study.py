@@ -12,10 +12,10 @@ import numpy as np
 from switchopt.exact.stages.learning.layout import Layout
 from switchopt.exact.stages.learning.teacher import Flaw, Scope, Teacher
 from switchopt.exact.stages.learning.trials import Outage, Trials
+from switchopt.exact.stages.lesson_sets import MOST_LESSONS
 from switchopt.exact.stages.lessons import Lesson, Lessons
 from switchopt.exact.stages.relaxation import Accuracy, Relaxation
 from switchopt.exact.stages.settings import SETTINGS
-from switchopt.exact.stages.subproblems import MOST_LESSONS
 from switchopt.heuristics.search import Search
 from switchopt.models.simulator.divisible.program import Checkpoint
 
