@@ -39,10 +39,7 @@ class Settings(NamedTuple):
     least_carried: float = 0.005  # if this share flows into it,
     least_lacking: float = 1e-4  # and this share is not served,
     heavy_sectors: int = 3  # until a branch has decided this many. Among many such sectors, another takes its place.
-    program_steps: int = 5_000_000  # No branch is solved after this much work,
-    full_doubt: float = 0.03  # or after less if a smaller share of the bound than this is in doubt.
-    program_growth: int = 3  # A program that goes on gets this many times its work so far,
-    most_program_steps: int = 120_000_000  # up to this much at a time.
+    full_doubt: float = 0.03  # A program uses all its work only if this share of its bound is in doubt.
     layout_steps: int = 60_000  # A layout counts as this much work,
     steps_per_laid_node: int = 10  # and this much more for each node.
     round_steps: int = 40_000  # A round counts as this much,

@@ -39,7 +39,7 @@ def all_loads_divisible(tune):
     tune(settings, heavy_sectors=0)
 
 
-def most_in_the_first_feeder(buses, lines, **study):
+def most_in_the_first_feeder(buses, lines, care=Care(), **study):
     """The bus A under S has ten loads of 200 kW. All of its feeder is dark and healthy, and all ties are usable."""
     buses = [Bus("S", 10, True), Bus("A", 10), *buses, *(Bus(f"A{n}", 10, p_kw=200) for n in range(10))]
     lines = [*lines, *(Line(f"a{n}", "A", f"A{n}") for n in range(10))]
@@ -47,7 +47,7 @@ def most_in_the_first_feeder(buses, lines, **study):
     simulator = Simulator(Problem(network, Study(**study)))
     grid, is_loop = simulator.grid, simulator.grid.entries["is_internal"] > 0
     situation = Situation(0, 0, 0, np.ones(len(grid.buses), bool), np.flatnonzero(~is_loop), np.flatnonzero(is_loop))
-    return bound_divisible(grid, simulator.sizes, Request(situation, grid.loads[WORTH]), NO_STOP).most
+    return bound_divisible(grid, simulator.sizes, Request(situation, grid.loads[WORTH], care), NO_STOP).most
 
 
 def test_each_item_takes_one_option_and_the_prices_give_the_bound():
@@ -114,14 +114,13 @@ def test_a_loop_beside_a_line_halves_the_least_losses_only_in_a_meshed_area(layo
     assert most_in_the_first_feeder(buses, lines) == pytest.approx({"routes": 475, "meshed": 487.5}[layout], abs=1.5)
 
 
-def test_two_ties_cannot_each_feed_a_part_of_what_lies_behind_one_junction(tune):
+def test_two_ties_cannot_each_feed_a_part_of_what_lies_behind_one_junction():
     """Q and R give 1000 kVA each, and have 200 kW of their own before the junction A. Only one can go on."""
     buses = [*(Bus(name, 10, True, capacity_kva=1000) for name in "QR"), *(Bus(name, 10, p_kw=200) for name in "BC")]
     lines = [Line("a", "S", "A"), Line("b", "A", "B"), Line("c", "A", "C")]
     lines += [Line("q", "Q", "B", normally_open=True), Line("r", "R", "C", normally_open=True)]
     assert most_in_the_first_feeder(buses, lines) == pytest.approx(1200, rel=2e-3)
-    tune(settings, program_steps=0)
-    assert most_in_the_first_feeder(buses, lines) > 1300
+    assert most_in_the_first_feeder(buses, lines, Care(steps=0)) > 1300
 
 
 def test_the_voltage_behind_a_tie_limits_it():
@@ -237,10 +236,9 @@ def test_a_program_that_goes_on_step_by_step_reaches_the_bound_of_one_that_is_no
     tune(settings, heavy_sectors=0)
     whole = program_for_a_row()
     assert whole.most == pytest.approx(400 + 300, rel=2e-3) and whole.checkpoint.is_done
-    tune(settings, program_steps=0, program_growth=0)
-    parts = [program_for_a_row()]
+    parts = [program_for_a_row(Care(steps=0))]
     while not parts[-1].checkpoint.is_done:
-        parts.append(program_for_a_row(checkpoint=parts[-1].checkpoint))
+        parts.append(program_for_a_row(Care(steps=0), parts[-1].checkpoint))
     assert [part.most for part in parts] == sorted((part.most for part in parts), reverse=True)
     assert parts[0].most > 790 and parts[-1].most == pytest.approx(whole.most)
     assert set(parts[-1].checkpoint.relied_on) == set(whole.checkpoint.relied_on)

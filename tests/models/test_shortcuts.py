@@ -14,6 +14,7 @@ from factories import random_network, some_seeds
 from switchopt import Bus, Device, Line, Network, Study
 from switchopt.instances.question.problem import Problem
 from switchopt.models.simulator import settings
+from switchopt.models.simulator.divisible.branching import Care
 from switchopt.models.simulator.divisible.gates import Gates
 from switchopt.models.simulator.divisible.program import Request, bound_divisible
 from switchopt.models.simulator.divisible.routes import restored_nodes
@@ -144,20 +145,22 @@ def is_no_lower(grid, flow, true_v2, node_of):
     return sweep(nodes, len(nodes)) and all(nodes["v2"][node] >= true_v2[bus] - 1e-9 for bus, node in node_of.items())
 
 
-def check_ceilings(seed):
+def check_ceilings(seed, steps=5_000_000):
     """Return how many bounds come near a restoration that has to shed load."""
     restorations, near = Restorations(with_loops(seed), ()).solve(steps=math.inf), 0
     for case, found in restorations.found.items():
-        ceiling = ceiling_of(restorations.simulator, restorations.partitions[case.stage], case, NO_STOP)
+        ceiling = ceiling_of(
+            restorations.simulator, restorations.partitions[case.stage], case, NO_STOP, Care(steps=steps)
+        )
         assert found.is_exact and found.worth <= ceiling.most * (1 + 1e-9), seed
         near += 0 < ceiling.most < 1.05 * found.worth and (ceiling.fed < 0.5).any()
     return near
 
 
-@pytest.mark.parametrize("changes", [{}, {"program_steps": 0}, {"spare_route_nodes": 0}])
-def test_no_restoration_exceeds_the_bound_at_the_root_or_in_the_branches_and_many_come_near(tune, changes):
+@pytest.mark.parametrize(("steps", "changes"), [(5_000_000, {}), (0, {}), (5_000_000, {"spare_route_nodes": 0})])
+def test_no_restoration_exceeds_the_bound_at_the_root_or_in_the_branches_and_many_come_near(tune, steps, changes):
     tune(settings, **changes)
-    assert sum(map(check_ceilings, some_seeds(60))) >= 5
+    assert sum(check_ceilings(seed, steps) for seed in some_seeds(60)) >= 5
 
 
 def bound_behind_three_lines(*, kvar=0, v_min_pu=0.95, ratings_a=(None, None, None)):

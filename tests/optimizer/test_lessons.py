@@ -191,7 +191,7 @@ def fork_between_two_ties(spans=1):
 def test_a_program_that_is_cut_short_goes_on_in_the_next_study(tune):
     tune(settings, cap_steps=0, tightening_steps=0, study_solves=1, least_core_excess=9.0)
     pupil = Pupil(Search(fork_between_two_ties(), NO_STOP))
-    tune(simulator_settings, program_steps=0, program_growth=0)
+    tune(settings, program_steps=0, program_growth=0)
     prices, lessons, memo, works = np.zeros(len(pupil.candidate_of)), NO_LESSONS, Memo(), []
     while not memo.programs or any(memo.programs.values()):
         _, memo, _, _ = study(pupil.search, Assignment(0, prices, lessons, memo, 1e-9, 10**8))

@@ -22,7 +22,7 @@ class Care(NamedTuple):
     gap: float = 0.0  # It may end this share above its least bound.
     found: float = 0.0  # A restoration serves this much, so no bound can be lower.
     to_beat: float = np.inf  # A higher bound is of no use.
-    steps: int = 0  # It gets at most this much work, or the usual amount if this is zero.
+    steps: float = np.inf  # No branch is solved after this much work.
     heavy_load: float = 0.0  # Each sector with this load is heavy. Zero stands for a few with much of the bound.
 
 
@@ -72,7 +72,7 @@ class Branching:
         """Say whether no further work could lower it notably."""
         return self.most <= (1 + self._gap) * self._least
 
-    def run(self, steps: int, stop: np.ndarray) -> None:
+    def run(self, steps: float, stop: np.ndarray) -> None:
         """Solve or split one of the highest branches, again and again. With little in doubt, it takes fewer steps."""
         while not (self.is_done or self._least >= self._to_beat or stop[0]):
             if self.work > steps * min((1 - self._least / self.most) / SETTINGS.full_doubt, 1.0):

@@ -22,12 +22,6 @@ class Checkpoint(NamedTuple):
     is_meshed: bool = False
     is_done: bool = True  # whether no further work could lower it
 
-    @property
-    def next_steps(self) -> int:
-        """Give the most work that it gets when it goes on."""
-        steps = SETTINGS.program_growth * self.work
-        return min(max(steps, SETTINGS.program_steps), SETTINGS.most_program_steps)
-
     def reopened(self, load: float) -> "Checkpoint":
         """Return it for the same area with fewer lines to open, where branches above this load are solved anew."""
         branches = (own._replace(parts=None) if own.parts == () and own.most > load else own for own in self.branches)
@@ -73,7 +67,7 @@ def bound_divisible(grid: Grid, sizes: Sizes, request: Request, stop: np.ndarray
     is_free = situation.is_gray & (grid.buses["kw"] == 0) & (grid.buses["kvar"] == 0)  # These have no options.
     free = everything._replace(gains=is_free * loads)
     branching = Branching(layouts, list(earlier.branches), loads, free, request.care)
-    branching.run(request.care.steps or earlier.next_steps, stop)
+    branching.run(request.care.steps, stop)
     work, relied_on = work + branching.work, tuple(layouts.gates.relied_on.union(earlier.relied_on))
     bare = tuple(Branch(branch.most, branch.rules, branch.parts) for branch in branching.branches)
     checkpoint = Checkpoint(bare, relied_on, earlier.work + work, earlier.is_meshed, branching.is_done)

@@ -45,7 +45,10 @@ class Settings(NamedTuple):
 
     # Lessons
     least_program_excess: float = 0.01  # A dark area gets a program if its flaw is this share of the claim.
-    least_core_excess: float = 0.03  # Its cores get one if the flaw is this share.
+    program_steps: int = 5_000_000  # That gets this much work at first.
+    program_growth: int = 3  # When it goes on, it gets this many times its work so far,
+    most_program_steps: int = 120_000_000  # up to this much at a time.
+    least_core_excess: float = 0.03  # The area's cores get one if the flaw is this share.
     core_margins: tuple[float, ...] = (0.2, 0.05, 0.0)  # It tries these shares of the flaw as margins in turn,
     enough_mended: float = 0.4  # until it has mended this share.
     joint_goal: float = 0.1  # With joints, it ends once only this share is left,

@@ -62,10 +62,10 @@ class Scope(NamedTuple):
         return bool(np.isin(other.tops, self.tops).all() and not is_missing.any())
 
 
-def _care_for(flaw: Flaw, goal_share: float) -> Care:
+def _care_for(flaw: Flaw, goal_share: float, steps: int) -> Care:
     """Let a program end once no more than this share of the flaw is left, or once it cannot mend enough."""
     gap = SETTINGS.lesson_tolerance * flaw.excess / flaw.claim
-    return Care(gap, flaw.verdict.found + goal_share * flaw.excess, flaw.most_that_mends)
+    return Care(gap, flaw.verdict.found + goal_share * flaw.excess, flaw.most_that_mends, steps)
 
 
 class Teacher:
@@ -90,7 +90,8 @@ class Teacher:
 
     def by_program(self, flaw: Flaw, scope: Scope, checkpoint: Checkpoint | None = None) -> Cap:
         """Return what the dark area's program lets come back in a scope. It may go on with an earlier one."""
-        care = _care_for(flaw, goal_share=0.0)
+        steps = max(SETTINGS.program_growth * checkpoint.work if checkpoint else 0, SETTINGS.program_steps)
+        care = _care_for(flaw, goal_share=0.0, steps=min(steps, SETTINGS.most_program_steps))
         return self._trials.most_if_divisible(flaw.outage_from(scope.tops), scope.is_allowed, care, checkpoint)
 
     def cores_of(self, flaw: Flaw) -> Cores:
@@ -101,14 +102,14 @@ class Teacher:
 
     def by_joints(self, flaw: Flaw, cores: Cores, steps: int) -> tuple[Scope, float]:
         """Return a scope without devices in the joints that matter, and what comes back in it."""
-        scope, care = self.scope_for_program(flaw), _care_for(flaw, SETTINGS.joint_goal)._replace(steps=steps)
+        scope, care = self.scope_for_program(flaw), _care_for(flaw, SETTINGS.joint_goal, steps)
         return self._by_margins(flaw, care, lambda _: scope, cores.joints)
 
     def by_cores(self, flaw: Flaw, cores: Cores, steps: int) -> tuple[Scope, float]:
         """Return a scope without devices in the cores that matter, and what comes back in it."""
         tops = self._tops_around(flaw, self._alike_path(flaw))
         scope = Scope(tops, self.scope_for_program(flaw).is_allowed).without(tops, self._layout)
-        care = _care_for(flaw, SETTINGS.core_goal)._replace(steps=steps, heavy_load=SETTINGS.heavy_core * flaw.excess)
+        care = _care_for(flaw, SETTINGS.core_goal, steps)._replace(heavy_load=SETTINGS.heavy_core * flaw.excess)
         return self._by_margins(flaw, care, lambda margin: scope.without(cores.black(margin), self._layout), cores.gray)
 
     def _by_margins(
