@@ -272,7 +272,7 @@ def test_a_sector_of_light_loads_comes_back_whole_or_not_at_all(heavy_kw, most_k
     assert most_kw == 480 or sorted(found.checkpoint.relied_on) == list(range(2, 11))
 
 
-@pytest.mark.parametrize(("heavy_load", "most_kw"), [(0.0, 495), (90.0, 450), (91.0, 495)])
+@pytest.mark.parametrize(("heavy_load", "most_kw"), [(None, 495), (90.0, 450), (91.0, 495)])
 def test_a_request_may_say_which_sectors_are_heavy(heavy_load, most_kw):
     found = program_behind_one_tie([45] * 20, np.arange(20) // 2, Care(heavy_load=heavy_load))
     assert found.most == pytest.approx(most_kw, rel=2e-3)

@@ -23,7 +23,7 @@ class Care(NamedTuple):
     found: float = 0.0  # A restoration serves this much, so no bound can be lower.
     to_beat: float = np.inf  # A higher bound is of no use.
     steps: float = np.inf  # No branch is solved after this much work.
-    heavy_load: float = 0.0  # Each sector with this load is heavy. Zero stands for a few with much of the bound.
+    heavy_load: float | None = None  # Each sector with this load is heavy, or else a few with much of the bound.
 
 
 class Rules(NamedTuple):
@@ -104,7 +104,10 @@ class Branching:
         bound, shares = planes.solve(rules.shed_buses, rules.fed_buses, Goal(gap, self._least), stop)
         self.work += planes.work - work_before
         most, fed = min(branch.most, bound.most), planes.area.by_bus(shares)
-        parts = self._parts(rules, most, planes, shares)
+        parts: tuple[Rules, ...] = ()
+        if most > self._least:  # A needless split would make the bound rely on more lines.
+            heavy = self._divided_sector(rules, most, fed, planes.carried(shares, self._layouts.gates.sector_of))
+            parts = self._by_supply(rules, planes, shares) if heavy is None else self._by_load(rules, heavy)
         is_lowest = bound.most < branch.most or branch.fed is None
         return Branch(most, rules, parts, (*branch.bounds, bound), fed if is_lowest else branch.fed)
 
@@ -117,34 +120,31 @@ class Branching:
             self.work += area.work
         return self._latest[1]
 
-    def _parts(self, rules: Rules, most: float, planes: CuttingPlanes, shares: np.ndarray) -> tuple[Rules, ...]:
-        """Split a solved branch, unless it is low enough. A needless split would make the bound rely on more lines."""
-        if most <= self._least:
-            return ()
-        return self._at_heavy_sector(rules, most, planes, shares) or self._at_sector(rules, planes, shares)
+    def _least_heavy_load(self, rules: Rules, most: float) -> float:
+        if self._heavy_load is not None:
+            return self._heavy_load
+        return SETTINGS.heavy_share * most if rules.heavy_sectors < SETTINGS.heavy_sectors else np.inf
 
-    def _at_heavy_sector(
-        self, rules: Rules, most: float, planes: CuttingPlanes, shares: np.ndarray
-    ) -> tuple[Rules, ...]:
-        """Split a branch at a heavy sector that carries power and is not served whole, if there is one."""
-        if not self._heavy_load and rules.heavy_sectors >= SETTINGS.heavy_sectors:
-            return ()
-        gates, loads = self._layouts.gates, self._loads - self._free.gains
-        whole, served = (np.bincount(gates.sector_of, own) for own in (loads, loads * planes.area.by_bus(shares)))
-        carried, lacking = np.maximum(served, planes.carried(shares, gates.sector_of)), whole - served
+    def _divided_sector(self, rules: Rules, most: float, fed: np.ndarray, inflows: np.ndarray) -> int | None:
+        """Return the heavy sector that is most in doubt among those that carry power and are not served whole."""
+        sector_of, loads = self._layouts.gates.sector_of, self._loads - self._free.gains
+        whole, served = np.bincount(sector_of, loads), np.bincount(sector_of, loads * fed)
+        carried, lacking = np.maximum(served, inflows), whole - served
         is_divided = (carried > SETTINGS.least_carried * most) & (lacking > SETTINGS.least_lacking * most)
         # A sector that lacks only a little may still be too heavy, and all that it carries is then lost.
-        doubts = is_divided * (whole >= (self._heavy_load or SETTINGS.heavy_share * most)) * carried**2 * lacking
-        if doubts.max() <= 0:
-            return ()
-        shed_buses, fed_buses = gates.split_by_load(int(doubts.argmax()))
+        doubts = is_divided * (whole >= self._least_heavy_load(rules, most)) * carried**2 * lacking
+        return int(doubts.argmax()) if doubts.max() > 0 else None
+
+    def _by_load(self, rules: Rules, sector: int) -> tuple[Rules, ...]:
+        """Split a branch into one with this sector off, and one that serves all of it."""
+        shed_buses, fed_buses = self._layouts.gates.split_by_load(sector)
         deeper = rules._replace(heavy_sectors=rules.heavy_sectors + 1)
         return (
             deeper._replace(shed_buses=rules.shed_buses + shed_buses),
             deeper._replace(fed_buses=rules.fed_buses + fed_buses),
         )
 
-    def _at_sector(self, rules: Rules, planes: CuttingPlanes, shares: np.ndarray) -> tuple[Rules, ...]:
+    def _by_supply(self, rules: Rules, planes: CuttingPlanes, shares: np.ndarray) -> tuple[Rules, ...]:
         """Split a branch at a sector that several lines or ties feed. Only routes can show one."""
         if not rules.has_routes:
             return (rules._replace(has_routes=True),) * self._layouts.has_routes
