@@ -5,6 +5,8 @@ be in one piece, and allows devices within a *margin* of load at each of its edg
 that lies on the ways to ties.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from switchopt.exact.stages.learning.layout import Layout
@@ -15,13 +17,19 @@ class Cores:
 
     def __init__(self, layout: Layout, sector_of: np.ndarray, top: int, ends: np.ndarray, devices: np.ndarray) -> None:
         """Usable ties end at the `ends`, and the solution has bought the lines of the `devices`."""
-        self._layout, self._sector_of, every = layout, sector_of, np.arange(len(sector_of))
+        self._layout, self._sector_of, self._top, self._ends, self._devices = layout, sector_of, top, ends, devices
         self._is_black, self._is_spine = sector_of == sector_of[top], layout.count_below(ends) > 0
         self._gray_ends = ends[layout.holds(top, ends) & ~self._is_black[ends]]
-        is_dark, is_inner = layout.holds(top, every) & (every > top), sector_of == sector_of[layout.vertices["parent"]]
+
+    @cached_property
+    def _depths(self) -> np.ndarray:
+        """Give by line the load between it and the nearest edge of its sector. Most flaws need only the meetings."""
+        layout, sector_of, every = self._layout, self._sector_of, np.arange(len(self._sector_of))
+        is_dark = layout.holds(self._top, every) & (every > self._top)
+        is_inner = sector_of == sector_of[layout.vertices["parent"]]
         # The line into a sector is an edge if its device can move, or if power can come over it from below.
-        edges = np.flatnonzero(is_dark & ~is_inner & (self._is_spine | np.isin(every, devices)))
-        self._depths = np.where(is_dark & is_inner, self._loads_to_edges(edges, ends), -np.inf)
+        edges = np.flatnonzero(is_dark & ~is_inner & (self._is_spine | np.isin(every, self._devices)))
+        return np.where(is_dark & is_inner, self._loads_to_edges(edges), -np.inf)
 
     def gray(self, margin: float) -> np.ndarray:
         """Return the lines of the gray sectors that have more than this load between them and each edge."""
@@ -44,12 +52,12 @@ class Cores:
         sectors = self._sector_of[junctions]
         return tuple(tuple(junctions[sectors == sector].tolist()) for sector in np.unique(sectors))
 
-    def _loads_to_edges(self, edges: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    def _loads_to_edges(self, edges: np.ndarray) -> np.ndarray:
         """Return by line the least load that a device there cuts off its sector together with an edge or a tie."""
         sector_of, vertices = self._sector_of, self._layout.vertices
         lower = self._below_in_sector(vertices["load"])
         upper = np.bincount(sector_of, vertices["load"])[sector_of] - lower
-        exits = np.bincount(np.append(ends, vertices["parent"][edges]), minlength=len(sector_of))
+        exits = np.bincount(np.append(self._ends, vertices["parent"][edges]), minlength=len(sector_of))
         has_lower_edge, has_upper_edge = self._below_in_sector(exits) > 0, np.isin(sector_of, sector_of[edges])
         return np.minimum(np.where(has_lower_edge, lower, np.inf), np.where(has_upper_edge, upper, np.inf))
 
