@@ -18,12 +18,13 @@ from switchopt.exact.stages.ascent import Node, ascend
 from switchopt.exact.stages.learning.cores import Cores
 from switchopt.exact.stages.learning.curriculum import Curriculum
 from switchopt.exact.stages.learning.layout import Layout
+from switchopt.exact.stages.learning.notebook import Case, Note, Notebook, Scope
 from switchopt.exact.stages.learning.rays import Ray, widened
-from switchopt.exact.stages.learning.study import Assignment, Case, Kind, Memo, _Student, study
+from switchopt.exact.stages.learning.study import Assignment, Kind, Memo, _Student, study
 from switchopt.exact.stages.learning.teacher import Flaw
 from switchopt.exact.stages.learning.trials import Outage, Trials, Verdict
 from switchopt.exact.stages.lesson_sets import MOST_LESSONS, WORD_BITS
-from switchopt.exact.stages.lessons import NO_LESSONS, Lesson, Lessons
+from switchopt.exact.stages.lessons import NO_LESSONS, Lessons
 from switchopt.exact.stages.multipliers import Multipliers
 from switchopt.exact.stages.relaxation import Accuracy, Relaxation
 from switchopt.heuristics.search import Search
@@ -171,7 +172,7 @@ def test_each_program_that_fails_doubles_the_wait_for_the_next_and_its_work(tune
 
     def failing(steps):
         tries.append((sighting, steps))
-        return None, flaw.claim
+        return Note(None, flaw.claim)
 
     for sighting in range(1, 12):
         assert not student._try_if_due(Case(0, 0), flaw, failing, Kind(0, (), 2)), sighting
@@ -213,20 +214,42 @@ def test_one_lesson_serves_all_the_sectors_on_a_path_that_is_in_no_tie_s_way(tun
         assert 0.95 * simulator.value(plan) < pupil.value(pupil.only(plan)) <= simulator.value(plan)
 
 
+def loads_kept(*notes, tolerance=0.0):
+    """Each note has its level, tops, allowed lines and load. Lines go by the vertices below them, in a row."""
+    simulator = row_between_two_ties()
+    built = Relaxation(simulator).built
+    layout = Layout(simulator, built, built.subproblems[0])
+    notebook = Notebook(layout, 0.5, NO_LESSONS)
+    for level, tops, lines, most in notes:
+        notebook.keep(level, Note(Scope(np.array(tops), layout.sites_at(np.array(lines))), most), tolerance)
+    return [lesson.most / 0.5 for lesson in notebook.lessons.kept]
+
+
 @pytest.mark.parametrize(
-    ("changes", "is_implied"),
+    ("other", "is_implied"),
     [
-        ({}, True),
-        ({"tops": np.array([2]), "most": 6.0, "escapes": np.array([True, True])}, True),
-        ({"tops": np.array([2, 3])}, False),
-        ({"level": 1}, False),
-        ({"most": 4.0}, False),
-        ({"escapes": np.array([False, True])}, False),
+        ((0, [4], [9], 6.0), True),
+        ((0, [3, 4], [1, 8, 9], 6.0), True),  # A device above the tops changes nothing.
+        ((0, [4, 5], [9], 6.0), False),
+        ((1, [4], [9], 6.0), False),
+        ((0, [4], [9], 4.0), False),
+        ((0, [4], [9, 10], 6.0), False),
     ],
 )
-def test_a_lesson_implies_one_with_fewer_tops_more_load_and_more_escapes(changes, is_implied):
-    lesson = Lesson(np.array([1, 2]), 0, 5.0, np.array([True, False]))
-    assert lesson.implies(lesson._replace(**changes)) == is_implied
+def test_a_lesson_implies_one_with_fewer_tops_more_load_and_fewer_devices(other, is_implied):
+    note = 0, [3, 4], [8, 9], 5.0
+    assert loads_kept(note, other) == ([5.0] if is_implied else [5.0, other[-1]])
+    assert loads_kept(other, note) == ([5.0] if is_implied else [other[-1], 5.0])
+
+
+def test_a_wider_lesson_takes_the_place_of_one_that_is_only_a_little_lower():
+    narrow, wide = (0, [4], [9], 4.0), (0, [4], [8, 9], 5.0)
+    assert (loads_kept(narrow, wide, tolerance=1.0), loads_kept(narrow, wide, tolerance=0.9)) == ([5.0], [4.0, 5.0])
+
+
+def test_a_full_notebook_forgets_its_oldest_lessons():
+    notes = [(number, [4], [9], float(number)) for number in range(MOST_LESSONS + 2)]
+    assert loads_kept(*notes) == list(range(2, MOST_LESSONS + 2))
 
 
 def test_rays_advance_together_and_close_in_on_the_site_that_helps():
@@ -302,7 +325,7 @@ def test_no_plan_is_cheaper_in_the_simulator_than_the_lessons_of_cores_say(tune,
     tune(simulator_settings, large_group_buses=0 if is_large else 600)
 
     def always(student, case, flaw, teach, kind):
-        return student._keep_if_it_mends(case, flaw, *teach(10**7))
+        return student._keep_if_it_mends(case, flaw, teach(10**7))
 
     monkeypatch.setattr(_Student, "_try_if_due", always)
     for name in ("_learn_by_program", "_learn_by_search"):

@@ -23,11 +23,6 @@ class Lesson(NamedTuple):
     most: float  # scaled as the tables are
     escapes: np.ndarray  # by copy of the subproblem: whether the lesson is void with it below that top
 
-    def implies(self, other: "Lesson") -> bool:
-        """Return whether the other adds nothing to it."""
-        is_lower = self.level == other.level and self.most <= other.most
-        return bool(is_lower and not (self.escapes & ~other.escapes).any() and np.isin(other.tops, self.tops).all())
-
 
 class Lessons(NamedTuple):
     """These are the lessons of one subproblem. Their key spares a worker from writing the same ones again."""

@@ -7,6 +7,7 @@
 ``cores.py``        finds the lines that lie well inside the solution's sectors.
 ``rays.py``         says in which order to allow further devices, and backs off where they help.
 ``trials.py``       bounds one restoration for all plans within a set of devices.
+``notebook.py``     keeps the lessons during a study, without those that others imply.
 ``layout.py``       answers questions about a subproblem's feeder and its sites.
 ==================  ===========================================================================
 """

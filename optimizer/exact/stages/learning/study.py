@@ -10,21 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from switchopt.exact.stages.learning.layout import Layout
-from switchopt.exact.stages.learning.teacher import Flaw, Scope, Teacher
+from switchopt.exact.stages.learning.notebook import Case, Note, Notebook
+from switchopt.exact.stages.learning.teacher import Flaw, Teacher
 from switchopt.exact.stages.learning.trials import Outage, Trials
-from switchopt.exact.stages.lesson_sets import MOST_LESSONS
-from switchopt.exact.stages.lessons import Lesson, Lessons
+from switchopt.exact.stages.lessons import Lessons
 from switchopt.exact.stages.relaxation import Accuracy, Relaxation
 from switchopt.exact.stages.settings import SETTINGS
 from switchopt.heuristics.search import Search
 from switchopt.models.simulator.divisible.program import Checkpoint
-
-
-class Case(NamedTuple):
-    """A case is the faults of a sector at one level."""
-
-    top: int
-    level: int  # from the highest
 
 
 class Kind(NamedTuple):
@@ -81,7 +74,7 @@ def study(search: Search, assignment: Assignment) -> Studied:
     student, gains = _Student(search, assignment), [0.0]
     while len(gains) <= SETTINGS.study_solves and student.has_work_left and (gain := student.mend_solution()):
         gains.append(gain)
-    return Studied(Lessons.of(student.kept), student.memo, max(gains), student.work)
+    return Studied(student.notebook.lessons, student.memo, max(gains), student.work)
 
 
 class _Student:
@@ -95,7 +88,10 @@ class _Student:
         self._layout, self._scale = Layout(simulator, built, own), float(own["tied_share"])
         self._trials = Trials(simulator, own, self._layout, self._relaxation.restorer(self._stop))
         self._teacher, self._solving_work = Teacher(self._layout, self._trials), 0
-        self.kept, self.memo = list(assignment.lessons.kept), copy.deepcopy(assignment.memo)
+        self.notebook, self.memo = (
+            Notebook(self._layout, self._scale, assignment.lessons),
+            copy.deepcopy(assignment.memo),
+        )
 
     @property
     def work(self) -> int:
@@ -123,7 +119,7 @@ class _Student:
         A case weighs half as much each time that it has come to nothing, so that others get their turn.
         """
         number, memo, least_gain = self._assignment.number, self.memo, self._assignment.least_gain
-        accuracy = Accuracy(is_rough=True, is_tight=True, lessons={number: Lessons.of(self.kept)})
+        accuracy = Accuracy(is_rough=True, is_tight=True, lessons={number: self.notebook.lessons})
         solution = self._relaxation.solve(range(number, number + 1), self._assignment.prices, self._stop, accuracy)
         self._solving_work += solution.work
         claims = self._relaxation.claims(number, solution.is_used, self._stop, accuracy)
@@ -155,7 +151,7 @@ class _Student:
             return 0.0
         most, _, checkpoint = self._teacher.by_program(flaw, scope, self.memo.programs.get(key))
         self.memo.programs[key] = None if checkpoint.is_done else checkpoint
-        return self._keep_if_it_mends(case, flaw, scope, most)
+        return self._keep_if_it_mends(case, flaw, Note(scope, most))
 
     def _learn_by_cores(self, case: Case, flaw: Flaw) -> float:
         """Keep the lesson of the solution's joints, or else of its whole cores. Return the load that it mends.
@@ -172,13 +168,13 @@ class _Student:
         mark = round(flaw.verdict.found, 6) if flaw.is_mended_by(flaw.verdict.most) else meetings
         return self._try_if_due(case, flaw, partial(teacher.by_cores, flaw, cores), Kind(case.level, mark, 2))
 
-    def _try_if_due(self, case: Case, flaw: Flaw, teach: Callable[[int], tuple[Scope, float]], kind: Kind) -> float:
+    def _try_if_due(self, case: Case, flaw: Flaw, teach: Callable[[int], Note], kind: Kind) -> float:
         """Let a flaw of this kind have a program. Each one that fails doubles the wait for the next, and its work."""
         self.memo.sightings[kind] += 1
         times, rest = divmod(self.memo.sightings[kind], kind.first_wait)
         if rest or times.bit_count() != 1:
             return 0.0
-        mended = self._keep_if_it_mends(case, flaw, *teach(min(times * SETTINGS.core_steps, SETTINGS.most_core_steps)))
+        mended = self._keep_if_it_mends(case, flaw, teach(min(times * SETTINGS.core_steps, SETTINGS.most_core_steps)))
         self.memo.sightings[kind] -= mended > 0
         return mended
 
@@ -186,30 +182,13 @@ class _Student:
         """Keep a lesson from the simulator if its search has shown enough of the flaw. Return what it mends."""
         if not flaw.is_mended_by(flaw.verdict.most):
             return 0.0
-        earlier = next((lesson for lesson in reversed(self.kept) if self._is_alike(lesson, case, flaw)), None)
-        scope, most = self._teacher.by_search(flaw, earlier and self._scope_of(earlier))
-        if earlier is not None and scope.holds(self._scope_of(earlier), self._layout):
-            self.kept = [lesson for lesson in self.kept if lesson is not earlier]
-        self._keep(case, scope, most)
-        return flaw.claim - most
+        note = self._teacher.by_search(flaw, self.notebook.notes_on(case))
+        self.notebook.keep(case.level, note, tolerance=SETTINGS.lesson_margin * flaw.excess)
+        return flaw.claim - note.most
 
-    def _is_alike(self, lesson: Lesson, case: Case, flaw: Flaw) -> bool:
-        """Return whether a lesson is for this case, and has about the load that the flaw's own devices restore."""
-        is_near = abs(lesson.most / self._scale - flaw.verdict.most) <= SETTINGS.lesson_margin * flaw.excess
-        return is_near and lesson.level == case.level and case.top in lesson.tops
-
-    def _scope_of(self, lesson: Lesson) -> Scope:
-        return Scope(lesson.tops, ~self._layout.sites_of(lesson.escapes))
-
-    def _keep_if_it_mends(self, case: Case, flaw: Flaw, scope: Scope, most: float) -> float:
-        """Keep a lesson if it mends enough of the flaw, and return the load that it mends."""
-        if not flaw.is_mended_by(most):
+    def _keep_if_it_mends(self, case: Case, flaw: Flaw, note: Note) -> float:
+        """Keep a note if it mends enough of the flaw, and return the load that it mends."""
+        if not flaw.is_mended_by(note.most):
             return 0.0
-        self._keep(case, scope, most)
-        return flaw.claim - most
-
-    def _keep(self, case: Case, scope: Scope, most: float) -> None:
-        escapes = ~(scope.is_allowed | self._layout.is_moot)[self._layout.site_of_copy]
-        new = Lesson(scope.tops, case.level, self._scale * most, escapes)
-        if not any(lesson.implies(new) for lesson in self.kept):
-            self.kept = [*(lesson for lesson in self.kept if not new.implies(lesson)), new][-MOST_LESSONS:]
+        self.notebook.keep(case.level, note, tolerance=SETTINGS.lesson_tolerance * flaw.excess)
+        return flaw.claim - note.most

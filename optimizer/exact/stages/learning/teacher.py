@@ -12,6 +12,7 @@ import numpy as np
 
 from switchopt.exact.stages.learning.cores import Cores
 from switchopt.exact.stages.learning.layout import Layout
+from switchopt.exact.stages.learning.notebook import Note, Scope
 from switchopt.exact.stages.learning.rays import rays_around, widened
 from switchopt.exact.stages.learning.trials import Cap, Outage, Trials, Verdict
 from switchopt.exact.stages.settings import SETTINGS
@@ -44,22 +45,6 @@ class Flaw(NamedTuple):
     def outage_from(self, tops: np.ndarray) -> Outage:
         """Return the same outage from the highest of these tops."""
         return self.outage._replace(top=int(tops[0]))
-
-
-class Scope(NamedTuple):
-    """A scope holds the sectors that start at one of the `tops`, in the plans that have only allowed devices below."""
-
-    tops: np.ndarray  # on one path, the highest first
-    is_allowed: np.ndarray
-
-    def without(self, lines: np.ndarray, layout: Layout) -> "Scope":
-        """Return it without the devices on the lines above these vertices."""
-        return self._replace(is_allowed=self.is_allowed & ~layout.sites_at(lines))
-
-    def holds(self, other: "Scope", layout: Layout) -> bool:
-        """Return whether it has all the sectors of the other."""
-        is_missing = other.is_allowed & ~self.is_allowed & ~layout.is_moot & layout.sites_below(int(other.tops[0]))
-        return bool(np.isin(other.tops, self.tops).all() and not is_missing.any())
 
 
 def _care_for(flaw: Flaw, goal_share: float, steps: int) -> Care:
@@ -100,13 +85,13 @@ class Teacher:
         sector_of = self._trials.sectors_of(top, flaw.is_used)
         return Cores(layout, sector_of, top, self._trials.usable_ends(), layout.lines_of(flaw.is_used))
 
-    def by_joints(self, flaw: Flaw, cores: Cores, steps: int) -> tuple[Scope, float]:
-        """Return a scope without devices in the joints that matter, and what comes back in it."""
+    def by_joints(self, flaw: Flaw, cores: Cores, steps: int) -> Note:
+        """Return a note on the plans without devices in the joints that matter."""
         scope, care = self.scope_for_program(flaw), _care_for(flaw, SETTINGS.joint_goal, steps)
         return self._by_margins(flaw, care, lambda _: scope, cores.joints)
 
-    def by_cores(self, flaw: Flaw, cores: Cores, steps: int) -> tuple[Scope, float]:
-        """Return a scope without devices in the cores that matter, and what comes back in it."""
+    def by_cores(self, flaw: Flaw, cores: Cores, steps: int) -> Note:
+        """Return a note on the plans without devices in the cores that matter."""
         tops = self._tops_around(flaw, self._alike_path(flaw))
         scope = Scope(tops, self.scope_for_program(flaw).is_allowed).without(tops, self._layout)
         care = _care_for(flaw, SETTINGS.core_goal, steps)._replace(heavy_load=SETTINGS.heavy_core * flaw.excess)
@@ -114,7 +99,7 @@ class Teacher:
 
     def _by_margins(
         self, flaw: Flaw, care: Care, scope_at: Callable[[float], Scope], closed_at: Callable[[float], np.ndarray]
-    ) -> tuple[Scope, float]:
+    ) -> Note:
         """Run a program in which some lines of a scope stay closed, and take out those that it relies on.
 
         It starts with the widest margin, and goes on with narrower ones in the branches that stay too high.
@@ -127,10 +112,10 @@ class Teacher:
             if cap.most <= flaw.claim - SETTINGS.enough_mended * flaw.excess or trials.work >= last_work:
                 break
             checkpoint = cap.checkpoint.reopened(care.found)
-        return scope.without(cap.relied_on, layout), cap.most
+        return Note(scope.without(cap.relied_on, layout), cap.most)
 
-    def by_search(self, flaw: Flaw, earlier: Scope | None) -> tuple[Scope, float]:
-        """Return a wide scope in which little more comes back, and that load. It may build on an earlier one."""
+    def by_search(self, flaw: Flaw, notes: list[Note]) -> Note:
+        """Return a note on many plans, in which little more comes back. It may build on the first with a like load."""
         layout, trials, last_work = self._layout, self._trials, self._trials.work + SETTINGS.lesson_steps
         goal = flaw.verdict.most + SETTINGS.lesson_margin * (flaw.claim - flaw.verdict.most)
         tops = self._tops_for_search(flaw, goal)
@@ -139,13 +124,14 @@ class Teacher:
         def is_harmless(is_allowed: np.ndarray) -> bool:
             return trials.stays_within(flaw.outage_from(tops), is_allowed, goal)
 
-        first = flaw.is_used
+        first, margin = flaw.is_used, SETTINGS.lesson_margin * flaw.excess
+        earlier = next((note.scope for note in notes if abs(note.most - flaw.verdict.most) <= margin), None)
         if earlier is not None and is_harmless(merged := first | (earlier.is_allowed & is_open)):
             first = merged
         rays = rays_around(layout, int(tops[-1]), flaw.is_used, is_open & ~first)
         widest = widened(first, rays, is_harmless, lambda: trials.work < last_work and not trials.out_of_time)
         verdict = trials.best(flaw.outage_from(tops), widest, SETTINGS.lesson_tolerance * flaw.excess)
-        return Scope(tops, widest), min(verdict.most, goal)
+        return Note(Scope(tops, widest), min(verdict.most, goal))
 
     def _has_own_supply(self, top: int) -> bool:
         """Return whether a tie can feed this subtree from the feeder's own group."""
