@@ -64,7 +64,8 @@ def sensitivity(
         Each failure rate, and each load, is multiplied by a log-normal factor of its own. Its median is 1, and this
         is its 95th percentile.
     time_limit_s
-        For each sample. If it ends none, the result is the same for any `jobs` or `scheduler`.
+        For solving each sample, and again for comparing plans in it. If it ends none of that, the result is the
+        same for any `jobs` or `scheduler`.
     progress
         Called with what is running, and how many of how many samples are done.
     from_fit
@@ -162,15 +163,17 @@ def _best_from(run: Run, given: Scored, switches: Switches) -> Scored:
     return simulated if simulated and simulated.beats(given) else given
 
 
-def _values_of(plans: Iterable[Switches], simulator: Simulator, clock: Clock) -> list[float] | None:
-    """None if the run has been stopped."""
+def _values_of(plans: Iterable[Switches], simulator: Simulator, clock: Clock) -> list[float]:
+    """Score the plans in turn, for as long as there is time. A score that the limit cuts short is left out."""
     evaluator, plan_of = simulator.rough_evaluator(clock.flag), simulator.problem.plan_of
-    values = [simulator.score(plan_of(switches), evaluator).value for switches in plans if not clock.expired]
-    return None if clock.expired else values
+    values = (simulator.score(plan_of(switches), evaluator).value for switches in plans)
+    return list(takewhile(lambda _: not clock.expired, values))
 
 
-def _score_plans(number: int, plans: list[Switches], question: _Question, clock: Clock) -> list[float] | None:
-    return None if clock.expired else _values_of(plans, question.simulator(number, clock), clock)
+def _score_plans(number: int, plans: list[Switches], question: _Question, clock: Clock) -> list[float]:
+    """Return the values in one sample of as many of the first plans as its time limit allows."""
+    with clock.limited_to(question.options.time_limit_s) as own:
+        return [] if own.expired else _values_of(plans, question.simulator(number, own), own)
 
 
 @contextmanager
@@ -194,24 +197,28 @@ class _Sampling:
     report: Callable[[str, int, int], object]
 
     def run(self, options: Options) -> Sensitivity:
-        samples, failed, notes, rival = list[Sample](), list[tuple[int, str]](), [], None
+        samples, failed, notes = list[Sample](), list[tuple[int, str]](), []
+        rivals, means = list[Switches](), list[float]()
         try:
             with _spread(self.question, self.clock, options) as each:
                 numbers = takewhile(lambda _: not self.clock.expired, range(self.count))
                 for outcome in filter(None, each(partial(_solve_sample, number) for number in numbers)):
                     samples.append(outcome) if isinstance(outcome, Sample) else failed.append(outcome)
                     self.report("solving samples", len(samples) + len(failed), self.count)
-                rival = self._best_rival(samples, each)
+                rivals = self._rivals(samples)
+                means = self._mean_values(rivals, samples, each) if rivals and not self.clock.expired else []
         except ClusterLostError as error:
             notes.append(f"{error}, so these are the samples so far")
         if self.clock.expired:
             notes.append("the run was stopped before other plans were compared over all samples")
+        elif len(means) < len(rivals) and not notes:
+            notes.append(f"the time limit let only {len(means)} of {len(rivals)} other plans be compared")
         return Sensitivity(
             switches=self.question.switches,
             samples=tuple(samples),
             failed=tuple(failed),
             requested=self.count,
-            better_plan=rival,
+            better_plan=_better_plan(rivals, means, samples),
             seconds=self.clock.elapsed_s,
             interrupted=self.clock.interrupted,
             notes=tuple(notes),
@@ -220,22 +227,29 @@ class _Sampling:
             study=self.problem.study,
         )
 
-    def _best_rival(self, samples: list[Sample], each: Map) -> Rival | None:
-        """Among the samples' best plans: those that are best most often, and then best on the data as given."""
+    def _rivals(self, samples: list[Sample]) -> list[Switches]:
+        """Return the samples' other best plans: those that are best most often, and then best on the data as given."""
         counts = Counter(sample.switches for sample in samples if sample.switches != self.question.switches)
-        if not counts or self.clock.expired:
-            return None
-        with gathering(aloud=False):
-            values = _values_of(counts, Simulator(self.problem, self.clock.flag), self.clock)
-        if values is None:
-            return None
-        as_given = dict(zip(counts, values, strict=True))
-        plans, rows = sorted(counts, key=lambda plan: (-counts[plan], as_given[plan]))[:_MOST_RIVALS], []
+        with self.clock.limited_to(self.question.options.time_limit_s) as own, gathering(aloud=False):
+            values = _values_of(counts, Simulator(self.problem, own.flag), own) if counts and not own.expired else []
+        as_given = dict(zip(counts, values, strict=False))
+        return sorted(counts, key=lambda plan: (-counts[plan], as_given.get(plan, math.inf)))[:_MOST_RIVALS]
+
+    def _mean_values(self, plans: list[Switches], samples: list[Sample], each: Map) -> list[float]:
+        """Return the means over all samples, for as many of the first plans as every sample had time for."""
+        rows = list[list[float]]()
         for row in each(partial(_score_plans, sample.number, plans) for sample in samples):
-            if row is None:
-                return None
+            if not row:
+                return []
             rows.append(row)
             self.report("comparing plans", len(rows), len(samples))
-        mean, best = min(zip((math.fsum(column) / len(rows) for column in zip(*rows, strict=True)), plans, strict=True))
-        is_better = mean < math.fsum(sample.plan_value for sample in samples) / len(samples) * (1 - 1e-9)
-        return Rival(best, mean) if is_better else None
+        return [math.fsum(column) / len(rows) for column in zip(*rows, strict=False)]
+
+
+def _better_plan(plans: list[Switches], means: list[float], samples: list[Sample]) -> Rival | None:
+    """Return the plan with the lowest of these means, if that is below the given plan's."""
+    if not means:
+        return None
+    mean, best = min(zip(means, plans, strict=False))
+    is_better = mean < math.fsum(sample.plan_value for sample in samples) / len(samples) * (1 - 1e-9)
+    return Rival(best, mean) if is_better else None

@@ -1,4 +1,5 @@
 import _thread
+import sys
 from itertools import combinations
 
 import numpy as np
@@ -89,6 +90,32 @@ def test_a_sample_that_is_not_proven_gets_an_upper_limit():
     assert not any(sample.proven for sample in hurried.samples)
     for short, whole in zip(hurried.samples, full.samples, strict=True):
         assert short.regret <= whole.regret <= short.regret_limit
+
+
+@pytest.mark.parametrize("scored", [0, 2])
+def test_plans_are_compared_only_as_far_as_every_sample_had_time(b4, monkeypatch, scored):
+    """The time of one sample ends while it scores the next plan."""
+    module, poor = sys.modules[sensitivity.__module__], [line.id for line in b4.lines[:6]]
+    values_of, calls = module._values_of, []
+
+    def running_out(plans, clock):
+        for number, plan in enumerate(plans):
+            if number == scored:
+                clock.stop()
+            yield plan
+
+    def limited(plans, simulator, clock):
+        calls.append((list(plans), clock.limit_s))
+        return values_of(running_out(plans, clock) if len(calls) == 3 else plans, simulator, clock)
+
+    monkeypatch.setattr(module, "_values_of", limited)
+    found = sensitivity(b4, switches=poor, samples=6, rate_spread=5, time_limit_s=50, jobs=1)
+    rivals = calls[1][0]
+    assert {limit_s for _, limit_s in calls} == {50} and len(rivals) > 2 and not found.interrupted
+    assert found.notes == (f"the time limit let only {scored} of {len(rivals)} other plans be compared",)
+    simulators = [PlainSimulator(found.sample_network(number)) for number in range(6)]
+    means = [np.mean([plain.evaluate(plan).eens_kwh for plain in simulators]) for plan in rivals[:scored]]
+    assert (found.better_plan and found.better_plan.mean_value) == (pytest.approx(min(means)) if scored else None)
 
 
 def test_ctrl_c_returns_the_samples_so_far():
