@@ -88,10 +88,8 @@ class _Student:
         self._layout, self._scale = Layout(simulator, built, own), float(own["tied_share"])
         self._trials = Trials(simulator, own, self._layout, self._relaxation.restorer(self._stop))
         self._teacher, self._solving_work = Teacher(self._layout, self._trials), 0
-        self.notebook, self.memo = (
-            Notebook(self._layout, self._scale, assignment.lessons),
-            copy.deepcopy(assignment.memo),
-        )
+        self.notebook = Notebook(self._layout, self._scale, assignment.lessons)
+        self.memo = copy.deepcopy(assignment.memo)
 
     @property
     def work(self) -> int:
