@@ -4,6 +4,7 @@ A lesson speaks of copies and of scaled loads, as the tree program does. A *note
 of the simulator's loads.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -54,12 +55,13 @@ class Notebook:
         """Give all that it holds."""
         return Lessons.of(self._kept)
 
-    def notes_on(self, case: Case) -> list[Note]:
-        """Return what it knows of this case, the latest first."""
-        own = (lesson for lesson in reversed(self._kept) if lesson.level == case.level and case.top in lesson.tops)
-        return [Note(self._scope_of(lesson), lesson.most / self._scale) for lesson in own]
+    def notes_on(self, case: Case) -> Iterator[Note]:
+        """Yield what it knows of this case, the latest first."""
+        for lesson in reversed(self._kept):
+            if lesson.level == case.level and case.top in lesson.tops:
+                yield Note(self._scope_of(lesson), lesson.most / self._scale)
 
-    def keep(self, level: int, note: Note, tolerance: float = 0.0) -> None:
+    def keep(self, level: int, note: Note, tolerance: float) -> None:
         """Keep a note unless a lesson implies it. Forget those that it implies to within this load, and the oldest."""
         layout, most, others = self._layout, self._scale * note.most, list[Lesson]()
         for lesson in self._kept:

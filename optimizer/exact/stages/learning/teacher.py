@@ -5,7 +5,7 @@ solution's joints or its whole cores it gives lower ones, which a device in thos
 gives the lowest, which most devices escape.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -114,7 +114,7 @@ class Teacher:
             checkpoint = cap.checkpoint.reopened(care.found)
         return Note(scope.without(cap.relied_on, layout), cap.most)
 
-    def by_search(self, flaw: Flaw, notes: list[Note]) -> Note:
+    def by_search(self, flaw: Flaw, notes: Iterable[Note]) -> Note:
         """Return a note on many plans, in which little more comes back. It may build on the first with a like load."""
         layout, trials, last_work = self._layout, self._trials, self._trials.work + SETTINGS.lesson_steps
         goal = flaw.verdict.most + SETTINGS.lesson_margin * (flaw.claim - flaw.verdict.most)
