@@ -228,6 +228,7 @@ def loads_kept(*notes, tolerance=0.0):
 @pytest.mark.parametrize(
     ("other", "is_implied"),
     [
+        ((0, [3, 4], [8, 9], 5.0), True),
         ((0, [4], [9], 6.0), True),
         ((0, [3, 4], [1, 8, 9], 6.0), True),  # A device above the tops changes nothing.
         ((0, [4, 5], [9], 6.0), False),
