@@ -1,6 +1,7 @@
 """Plans on feeders whose dense stages a search only estimates, behind ties so weak that the estimates mislead."""
 
 import math
+import weakref
 from itertools import combinations
 
 import numpy as np
@@ -85,6 +86,18 @@ def test_earlier_estimates_stay_as_guesses_that_lack_no_more_than_the_incumbent_
     assert lack > 0
     assert (0, other) not in planner.pool.values
     assert planner.pool.guesses[0, other] == pytest.approx(other_estimate + lack)
+
+
+def test_a_tracker_frees_its_planner_without_the_garbage_collector():
+    problem = Problem(long_feeder(), STUDY, 2)
+    tracker = Tracker(problem, Clock())
+    tracker.offer(Scored(0.0, problem.plan_of(["L5", "L12"])))
+    planner = Planner(Workers(Simulator(problem), Clock()), tracker)
+    planner.follow(TIGHT)
+    planner = weakref.ref(planner)
+    assert planner() is not None
+    del tracker
+    assert planner() is None
 
 
 def tracker_with(value, appraisals):

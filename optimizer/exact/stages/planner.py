@@ -1,5 +1,6 @@
 """This module keeps the values of the columns of the split by stage up to date, and offers the best plan among them."""
 
+import weakref
 from functools import partial
 
 from switchopt.exact.stages.appraisal import column_at, is_estimated
@@ -15,7 +16,9 @@ class Planner:
     """Tell it to `follow` the subproblems as they improve. It then also appraises the plans that others find."""
 
     def __init__(self, workers: Workers, tracker: Tracker) -> None:
-        simulator, self._workers, self._tracker = workers.simulator, workers, tracker
+        simulator, self._workers = workers.simulator, workers
+        # The tracker comes to hold this planner, and a cycle would keep the workers' caches long after the run.
+        self._tracker: Tracker = weakref.proxy(tracker)
         self.pool, self._offered = ColumnPool(simulator), set[Plan]()
         self._estimated = {own for own in range(len(simulator.grid.feeders)) if is_estimated(simulator, own)}
         self._accuracy, self._has_stale_values = Accuracy(), False
