@@ -1,6 +1,8 @@
 """Time limits and interruption, as a flag that compiled loops can read."""
 
+import ctypes
 import math
+import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future, wait
@@ -15,6 +17,13 @@ T = TypeVar("T")
 
 _LOOK_EVERY_S = 0.05  # The limit may be brought forward while the clock runs.
 _AFTER_INTERRUPT_S = 0.8  # Ctrl-C leaves this long to score the plan in hand.
+_LONG_JOB_S = 0.5  # Giving memory back takes some milliseconds, which only a job this long can spare.
+
+
+def _give_memory_back() -> None:
+    """Ask glibc to return what has been freed. It keeps that for each thread, so the jobs of a program would add up."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 class Clock:
@@ -119,4 +128,6 @@ class Clock:
                 if self.interrupted:
                     raise
                 self.interrupt()
+        if self.elapsed_s > _LONG_JOB_S:
+            _give_memory_back()
         return outcome.result()

@@ -1,7 +1,5 @@
 """The benchmarks that are not campaigns: the tables of bounds, and the speed ratios."""
 
-import ctypes
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -103,12 +101,6 @@ def _figures_of(preset: str, case: _Case, time_limit_s: float, jobs: int) -> dic
     return None if result.interrupted else {name: getattr(result, name) for name in names}
 
 
-def _give_memory_back() -> None:
-    """Ask glibc to return what the last case has freed. It keeps that for each thread, so the cases would add up."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)
-
-
 def _solve_all(
     preset: str, cases: list[_Case], store: Store, time_limit_s: float, jobs: int, report: Report
 ) -> Summary:
@@ -120,7 +112,6 @@ def _solve_all(
             if (figures := _figures_of(preset, case, time_limit_s, jobs)) is None:
                 break
             store.add(key, {"network": case.name, "k": case.k} | figures)
-            _give_memory_back()
         row = {column: value for column, value in store.records[key].items() if column != "key"}
         value, bound = row.get("value", row["eens_kwh"]), row.get("lower_bound", row["lower_bound_kwh"])
         digits, objective = 2 if value > 100 else 5, OBJECTIVE_WORDS[case.study.objective][0]

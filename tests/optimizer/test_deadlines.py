@@ -14,6 +14,7 @@ from test_stages import weak_tie
 
 from switchopt import Device, Study, assess, curve, evaluate, schedule, sensitivity, solve
 from switchopt.instances.question.problem import Problem
+from switchopt.models import clock as clock_module
 from switchopt.models.clock import Clock
 from switchopt.models.simulator import settings
 from switchopt.models.simulator.engine import Simulator
@@ -236,3 +237,12 @@ def test_ctrl_c_at_the_very_start_of_a_job_stops_its_clock(monkeypatch):
     except KeyboardInterrupt:
         clock.stop()
         pytest.fail("Ctrl-C got past the clock")
+
+
+@pytest.mark.parametrize(("seconds", "calls"), [(0.1, 0), (2, 1)])
+def test_only_a_long_job_gives_freed_memory_back(ticking, monkeypatch, seconds, calls):
+    made, give_back = [], clock_module._give_memory_back
+    monkeypatch.setattr(clock_module, "_give_memory_back", lambda: made.append(give_back()))
+    ticking(run.Run, "result", seconds)
+    solve("b4", 2, method="greedy")
+    assert len(made) == calls
