@@ -4,7 +4,7 @@ A table that binds at peak load may have room to spare at night, and so may a le
 of equally many, and a label knows the most that comes back at any level of each.
 """
 
-from switchopt.exact.stages.lesson_sets import WORD_BITS, WORDS, LessonSet
+from switchopt.exact.stages.lesson_sets import MOST_LESSONS, LessonSet, next_extra
 from switchopt.exact.stages.subproblems import (
     ANYHOW,
     IF_BLACK,
@@ -89,13 +89,11 @@ def find_restored(
     for level in range(own.levels):
         most = table_at(built, own, first_table_of(own, level, ANYHOW) + INSIDE_FAULT, vertex)
         restored[level] = min(loads[_band_of(own, level)], most)
-    for word in range(WORDS):
-        lessons, number = vertex.own_lessons.words[word] & ~escapes.words[word], word * WORD_BITS
-        while lessons:
-            if lessons & 1:
-                ceiling = built.ceilings[own.number, number]
-                restored[ceiling.level] = min(restored[ceiling.level], ceiling.most)
-            lessons, number = lessons >> 1, number + 1
+    lesson = next_extra(vertex.own_lessons, escapes, 0)
+    while lesson < MOST_LESSONS:
+        ceiling = built.ceilings[own.number, lesson]
+        restored[ceiling.level] = min(restored[ceiling.level], ceiling.most)
+        lesson = next_extra(vertex.own_lessons, escapes, lesson + 1)
     for level in range(own.levels):
         mean += built.level_shares[level] * restored[level]
     return mean

@@ -51,6 +51,19 @@ def add_common(lessons: LessonSet, one: LessonSet, other: LessonSet) -> bool:
     return new != 0
 
 
+@inline_kernel
+def next_extra(one: LessonSet, other: LessonSet, start: int) -> int:
+    """Return the first lesson from `start` on that only the first set has, or else `MOST_LESSONS`."""
+    for word in range(start // WORD_BITS, WORDS):
+        lesson = max(start, word * WORD_BITS)
+        bits = (one.words[word] & ~other.words[word]) >> (lesson - word * WORD_BITS)
+        while bits:
+            if bits & 1:
+                return lesson
+            bits, lesson = bits >> 1, lesson + 1
+    return MOST_LESSONS
+
+
 def sums_for() -> np.ndarray:
     """Make room for a figure of each lesson, added up by byte of a set and by the value of that byte."""
     return np.zeros((8 * WORDS, 256))
