@@ -14,7 +14,7 @@ from test_worked_example import NETWORK
 
 from switchopt import Bus, Device, Line, Network, Study, solve
 from switchopt.exact.stages import settings
-from switchopt.exact.stages.ascent import Node, ascend
+from switchopt.exact.stages.ascent import ascend
 from switchopt.exact.stages.learning.cores import Cores
 from switchopt.exact.stages.learning.curriculum import Curriculum
 from switchopt.exact.stages.learning.layout import Layout
@@ -26,6 +26,7 @@ from switchopt.exact.stages.learning.trials import Outage, Trials, Verdict
 from switchopt.exact.stages.lesson_sets import MOST_LESSONS, WORD_BITS
 from switchopt.exact.stages.lessons import NO_LESSONS, Lessons
 from switchopt.exact.stages.multipliers import Multipliers
+from switchopt.exact.stages.nodes import Node
 from switchopt.exact.stages.relaxation import Accuracy, Relaxation
 from switchopt.heuristics.search import Search
 from switchopt.instances.network import Level
@@ -429,10 +430,10 @@ def test_lessons_narrow_the_gap_of_a_run(tune, monkeypatch):
 def test_rough_steps_come_back_once_exact_ones_have_become_dear():
     search = Search(Simulator(Problem(random_network(0, size=40, reserves=True), k=6)), NO_STOP)
     multipliers = Multipliers.first(Relaxation.of(search).sharing, search._problem, 100.0)
-    node = Node(multipliers, 0.0, np.zeros(len(multipliers.choices)), accuracy=Accuracy(is_tight=True))
+    node = replace(Node.root(multipliers, Relaxation.of(search).count), accuracy=Accuracy(is_tight=True), is_root=False)
     after = [ascend(search, replace(node, rough_work=work), np.inf).node for work in (1, 10**9)]
     assert [own.accuracy.is_rough for own in after] == [True, False]
-    assert ascend(search, node, np.inf, most_work=0).node.multipliers.steps.count == settings.SETTINGS.side_steps
+    assert ascend(search, node, np.inf, most_work=0).node.centre.steps == settings.SETTINGS.side_steps
 
 
 def test_the_value_of_given_devices_is_exact_even_where_steps_are_rough():

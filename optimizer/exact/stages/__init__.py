@@ -7,7 +7,9 @@ the top down:
 ``search.py``       branches on ``mixes.py`` and on counts.
 ``planner.py``      makes plans by ``master.py``, of the columns that ``plans.py`` finds and ``appraisal.py`` values.
 ``review.py``       lets the simulator choose among their columns, and improve them by ``slides.py``.
-``ascent.py``       raises the bound of one node, by the subgradient steps of ``multipliers.py`` and ``sharing.py``.
+``ascent.py``       raises the bound of one of the ``nodes.py``, by bursts of steps.
+``steps.py``        improves the ``multipliers.py``, by ``blending.py`` the ``proposals.py`` of the subproblems.
+``dials.py``        says how a blend moves the prices, and the shares in the regions of ``sharing.py``.
 ``learning``        finds ``lessons.py``, where the subproblems expect more to come back than the simulator finds.
 ``relaxation.py``   solves the subproblems at given prices.
 ``passes.py``       solves one, first with its mean tables and then with ``bands.py`` and lessons.

@@ -1,8 +1,8 @@
-"""This module raises the bound of one node of the split by stage, by *bursts* of subgradient steps."""
+"""This module raises the bound of one node of the split by stage, by *bursts* of steps."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
@@ -11,57 +11,14 @@ import numpy as np
 
 from switchopt.exact.columns import Column
 from switchopt.exact.stages.multipliers import Multipliers
+from switchopt.exact.stages.nodes import Node
 from switchopt.exact.stages.plans import find_columns, price_factors
-from switchopt.exact.stages.relaxation import Accuracy, Relaxation, solve_part
+from switchopt.exact.stages.relaxation import Accuracy, Relaxation, Solution, solve_part, solve_with_copies
 from switchopt.exact.stages.settings import SETTINGS
 from switchopt.heuristics.search import Search
 
-_ROUGH = Accuracy(is_rough=True)
 _PARTS = 12  # Workers share a step in at most this many parts, whatever their number.
 _WORK_PER_STEP, _WORK_PER_COPY = 30_000, 3  # These stand for the work that Python does.
-
-
-@dataclass(frozen=True)
-class Node:
-    """A node holds the plans that its multipliers speak of. Its bound leaves out the charge of the forced devices."""
-
-    multipliers: Multipliers
-    bound: float
-    use: np.ndarray  # by candidate: its mean use in the recent steps
-    peaks: tuple[float, ...] = ()  # its own highest bound after each burst
-    peak_prices: np.ndarray | None = None  # of the purses, at the last of those
-    first_bound: float = math.inf  # that of its parent
-    is_root: bool = False
-    is_mix: bool = False  # whether it is one of `mixes.py`, with no branch since
-    accuracy: Accuracy = _ROUGH  # of its steps
-    column_wait: int = 0  # the steps until it next looks for columns
-    proof_work: int = 0  # of its last exact step
-    rough_work: int = 0  # of the last rough step that was solved exactly too
-    learnt: float = 0.0  # what its recent studies have gained, as a running mean
-
-    @property
-    def breaks_limits(self) -> bool:
-        """Say whether its mean use is still beyond one of its limits."""
-        limits = self.multipliers.limits
-        return bool((limits.signs * limits.count(self.use) > limits.most + SETTINGS.noise).any())
-
-    def child(self, multipliers: Multipliers) -> "Node":
-        """Return a node for some of its plans, which starts with its bound."""
-        inherited = Node(multipliers, self.bound, self.use, first_bound=self.bound, accuracy=self.accuracy)
-        return replace(inherited, rough_work=self.rough_work, learnt=self.learnt)
-
-    def is_worked_out(self, target: float) -> bool:
-        """Return whether the last bursts have gained so little that branching promises more."""
-        bursts = SETTINGS.root_bursts if self.is_root else SETTINGS.child_bursts
-        return not (self.has_gained(target, bursts) or (len(self.peaks) < SETTINGS.most_bursts and self.breaks_limits))
-
-    def has_gained(self, target: float, bursts: int) -> bool:
-        """Return whether the last so many bursts have gained notably, or it has not had so many."""
-        return len(self.peaks) <= bursts or self.gain_over(bursts) > SETTINGS.least_gain * (target - self.peaks[-1])
-
-    def gain_over(self, bursts: int) -> float:
-        """Return what the last so many bursts have gained, which is infinite until it has had more."""
-        return self.peaks[-1] - self.peaks[-1 - bursts] if len(self.peaks) > bursts else math.inf
 
 
 class Ascent(NamedTuple):
@@ -104,7 +61,6 @@ class _Point(NamedTuple):
 
     value: float
     multipliers: Multipliers
-    is_used: np.ndarray  # by copy
     work: int
 
 
@@ -112,55 +68,78 @@ class _Climber:
     def __init__(self, search: Search, each: Callable | None) -> None:
         self._search, self._relaxation, self._parts = search, Relaxation.of(search), _PARTS if each else 1
         self._each = each or (lambda task, items: [task(search, item) for item in items])
-        self.columns, self.work = list[Column](), 0
+        self._sharing, self.columns, self.work = self._relaxation.sharing, list[Column](), 0
 
     def burst(self, node: Node, target: float, proves: bool, most_work: float) -> Node:
         """Take one burst of steps. If they are rough, the best of them is then solved exactly, to give a bound."""
-        sharing, multipliers, use, wait = self._relaxation.sharing, node.multipliers, node.use, node.column_wait
-        least_wait = SETTINGS.root_steps_per_column if node.is_root else SETTINGS.child_steps_per_column
-        points, first = list[_Point](), multipliers.steps.count
+        node, points = self._revalued(node), list[_Point]()
         # The very first step is a burst by itself, so that a bound and a plan come at once.
-        for step in range(first, first + (1 if node.is_root and first == 0 else SETTINGS.burst)):
-            points.append(point := self._solve(multipliers, node.accuracy))
+        for _ in range(1 if node.is_root and node.centre.steps == 0 else SETTINGS.burst):
+            node, point = self._step(node)
+            points.append(point)
             if self._search.out_of_time or point.value >= target:
                 break
-            if wait == 0:  # Columns get no more work than the steps.
-                column_work = self.look_for_columns(multipliers, node.accuracy, step)
-                wait = max(least_wait, min(column_work // point.work, SETTINGS.most_wait))
-            use = use + max(1 - SETTINGS.memory, 1 / (step + 1)) * (multipliers.use(sharing, point.is_used) - use)
-            multipliers, wait = multipliers.stepped(sharing, point.is_used), wait - 1
-            if self.work > most_work and len(points) >= SETTINGS.side_steps:
+            node = self._with_columns_if_due(node, point.work)
+            if node.is_at_rest(target) or (self.work > most_work and len(points) >= SETTINGS.side_steps):
                 break
-        stepped = replace(node, multipliers=multipliers, use=use, column_wait=wait)
-        best = max(points, key=lambda point: point.value)
-        return self._with_bound(stepped, best, target) if proves or not node.accuracy.is_rough else stepped
+        node = replace(node, use=node.centre.use(self._sharing))
+        if not node.accuracy.is_rough:
+            return _after_exact_steps(node, max(points, key=lambda point: point.value))
+        return self._with_proof(node, points[-1].work, target) if proves else node
 
-    def _with_bound(self, node: Node, best: _Point, target: float) -> Node:
-        """Take the bound of a burst's best step. A rough one has to be solved exactly, unless it promises no gain."""
-        peak, accuracy = max(node.peaks, default=-math.inf), node.accuracy
-        if accuracy.is_rough and best.value > peak:
-            rough, best = best, self._solve(best.multipliers, accuracy.exact)
-            node = replace(node, proof_work=best.work, rough_work=rough.work)
-            errs = rough.value - best.value > SETTINGS.rough_error * (target - min(best.value, node.first_bound))
-            is_last_round = accuracy.is_tight or not self._relaxation.has_ties  # Tight tables would gain more.
-            if best.work < (SETTINGS.erring_saving if errs and is_last_round else SETTINGS.rough_saving) * rough.work:
-                accuracy = accuracy.exact
-        elif not accuracy.is_rough and best.work > SETTINGS.erring_saving * node.rough_work:
-            accuracy = accuracy.rough  # Lessons slow exact steps down far more than rough ones.
-        if best.value > peak:
-            peak, node = best.value, replace(node, peak_prices=best.multipliers.purse_prices)
-        return replace(node, accuracy=accuracy, bound=max(node.bound, peak), peaks=(*node.peaks, peak))
+    def _revalued(self, node: Node) -> Node:
+        """Bring the values of the blend's proposals up to the node's tables and lessons."""
+        proposals, accuracy = node.centre.proposals, node.accuracy
+        positions = np.flatnonzero(proposals.are_outdated(accuracy) & (proposals.rows["weight"] > 0))
+        items = []
+        for position, number in zip(positions.tolist(), proposals.rows["subproblem"][positions].tolist(), strict=True):
+            part = range(number, number + 1)
+            items.append((part, proposals.copies.at(position), accuracy.of_part(part)))
+        solution = Solution.joined(self._each(solve_with_copies, items))
+        self.work += solution.work
+        return node.with_centre(proposals=proposals.revalued(positions, solution.reached, accuracy))
 
-    def _solve(self, multipliers: Multipliers, accuracy: Accuracy) -> _Point:
-        relaxation, prices = self._relaxation, multipliers.copy_prices(self._relaxation.sharing)
-        parts = _ranges(relaxation.count, self._parts)
+    def _step(self, node: Node) -> tuple[Node, _Point]:
+        centre, trial = node.centre.before_trial(self._sharing)
+        self.work += trial.work
+        node, point = self._solve(replace(node, centre=centre), trial.multipliers, node.accuracy)
+        if point.value > -math.inf:
+            node = replace(node, centre=node.centre.after_trial(self._sharing, trial))
+        return node, point
+
+    def _with_columns_if_due(self, node: Node, step_work: int) -> Node:
+        """Look for columns every few steps, with no more work than those have."""
+        wait = node.column_wait
+        if wait == 0:
+            column_work = self.look_for_columns(node.multipliers, node.accuracy, node.centre.steps - 1)
+            least_wait = SETTINGS.root_steps_per_column if node.is_root else SETTINGS.child_steps_per_column
+            wait = max(least_wait, min(column_work // step_work, SETTINGS.most_wait))
+        return replace(node, column_wait=wait - 1)
+
+    def _with_proof(self, node: Node, rough_work: int, target: float) -> Node:
+        """Solve the centre exactly after rough steps, unless it promises no gain."""
+        forecast, accuracy = node.centre.forecast(self._sharing), node.accuracy
+        if forecast <= max(node.peaks, default=-math.inf):
+            return _with_peak(node, _Point(-math.inf, node.multipliers, 0))
+        node, proof = self._solve(node, node.multipliers, accuracy.exact)
+        errs = forecast - proof.value > SETTINGS.rough_error * (target - min(proof.value, node.first_bound))
+        is_last_round = accuracy.is_tight or not self._relaxation.has_ties  # Tight tables would gain more.
+        if proof.work < (SETTINGS.erring_saving if errs and is_last_round else SETTINGS.rough_saving) * rough_work:
+            accuracy = accuracy.exact
+        node = node.with_centre(doubt=node.centre.doubt + forecast - node.centre.forecast(self._sharing))
+        return _with_peak(replace(node, accuracy=accuracy, proof_work=proof.work, rough_work=rough_work), proof)
+
+    def _solve(self, node: Node, multipliers: Multipliers, accuracy: Accuracy) -> tuple[Node, _Point]:
+        """Solve all subproblems, and let the node keep what they propose."""
+        relaxation, sharing = self._relaxation, self._sharing
+        prices, parts = multipliers.copy_prices(sharing), _ranges(relaxation.count, self._parts)
         items = [(part, prices[relaxation.copies_of(part)], accuracy.of_part(part)) for part in parts]
-        solutions = self._each(solve_part, items)
-        value = math.fsum(solution.value for solution in solutions) + multipliers.constant(relaxation.sharing)
-        work = sum(solution.work for solution in solutions) + _WORK_PER_STEP + _WORK_PER_COPY * len(prices)
+        solution = Solution.joined(self._each(solve_part, items))
+        work = solution.work + _WORK_PER_STEP + _WORK_PER_COPY * len(prices)
         self.work += work
-        is_used = np.concatenate([np.zeros(0, bool), *(solution.is_used for solution in solutions)])
-        return _Point(value, multipliers, is_used, work)
+        proposals = node.centre.proposals.with_solution(solution, prices, sharing.subproblem_of)
+        point = _Point(solution.value + multipliers.constant(sharing), multipliers, work)
+        return (node.with_centre(proposals=proposals) if solution.value > -math.inf else node), point
 
     def look_for_columns(self, multipliers: Multipliers, accuracy: Accuracy, draw: int) -> int:
         """Look for columns at prices that are varied by this draw, and return the work that it took."""
@@ -171,6 +150,20 @@ class _Climber:
         for found, work in self._each(partial(find_columns, budget_price=multipliers.budget_price), items):
             self.columns, self.work = self.columns + found, self.work + work
         return self.work - work_before
+
+
+def _after_exact_steps(node: Node, best: _Point) -> Node:
+    """Take the bound of the best of some exact steps. Lessons slow those down far more than rough ones."""
+    is_dear = best.work > SETTINGS.erring_saving * node.rough_work
+    return _with_peak(replace(node, accuracy=node.accuracy._replace(is_rough=is_dear)), best)
+
+
+def _with_peak(node: Node, point: _Point) -> Node:
+    """End a burst whose best bound is that of this point."""
+    peak = max(node.peaks, default=-math.inf)
+    if point.value > peak:
+        peak, node = point.value, replace(node, peak_prices=point.multipliers.purse_prices)
+    return replace(node, bound=max(node.bound, peak), peaks=(*node.peaks, peak))
 
 
 def _ranges(size: int, parts: int) -> list[range]:

@@ -11,8 +11,8 @@ from dataclasses import replace
 import numpy as np
 
 from switchopt.exact.limits import FREE
-from switchopt.exact.stages.ascent import Node
 from switchopt.exact.stages.multipliers import Budget
+from switchopt.exact.stages.nodes import Node
 from switchopt.exact.stages.settings import SETTINGS
 from switchopt.exact.stages.sharing import Sharing
 
@@ -22,7 +22,7 @@ class Mixes:
 
     def __init__(self, root: Node, sharing: Sharing) -> None:
         """Split the budget of a root that is worked out. That gives no mixes if they would be too many."""
-        self._root, self._sharing = root, sharing
+        self._root = root
         can_help = (root.multipliers.choices == FREE) & np.isin(np.arange(len(root.use)), sharing.candidate_of)
         self._weights = sharing.weights * can_help
         prices = np.unique(self._weights[self._weights > 0])
@@ -53,7 +53,7 @@ class Mixes:
 
     def _node_at(self, position: int) -> Node:
         budget = Budget(self._weights, self._purse_of, self._allowances[position])
-        child = self._root.child(self._root.multipliers.for_mix(self._sharing, budget))
+        child = self._root.child(self._root.multipliers.for_mix(budget))
         return replace(child, bound=float(self._bounds[position]), is_mix=True)
 
 

@@ -23,6 +23,7 @@ class Passes(Bundle):
     program: Program
     prices: Floats  # by copy
     is_used: Bytes  # by copy: whether the cheapest solution of its subproblem holds it
+    reached: Floats  # by subproblem: the value of that solution, or a little more
     waiting: Ints  # choices whose copies are still to be marked
 
 
@@ -30,7 +31,8 @@ def passes_for(built: Subproblems, stop: np.ndarray) -> Passes:
     """Make room for these subproblems."""
     copies = len(built.copies)
     waiting = np.zeros(copies + len(built.offers) * int(built.subproblems["size"].max(initial=0)) + 2, np.int64)
-    return Passes(program_for(built, stop), np.zeros(copies), np.zeros(copies, np.uint8), waiting)
+    reached = np.zeros(len(built.subproblems))
+    return Passes(program_for(built, stop), np.zeros(copies), np.zeros(copies, np.uint8), reached, waiting)
 
 
 @inner_kernel
@@ -54,6 +56,7 @@ def _least_below(passes: Passes, own: Subproblem, slack: float, ceiling: float) 
     value, choice = make_pass(passes.program, own, slack)
     if -np.inf < value < ceiling:
         _mark_used(passes, own, choice)
+        passes.reached[own.number] = value + passes.program.sets.effort.discounted
     return min(value, ceiling)
 
 
@@ -98,7 +101,7 @@ def _solve(passes: Passes, own: Subproblem) -> float:
     if own.levels <= 1 and not own.lesson_count:
         return first
     _add_up_penalties(passes.program, own)
-    reached = _value_of_used(passes, own, rounding)
+    reached = passes.reached[own.number] = _value_of_used(passes, own, rounding)
     if reached <= first + rounding:
         return first
     slack = SETTINGS.scouting_slack * (reached - first)

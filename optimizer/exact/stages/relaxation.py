@@ -1,7 +1,8 @@
 """This module holds the subproblems of one problem, ready to be solved by any thread or any worker of a cluster."""
 
+import math
 import threading
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -49,7 +50,15 @@ class Accuracy(NamedTuple):
 class Solution(NamedTuple):
     value: float  # of all the subproblems together; minus infinity if the time was up
     is_used: np.ndarray  # by copy of those subproblems
+    reached: np.ndarray  # by subproblem: the value with those copies, which an exact solve may not prove in full
     work: int
+
+    @classmethod
+    def joined(cls, parts: Sequence["Solution"]) -> "Solution":
+        """Return the solution of the subproblems of all these parts."""
+        is_used = np.concatenate([np.zeros(0, bool), *(part.is_used for part in parts)])
+        reached = np.concatenate([np.zeros(0), *(part.reached for part in parts)])
+        return cls(math.fsum(part.value for part in parts), is_used, reached, sum(part.work for part in parts))
 
 
 class Claims(NamedTuple):
@@ -101,13 +110,14 @@ class Relaxation:
     def solve(self, subproblems: range, prices: np.ndarray, stop: np.ndarray, accuracy: Accuracy) -> Solution:
         """Solve these subproblems, given the prices of their copies."""
         if stop[0]:  # A worker that was set up so late may not even have all the subproblems.
-            return Solution(-np.inf, np.zeros(len(prices), bool), 0)
+            return Solution(-np.inf, np.zeros(len(prices), bool), np.full(len(subproblems), np.inf), 0)
         passes = self._passes(subproblems, stop, accuracy)
         copies, values = self.copies_of(subproblems), np.zeros(len(subproblems))
         effort, passes.prices[copies] = passes.program.sets.effort, prices
         effort["work"], effort["is_rough"] = 0, accuracy.is_rough
         solve_subproblems(passes, subproblems.start, values)
-        return Solution(float(values.sum()), passes.is_used[copies] > 0, int(effort["work"]))
+        reached = np.where(values > -np.inf, passes.reached[subproblems], np.inf)
+        return Solution(float(values.sum()), passes.is_used[copies] > 0, reached, int(effort["work"]))
 
     def value_of(self, feeder: int, switches: Plan, stop: np.ndarray, accuracy: Accuracy) -> float:
         """Return a feeder's value in its subproblems, with no more than these devices."""
@@ -158,3 +168,12 @@ def solve_part(search: Search, part: tuple[range, np.ndarray, Accuracy]) -> Solu
     """Solve some subproblems at the prices of their copies, as the task of a worker."""
     subproblems, prices, accuracy = part
     return Relaxation.of(search).solve(subproblems, prices, search._state.stop, accuracy)
+
+
+def solve_with_copies(search: Search, part: tuple[range, np.ndarray, Accuracy]) -> Solution:
+    """Solve some subproblems exactly, with these copies for free and no others, as the task of a worker."""
+    (subproblems, copies, accuracy), relaxation = part, Relaxation.of(search)
+    own = relaxation.copies_of(subproblems)
+    prices = np.full(own.stop - own.start, np.inf)
+    prices[copies - own.start] = 0.0
+    return relaxation.solve(subproblems, prices, search._state.stop, accuracy.exact)

@@ -15,11 +15,12 @@ import numpy as np
 from switchopt.exact.counts import Counts
 from switchopt.exact.limits import FREE
 from switchopt.exact.price_lines import PriceLines
-from switchopt.exact.stages.ascent import Ascent, Node, ascend, columns_at
+from switchopt.exact.stages.ascent import Ascent, ascend, columns_at
 from switchopt.exact.stages.learning.curriculum import Curriculum
 from switchopt.exact.stages.learning.study import study
 from switchopt.exact.stages.mixes import Mixes
 from switchopt.exact.stages.multipliers import Multipliers
+from switchopt.exact.stages.nodes import Node
 from switchopt.exact.stages.planner import Planner
 from switchopt.exact.stages.relaxation import Accuracy, Relaxation
 from switchopt.exact.stages.settings import SETTINGS
@@ -64,21 +65,22 @@ class StageSearch:
         self._scores: dict[bytes, float] = {}  # of the sets of candidates on which a branch has been probed
 
         multipliers = Multipliers.first(self._relaxation.sharing, self.problem, self._first_budget_price())
-        root = Node(multipliers, 0.0, np.zeros(len(self.problem.candidates)), is_root=True)
+        root = Node.root(multipliers, self._relaxation.count)
         self._open = [(root.bound, next(self._numbers), root)]
         self._mixes: Mixes | None = None  # once the budget is split
 
     def _first_budget_price(self) -> float:
-        """Return the price that the root starts with. A budget of nothing needs none, as only free devices are left."""
+        """Return the price that the root starts with. Without a budget, or with one of nothing, it needs none."""
         allowance, value = self.problem.allowance, sum(self.planner.pool.values.values())
-        return SETTINGS.first_budget_share * value / allowance if allowance else 0.0
+        has_budget = allowance > 0 and self._relaxation.sharing.weights.any()
+        return SETTINGS.first_budget_share * value / allowance if has_budget else 0.0
 
     @property
     def finished(self) -> bool:
         """Say whether the lowest bound can rise no further, as when the relaxation is to blame for the gap."""
         if min(self._reached, self._target) <= min(self._lowest_node, self._lowest_mix):
             return True
-        node_bytes = 24 * len(self._relaxation.sharing.candidate_of) + 9 * len(self.problem.candidates)
+        node_bytes = 8 * len(self._relaxation.sharing.candidate_of) + 9 * len(self.problem.candidates)
         return self._idle_branches > SETTINGS.stalled_branches or len(self._open) * node_bytes > SETTINGS.most_bytes
 
     @property
@@ -162,7 +164,7 @@ class StageSearch:
             return self._raised([node, heapq.heappop(self._open)[2]], 1)
         each = None if 0 < self._step_work < _WORTH_SHARING else self.workers.map
         ascent = ascend(self.workers.search, self._informed(node), self._target, 1, each, self._is_proof_due(node))
-        self._step_work = ascent.work // max(ascent.node.multipliers.steps.count - node.multipliers.steps.count, 1)
+        self._step_work = ascent.work // max(ascent.node.centre.steps - node.centre.steps, 1)
         return [self._taken(ascent)]
 
     def _with_studies(self, node: Node) -> Node:
@@ -179,7 +181,9 @@ class StageSearch:
             self._curriculum.take(assignment, studied)
             self.work += SETTINGS.label_work_per_step * studied.work
         self.planner.follow(self.rough_accuracy)
-        return replace(self._taken(ascent), learnt=(node.learnt + sum(studied.gain for studied in studies)) / 2)
+        gain = sum(studied.gain for studied in studies)
+        stepped = self._taken(ascent).with_centre(doubt=ascent.node.centre.doubt + gain)
+        return replace(stepped, learnt=(node.learnt + gain) / 2)
 
     def _is_proof_due(self, node: Node) -> bool:
         """Return whether this burst should end with an exact step, which can take longer than several bursts."""
@@ -224,7 +228,8 @@ class StageSearch:
         self._is_tight = True
         self.planner.follow(self.rough_accuracy)
         learnt = 0.0 if self._curriculum.is_empty else self._target - root.bound
-        return replace(root, accuracy=self.rough_accuracy, peaks=(), peak_prices=None, column_wait=0, learnt=learnt)
+        fresh = replace(root, accuracy=self.rough_accuracy, peaks=(), peak_prices=None, column_wait=0, learnt=learnt)
+        return fresh.with_centre(doubt=math.inf)
 
     def _taken(self, ascent: Ascent) -> Node:
         self.planner.pool.add(ascent.columns)
@@ -274,8 +279,8 @@ class StageSearch:
 
     def _branches(self, node: Node, members: np.ndarray) -> list[Node]:
         """Return the children with at most and with more than the count that the node uses, if they hold any plans."""
-        whole, sharing = min(int(node.use[members].sum()), len(members) - 1), self._relaxation.sharing
-        children = (node.multipliers.for_child(sharing, members, *row) for row in ((1, whole), (-1, whole + 1)))
+        whole = min(int(node.use[members].sum()), len(members) - 1)
+        children = (node.multipliers.for_child(members, *row) for row in ((1, whole), (-1, whole + 1)))
         return [node.child(own) for own in children if own.may_hold_plans()]
 
     def draw_columns(self, end_s: float) -> None:

@@ -69,32 +69,30 @@ class Settings(NamedTuple):
     stride_growth: int = 3  # goes on with this many times as many,
     most_setbacks: int = 2  # and ends after more setbacks than these.
 
-    # Subgradient steps. Shares move by these parts of a price, and prices by these parts of themselves.
-    first_budget_share: float = 0.2  # At first, the budget is priced at this share of the value without devices.
+    # Steps. The level of a price is what the members of its row cost.
+    first_budget_share: float = 0.12  # At first, the budget is priced at this share of the value without devices.
     region_buses: tuple[float, ...] = (4, 16, 64, 256, math.inf)  # Without regions, GIS feeders stay 20% short.
-    damping: float = 0.25  # A region moves by its subgradient over this power of its size.
-    agility: float = 1.8  # A share moves in proportion to this times the root of its first value,
-    least_agility: float = 0.01  # or of this. It helps where cheap fuses stand beside dear reclosers.
-    momentum: float = 0.85  # It adds 0.5% on a long feeder with a catalogue.
-    root_share_step: float = 0.03
-    child_share_step: float = 0.01
-    least_share_step: float = 0.02
-    most_share_step: float = 0.1
-    adaptation: float = 0.3  # A share's step grows by this times the cosine between subgradients,
-    optimism: float = 0.1  # plus this.
-    root_price_step: float = 0.3
-    child_price_step: float = 0.05
-    least_price_step: float = 0.05
-    most_price_step: float = 0.5
-    price_momentum: float = 0.75
-    price_adaptation: float = 0.5
-    child_age: int = 70  # A child starts with steps as short as those of a root of this age.
-    patience: float = 20  # The least and the most steps have halved after this many.
+    damping: float = 0.125  # A region's dial moves each of its shares by one over this power of their number.
+    least_share_size: float = 0.002  # A share moves in proportion to its size plus this.
+    first_reach: float = 0.3  # The steps start with this reach,
+    least_reach: float = 0.05  # and keep it between this
+    most_reach: float = 10.0  # and this.
+    good_step: float = 0.5  # After a step that gains this share of what it has hoped for,
+    reach_growth: float = 1.5  # the reach grows by this factor.
+    bad_step: float = -0.5  # After one that gains less than this share,
+    reach_decay: float = 0.8  # it falls by this factor.
+    price_reach: float = 1.5  # The prices have this times the root of that reach.
+    most_price_rise: float = 1.0  # In a step, a price rises by at most this part of its level,
+    most_price_fall: float = 0.5  # and falls by at most this part.
+    least_price_level: float = 1e-3  # A level prices its row at no less than this share of the value.
+    idle_steps: int = 20  # A proposal is dropped once it has had no weight for this many steps.
+    blend_tolerance: float = 0.02  # Blending ends when it has only this share left of what there was to gain,
+    most_sweeps: int = 100  # or after this many sweeps.
 
     # Branch and bound. Gains are shares of a node's gap.
     burst: int = 10  # Steps come this many at a time.
-    memory: float = 0.95  # The mean use of a candidate keeps this share of its past,
-    noise: float = 0.08  # and that of a set of them is uncertain by about this.
+    resting_doubt: float = 0.001  # A node is at rest once its last step leaves no more than this in doubt.
+    noise: float = 0.08  # A blend may exceed a limit by this much.
     root_bursts: int = 5  # The root is worked out when this many bursts,
     child_bursts: int = 3  # and a child when this many,
     least_gain: float = 0.03  # gain no more than this.

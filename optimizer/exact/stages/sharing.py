@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from switchopt.exact.stages.lists import Lists
 from switchopt.exact.stages.settings import SETTINGS
 from switchopt.exact.stages.subproblems import Subproblems
 from switchopt.models.simulator.engine import Simulator
@@ -16,22 +17,26 @@ class Sharing:
         candidates, copies, problem = simulator.grid.candidates, built.copies, simulator.problem
         has_budget = problem.k is not None or problem.budget is not None
         self.weights, self.charges = has_budget * candidates["weight"], candidates["charge"].copy()
-        self.candidate_of = copies["candidate"].copy()
-        self.feeder_of, self.feeders = built.subproblems["feeder"][copies["subproblem"]], len(simulator.grid.feeders)
+        self.candidate_of, self.subproblem_of = copies["candidate"].copy(), copies["subproblem"].copy()
+        self.feeders = len(simulator.grid.feeders)
         # A fuse can do harm, so a subproblem may have to be paid for taking it.
-        self._least_shares = np.where(copies["guard"] == BLOCKS, -1.0, 0.0)
+        self.least_shares = np.where(copies["guard"] == BLOCKS, -1.0, 0.0)
         self.first_shares = self._first_shares(built) if len(copies) else np.zeros(0)
-        self._agility = SETTINGS.agility * np.sqrt(np.maximum(self.first_shares, SETTINGS.least_agility))
-        self._sibling_agility = self._over_siblings(self._agility)
+        self.copies_by_candidate = Lists.of(np.arange(len(copies)), self.candidate_of, len(candidates))
+        self.regions = self._regions(simulator)  # by copy, and from the copy alone up to its whole feeder
+        self.region_scales = np.bincount(self.regions.ravel()) ** -SETTINGS.damping
 
-        counts = np.bincount(self.candidate_of, minlength=len(candidates))
+    def _regions(self, simulator: Simulator) -> np.ndarray:
+        """Number the regions of all sizes. Each holds the like copies of one subproblem in one part of its feeder."""
+        candidates, buses = simulator.grid.candidates, simulator.grid.buses
+        counts = np.diff(self.copies_by_candidate.starts)
         kinds = _numbered(candidates["speed"], candidates["guard"], candidates["place"], counts)[self.candidate_of]
-        buses, sites, self._regions = simulator.grid.buses, candidates["site"][self.candidate_of], []
+        sites, regions = candidates["site"][self.candidate_of], [np.arange(len(self.candidate_of))]
         for size in SETTINGS.region_buses:
             tops = np.arange(simulator.sizes.sites)
             tops[: len(buses)] = regions_of(buses, np.full(len(buses), 1 / size))
-            members = _numbered(copies["subproblem"], tops[sites], kinds)
-            self._regions.append((members, np.bincount(members) ** -SETTINGS.damping))
+            regions.append(regions[-1].max(initial=-1) + 1 + _numbered(self.subproblem_of, tops[sites], kinds))
+        return np.column_stack(regions)
 
     def _first_shares(self, built: Subproblems) -> np.ndarray:
         """Let each subproblem pay what the cheapest device that would do for it costs beyond those for later stages.
@@ -53,35 +58,21 @@ class Sharing:
         # The top rung also matters wherever the devices on a line differ in what they do to temporary faults.
         has_guard = np.bincount(positions, copies["guard"])[positions] > 0
         claims = np.where(is_on_top, exposures, has_guard * own["temporary_exposure"] + 1e-9 * exposures)
-        top_paid = (prices - self._over_siblings(lower_paid)) * claims / self._over_siblings(claims)
+        top_paid = (prices - self.over_siblings(lower_paid)) * claims / self.over_siblings(claims)
         return (lower_paid + top_paid) / prices
 
     def by_candidate(self, values: np.ndarray) -> np.ndarray:
         """Add up values over the copies of each candidate."""
         return np.bincount(self.candidate_of, values, len(self.weights))
 
-    def by_feeder(self, values: np.ndarray) -> np.ndarray:
-        """Add up values over the copies of each feeder."""
-        return np.bincount(self.feeder_of, values, self.feeders)
-
-    def _over_siblings(self, values: np.ndarray) -> np.ndarray:
+    def over_siblings(self, values: np.ndarray) -> np.ndarray:
+        """Give each copy the sum of the values over all copies of its candidate, which are its *siblings*."""
         return self.by_candidate(values)[self.candidate_of]
-
-    def centred(self, values: np.ndarray) -> np.ndarray:
-        """Take off the mean over the copies of each candidate, so that a step keeps the sum of its shares."""
-        return values - self._over_siblings(values * self._agility) / self._sibling_agility
-
-    def smoothed(self, subgradient: np.ndarray) -> np.ndarray:
-        """Spread a subgradient over regions. A dearer copy alone would only send its subproblem to the next span."""
-        moved, spread = np.flatnonzero(subgradient), subgradient.copy()
-        for members, scales in self._regions:
-            spread += (np.bincount(members[moved], subgradient[moved], len(scales)) * scales)[members]
-        return self._agility * self.centred(spread)
 
     def projected(self, shares: np.ndarray) -> np.ndarray:
         """Raise the shares to their least, and scale those of each candidate back to a sum of one."""
-        shares = np.maximum(shares, self._least_shares)
-        return shares / np.maximum(self._over_siblings(shares), 1.0)
+        shares = np.maximum(shares, self.least_shares)
+        return shares / np.maximum(self.over_siblings(shares), 1.0)
 
 
 def _numbered(*columns: np.ndarray) -> np.ndarray:
