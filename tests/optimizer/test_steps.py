@@ -10,7 +10,7 @@ from factories import random_network, random_question, some_seeds
 from hypothesis import given
 from hypothesis import strategies as st
 
-from switchopt import Item, Study
+from switchopt import Bus, Device, Item, Line, Network, Study
 from switchopt.exact.limits import FREE
 from switchopt.exact.stages import settings
 from switchopt.exact.stages.ascent import ascend
@@ -157,3 +157,15 @@ def test_lists_do_what_python_lists_do(plain, data):
     taken, expected = lists.joined(lists).taken(np.array(positions, int)), [(2 * plain)[own] for own in positions]
     assert [taken.at(position).tolist() for position in range(len(positions))] == expected
     assert taken.sums(np.arange(10.0)).tolist() == [sum(own) for own in expected]
+
+
+def test_a_stage_with_many_existing_switches_starts_with_less_than_its_part_of_the_hours():
+    """Both stages last an hour, and the hand switches are ready in the second."""
+    buses = [Bus("0", 10, True), *(Bus(str(number), 10, p_kw=100) for number in range(1, 13))]
+    lines = [Line(f"l{number}", str(number), str(number + 1), 1, 2) for number in range(12)]
+    devices = [Device(f"l{number}", "manual", str(number), 1) for number in range(2, 12, 2)]
+    problem = Problem(Network(buses, lines, devices=devices), Study(placement="upstream"), k=2)
+    sharing = Relaxation(Simulator(problem)).sharing
+    first, second = sharing.first_shares[sharing.candidate_of == problem.plan_of(["l5"])[0]]
+    assert first + second == pytest.approx(1)
+    assert 0.1 < second < 0.3

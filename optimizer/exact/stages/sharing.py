@@ -41,7 +41,7 @@ class Sharing:
     def _first_shares(self, built: Subproblems) -> np.ndarray:
         """Let each subproblem pay what the cheapest device that would do for it costs beyond those for later stages.
 
-        The price of a candidate is thus a ladder, and the subproblems on one rung share it by their exposure.
+        The price of a candidate is thus a ladder, and the subproblems on one rung share it by their stakes.
         """
         copies, positions, own = built.copies, built.copies["position"], built.subproblems[built.copies["subproblem"]]
         prices = (self.weights + self.charges + 1e-100)[self.candidate_of]
@@ -53,11 +53,13 @@ class Sharing:
         rises = heights - np.append(0, heights[:-1] * (owners[1:] == owners[:-1]))
         # Beside a device that stands, a new one only shields its own line.
         is_beside = np.append(built.vertices["standing"], 0)[np.minimum(positions, len(built.vertices))] > 0
-        exposures, is_on_top = own["exposure"] * np.where(is_beside, 0.01, 1.0) + 1e-100, cheapest[positions] == prices
-        lower_paid = ~is_on_top * rises[rungs] * exposures / np.bincount(rungs, exposures)[rungs]
+        nearby_stakes, is_on_top = _stakes(built), cheapest[positions] == prices
+        stakes = nearby_stakes * np.where(is_beside, 0.01, 1.0) + 1e-100
+        lower_paid = ~is_on_top * rises[rungs] * stakes / np.bincount(rungs, stakes)[rungs]
         # The top rung also matters wherever the devices on a line differ in what they do to temporary faults.
         has_guard = np.bincount(positions, copies["guard"])[positions] > 0
-        claims = np.where(is_on_top, exposures, has_guard * own["temporary_exposure"] + 1e-9 * exposures)
+        temporary_stakes = nearby_stakes * own["temporary_exposure"] / (own["exposure"] + 1e-100)
+        claims = np.where(is_on_top, stakes, has_guard * temporary_stakes + 1e-9 * stakes)
         top_paid = (prices - self.over_siblings(lower_paid)) * claims / self.over_siblings(claims)
         return (lower_paid + top_paid) / prices
 
@@ -73,6 +75,21 @@ class Sharing:
         """Raise the shares to their least, and scale those of each candidate back to a sum of one."""
         shares = np.maximum(shares, self.least_shares)
         return shares / np.maximum(self.over_siblings(shares), 1.0)
+
+
+def _stakes(built: Subproblems) -> np.ndarray:
+    """Guess, by copy, how much its subproblem stands to gain from new devices around it.
+
+    A stage with many existing switches has little to gain from a first device, whatever its exposure. With many new
+    ones, the stages grow alike. So this takes the geometric mean of the exposure and the cost of the copy's own sector.
+    """
+    vertices, copies = built.vertices, built.copies
+    costs = vertices["widest_h"] * vertices["widest_load"]
+    is_top = (vertices["standing"] > 0) | (vertices["parent"] < 0)
+    of_all_sectors = np.add.reduceat(costs * is_top, built.subproblems["first_vertex"])[copies["subproblem"]]
+    own_costs = np.where(copies["place"] > 0, costs[np.minimum(copies["position"], len(costs) - 1)], of_all_sectors)
+    exposures = built.subproblems["exposure"][copies["subproblem"]]
+    return np.sqrt(exposures * (own_costs + 1e-9 * exposures))
 
 
 def _numbered(*columns: np.ndarray) -> np.ndarray:
