@@ -133,10 +133,10 @@ def _finish_first_round(run: Run, search: StageSearch) -> None:
 
 
 def _tighten_root(run: Run, search: StageSearch) -> None:
-    """Bound the root with its tight tables, and polish the plan that those columns give. Branching gains less."""
+    """Bound the root and its mixes with tight tables, and polish the plan of those columns. Branching gains less."""
     run.tracker.enter(_BY_STAGE)
     first_bound = search.bound
-    _advance_while(run, search, lambda: search.is_at_root, SETTINGS.root_share)
+    _advance_while(run, search, lambda: search.is_at_root or search.is_before_mixes, SETTINGS.root_share)
     _draw_and_combine(run, search)
     polish_best(run, SETTINGS.polish_share, search)
     search_afresh_if_stuck(run, search.bound, search.bound - first_bound)

@@ -180,7 +180,7 @@ def test_the_first_tables_have_to_gain_more_the_more_work_they_have_had(work, ga
     tracker = Tracker(simulator.problem, clock)
     tracker.offer(Scored(1000, ()))
     search = StageSearch(Workers(simulator, clock), tracker)
-    search.work, root = work, replace(search._open[0][2], peaks=(990 - gain, 990, 990))
+    search.work, root = work, replace(search._open[0][2], peaks=(990 - gain, 990))
     assert search._gains_with_first_tables(root) == goes_on
 
 
@@ -202,6 +202,14 @@ def test_money_that_buys_nothing_more_does_not_lower_the_bound(tune):
         tune(settings, most_mixes=most_mixes, probes=0)
         gaps.append(solve(network, budget=4, study=STUDY, route="stages").gap)
     assert gaps[1] < 0.01 < 0.05 < gaps[0]
+
+
+def test_the_mixes_have_had_steps_before_the_last_columns_are_drawn(tune, monkeypatch):
+    tune(exact_settings, few_candidates=0)
+    bounds, network = [], replace(NETWORK, catalogue=[Item("hand", "manual", 2, 1), Item("motor", "remote", 3, 0)])
+    monkeypatch.setattr(StageSearch, "draw_columns", lambda search, _: bounds.append(search.bound))
+    result = solve(network, budget=4, study=STUDY, route="stages")
+    assert bounds[0] < 0.95 * result.value < 0.99 * result.value < bounds[1]
 
 
 def test_a_relaxation_goes_with_its_simulator_without_the_garbage_collector():

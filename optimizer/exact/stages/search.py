@@ -95,6 +95,13 @@ class StageSearch:
             return False
         return self._needs_steps or self._can_tighten(self._open[0][2])
 
+    @property
+    def is_before_mixes(self) -> bool:
+        """Say whether the budget has yet to be split, or the lowest bound is that of a mix without any step."""
+        if self.finished or self.problem.budget is None:
+            return False
+        return self._mixes is None or self._lowest_mix < self._lowest_node
+
     def _can_tighten(self, node: Node) -> bool:
         return self._relaxation.has_ties and not node.accuracy.is_tight
 
@@ -142,7 +149,7 @@ class StageSearch:
             return
         level = min(self._lowest_node, self._target, self._reached)
         if self._mixes and self._mixes.bound < level:
-            nodes = self._raised(self._mixes.take_below(level, _TASKS_AT_A_TIME), SETTINGS.mix_bursts)
+            nodes = self._raised(self._mixes.take_below(level, _TASKS_AT_A_TIME), 1)
         elif self._needs_steps:
             nodes = self._after_steps(heapq.heappop(self._open)[2])
         else:

@@ -94,9 +94,9 @@ class Settings(NamedTuple):
     resting_doubt: float = 0.001  # A node is at rest once its last step leaves no more than this in doubt.
     noise: float = 0.08  # A blend may exceed a limit by this much.
     root_bursts: int = 5  # The root is worked out when this many bursts,
-    child_bursts: int = 3  # and a child when this many,
+    child_bursts: int = 1  # and a child when this many,
     least_gain: float = 0.03  # gain no more than this.
-    first_bursts: int = 2  # The root goes on with tight tables once this many gain no more,
+    first_bursts: int = 1  # The root goes on with tight tables once this many gain no more,
     first_gain_per_work: float = 1e-12  # or no more than this share of the best plan's value, times the work so far.
     most_bursts: int = 12  # A node that still breaks its limits gets up to this many.
     probes: int = 4  # At most this many counts are probed for a branch.
@@ -104,7 +104,6 @@ class Settings(NamedTuple):
     good_branch: float = 0.06  # With this score it is taken at once,
     useless_branch: float = 0.002  # and with this one never.
     stalled_branches: int = 30  # The search ends when this many branches in a row have not raised its bound.
-    mix_bursts: int = 2  # A mix starts with this many bursts. The prices after one bound the others poorly.
     most_prices: int = 8  # With more, as when lines have costs of their own, little money is ever left over.
     most_mixes: int = 10_000  # A budget with more mixes is large beside its prices, and is not split.
     most_bytes: int = 300_000_000  # The search ends when its open nodes take more.
