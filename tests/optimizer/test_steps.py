@@ -109,6 +109,11 @@ def test_a_node_comes_to_rest_only_near_the_linear_program(seed):
     assert node.bound >= 0.997 * best
 
 
+def test_a_node_at_rest_is_not_worked_out_while_its_studies_gain():
+    node = replace(small_climb(0).root, bound=90.0).with_centre(doubt=0.0)
+    assert [replace(node, learnt=learnt).is_worked_out(100.0) for learnt in (0.0, 1.0)] == [True, False]
+
+
 @pytest.mark.parametrize("seed", some_seeds(20))
 def test_a_small_turn_makes_each_copy_dearer_by_its_pulls(seed):
     network, study, budget = random_question(seed, planning=True)

@@ -66,7 +66,11 @@ class Node:
         """Return whether steps gain so little that branching promises more."""
         bursts = SETTINGS.root_bursts if self.is_root else SETTINGS.child_bursts
         is_rising = self.has_gained(target, bursts) or (len(self.peaks) < SETTINGS.most_bursts and self.breaks_limits)
-        return self.is_at_rest(target) or not is_rising
+        return not is_rising or (self.is_at_rest(target) and not self.is_learning(target))
+
+    def is_learning(self, target: float) -> bool:
+        """Return whether its recent studies have gained notably. One study looks at only some of the sectors."""
+        return self.learnt > SETTINGS.least_gain * (target - self.bound)
 
     def has_gained(self, target: float, bursts: int) -> bool:
         """Return whether the last so many bursts have gained notably, or it has not had so many."""

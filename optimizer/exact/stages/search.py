@@ -211,8 +211,7 @@ class StageSearch:
             if self._mixes.bound < math.inf:
                 return []
         # A lesson raises the bound only once all ways around it are dear, so studies get more patience than steps.
-        is_learning = node.learnt > SETTINGS.least_gain * (self._target - node.bound)
-        if is_learning and node.has_gained(self._target, SETTINGS.study_bursts):
+        if node.is_learning(self._target) and node.has_gained(self._target, SETTINGS.study_bursts):
             return [self._with_studies(node)]
         return self._children(node)
 
