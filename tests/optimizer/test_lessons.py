@@ -51,7 +51,7 @@ class Pupil:
 
     def learn(self, prices):
         for _ in range(5):
-            assignment = Assignment(self.part.start, prices, self.lessons, self.memo, 1e-9, 10**8)
+            assignment = Assignment(self.part.start, prices, self.lessons, self.memo, 1e-9, 3e-3, 10**8)
             self.lessons, self.memo, gain, _ = study(self.search, assignment)
             if not gain:
                 break
@@ -138,19 +138,19 @@ def test_only_a_device_in_the_middle_of_a_joint_escapes_its_lesson(tune):
     simulator = row_between_two_ties()
     pupil = Pupil(Search(simulator, NO_STOP))
     prices = pupil.only(simulator.problem.plan_of(["b0", "q", "r"]))
-    (lesson,) = study(pupil.search, Assignment(0, prices, NO_LESSONS, Memo(), 1e-9, 10**8)).lessons.kept
+    (lesson,) = study(pupil.search, Assignment(0, prices, NO_LESSONS, Memo(), 1e-9, 3e-3, 10**8)).lessons.kept
     escapes = {simulator.problem.candidates[index].id for index in pupil.candidate_of[lesson.escapes]}
     assert escapes == {f"b{n}" for n in range(4, 17)}
     assert lesson.most == pytest.approx(1300, rel=0.03)
 
 
-def heavy_sector_behind_a_tie():
+def heavy_sector_behind_a_tie(k=3):
     """R gives 1000 kVA to T, with twelve laterals of 100 kW. Ten loads of 10 kW lie in a row between T and A."""
     buses = [Bus("S", 10, True), Bus("R", 10, True, capacity_kva=1000.5), Bus("A", 10), Bus("T", 10)]
     buses += [*(Bus(f"B{n}", 10, p_kw=10) for n in range(10)), *(Bus(f"L{n}", 10, p_kw=100) for n in range(12))]
     lines = [Line("a", "S", "A", 1, 1), *(Line(f"b{n}", f"B{n - 1}" if n else "A", f"B{n}") for n in range(10))]
     lines += [Line("c", "B9", "T"), *(Line(f"l{n}", "T", f"L{n}") for n in range(12))]
-    return simulator_for(3, Network(buses, [*lines, Line("t", "R", "T", normally_open=True)]))
+    return simulator_for(k, Network(buses, [*lines, Line("t", "R", "T", normally_open=True)]))
 
 
 def test_a_flaw_that_comes_back_gets_a_lesson_that_only_a_device_in_its_heavy_sector_escapes(tune):
@@ -166,9 +166,25 @@ def test_a_flaw_that_comes_back_gets_a_lesson_that_only_a_device_in_its_heavy_se
     assert pupil.value(pupil.only(plan_of(["b7", "t"]))) == pytest.approx(simulator.value(plan_of(["b7", "t"])))
 
 
+@pytest.mark.parametrize(("gap", "is_mended"), [(0.05, False), (1e-4, True)])
+def test_a_tiny_flaw_gets_its_lesson_once_the_gap_is_tiny_too(tune, gap, is_mended):
+    """The tables let 1000.5 kW come back, and the laterals add up to 1000 kW."""
+    tune(settings, cap_steps=0, tightening_steps=0, least_flaw=0.0)
+    simulator = heavy_sector_behind_a_tie(k=14)
+    pupil, plan = (
+        Pupil(Search(simulator, NO_STOP)),
+        simulator.problem.plan_of(["c", "t", *(f"l{n}" for n in range(12))]),
+    )
+    curriculum, prices = Curriculum(pupil.relaxation), pupil.only(plan)
+    (assignment,) = curriculum.next_assignments(prices, 300 * (1 - gap), 300)
+    pupil.lessons = study(pupil.search, assignment).lessons
+    assert simulator.value(plan) == pytest.approx(300)
+    assert pupil.value(prices) == pytest.approx(300 if is_mended else 299.5, abs=0.05)
+
+
 def test_each_program_that_fails_doubles_the_wait_for_the_next_and_its_work(tune):
     tune(settings, core_steps=10, most_core_steps=30)
-    student = _Student(Search(heavy_sector_behind_a_tie(), NO_STOP), Assignment(0, None, NO_LESSONS, Memo(), 0.0, 0))
+    student = _Student(Search(heavy_sector_behind_a_tie(), NO_STOP), Assignment(0, None, NO_LESSONS, Memo(), 0, 0, 0))
     flaw, tries = Flaw(Outage(0, 0), None, 100.0, Verdict(0.0, 0.0)), []
 
     def failing(steps):
@@ -196,7 +212,7 @@ def test_a_program_that_is_cut_short_goes_on_in_the_next_study(tune):
     tune(settings, program_steps=0, program_growth=0)
     prices, lessons, memo, works = np.zeros(len(pupil.candidate_of)), NO_LESSONS, Memo(), []
     while not memo.programs or any(memo.programs.values()):
-        _, memo, _, _ = study(pupil.search, Assignment(0, prices, lessons, memo, 1e-9, 10**8))
+        _, memo, _, _ = study(pupil.search, Assignment(0, prices, lessons, memo, 1e-9, 3e-3, 10**8))
         works += [checkpoint.work for checkpoint in memo.programs.values() if checkpoint]
     assert len(memo.programs) == 1 and len(works) > 1 and works == sorted(set(works))
 

@@ -148,7 +148,7 @@ def test_a_forecast_stays_above_the_bound_when_tables_tighten_and_lessons_come(t
         values.append(climb.value(node.multipliers, accuracy))
         assert node.centre.forecast(climb.sharing) == pytest.approx(values[-1], rel=1e-3)
         assert node.centre.forecast(climb.sharing, earlier) >= climb.value(earlier, accuracy) * (1 - 1e-9)
-        for assignment in curriculum.next_assignments(node.multipliers.copy_prices(climb.sharing), 1.0):
+        for assignment in curriculum.next_assignments(node.multipliers.copy_prices(climb.sharing), 0.0, 1.0):
             curriculum.take(assignment, study(climb.search, assignment))
     assert values[-1] > 1.001 * values[0]
 

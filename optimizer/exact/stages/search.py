@@ -177,7 +177,7 @@ class StageSearch:
     def _with_studies(self, node: Node) -> Node:
         """Take a burst of steps, while the other workers study some subproblems at the prices that it starts from."""
         prices = node.multipliers.copy_prices(self._relaxation.sharing)
-        assignments = self._curriculum.next_assignments(prices, self._target - node.bound)
+        assignments = self._curriculum.next_assignments(prices, node.bound, self._target)
         burst = partial(ascend, node=self._informed(node), target=self._target, most_work=SETTINGS.side_work)
         tasks = [
             partial(burst, proves=self._is_proof_due(node)),

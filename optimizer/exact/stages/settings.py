@@ -38,10 +38,11 @@ class Settings(NamedTuple):
     proof_spacing: float = 2.0  # Between two exact steps, they and the rough steps get this many times the work of one.
     side_work: int = 60_000_000  # The burst beside the studies ends after this much work,
     side_steps: int = 2  # once it has had this many steps.
-    claim_tolerance: float = 1e-3  # The search for a flaw may miss by this share of the claim.
     least_excess: float = 3e-3  # A flaw counts if it is this share of the claim,
-    least_flaw: float = 0.004  # is worth this share of the gap,
+    excess_per_gap: float = 0.3  # or this times the gap's share of the value, if that is less.
+    least_flaw: float = 0.004  # It also has to be worth this share of the gap,
     minor_flaw: float = 0.1  # and this share of its solution's worst.
+    flaw_tolerance: float = 1 / 3  # The search for a flaw may miss by this share of the least that counts.
 
     # Lessons
     least_program_excess: float = 0.01  # A dark area gets a program if its flaw is this share of the claim.

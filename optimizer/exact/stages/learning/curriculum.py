@@ -26,8 +26,12 @@ class Curriculum:
         """Say whether there is nothing to study."""
         return not self._needs
 
-    def next_assignments(self, prices: np.ndarray, gap: float) -> list[Assignment]:
-        """Return the studies for one burst at these prices of all copies, the longest first."""
+    def next_assignments(self, prices: np.ndarray, bound: float, target: float) -> list[Assignment]:
+        """Return the studies for one burst at these prices of all copies, the longest first.
+
+        The nearer the bound is to its target, the smaller are the flaws that they look for.
+        """
+        gap = target - bound
         numbers = islice(self._turns, min(len(self._needs), SETTINGS.most_studies))
         needs = {number: self._needs[number] for number in sorted(numbers, key=lambda number: -self._needs[number])}
         return [
@@ -37,6 +41,7 @@ class Curriculum:
                 self.lessons.get(number, NO_LESSONS),
                 self._memos[number],
                 least_gain=SETTINGS.least_flaw * gap,
+                least_excess=min(SETTINGS.least_excess, SETTINGS.excess_per_gap * gap / target),
                 steps=int(SETTINGS.study_steps * min(need / sum(needs.values()), SETTINGS.most_study_share)),
             )
             for number, need in needs.items()

@@ -46,7 +46,8 @@ class Assignment(NamedTuple):
     prices: np.ndarray
     lessons: Lessons
     memo: Memo
-    least_gain: float  # A flaw that is worth less is left alone.
+    least_gain: float  # A flaw that is worth less is left alone,
+    least_excess: float  # and so is one that is less than this share of its claim.
     steps: int
 
 
@@ -136,8 +137,9 @@ class _Student:
 
     def _flaw_of(self, case: Case, claim: float, is_used: np.ndarray) -> Flaw | None:
         outage, own = Outage(case.top, self._levels[case.level]), is_used & self._layout.sites_below(case.top)
-        flaw = Flaw(outage, own, claim, self._trials.best(outage, own, SETTINGS.claim_tolerance * claim))
-        return flaw if flaw.excess > SETTINGS.least_excess * claim else None
+        least_excess = self._assignment.least_excess * claim
+        flaw = Flaw(outage, own, claim, self._trials.best(outage, own, SETTINGS.flaw_tolerance * least_excess))
+        return flaw if flaw.excess > least_excess else None
 
     def _learn_by_program(self, case: Case, flaw: Flaw) -> float:
         """Keep the lesson of the dark area's program if it mends enough. Return the load that it mends."""
