@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -54,9 +55,9 @@ class Node:
         inherited = Node(self.centre.moved_to(multipliers), self.bound, self.use, first_bound=self.bound)
         return replace(inherited, accuracy=self.accuracy, rough_work=self.rough_work, learnt=self.learnt)
 
-    def with_centre(self, **changes: object) -> "Node":
+    def with_centre(self, **changes: Any) -> "Node":
         """Return it with these fields of its centre changed."""
-        return replace(self, centre=replace(self.centre, **changes))  # type: ignore[arg-type]
+        return replace(self, centre=replace(self.centre, **changes))
 
     def is_at_rest(self, target: float) -> bool:
         """Return whether its last step has shown that no multipliers nearby are notably better."""
