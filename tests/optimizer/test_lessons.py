@@ -443,6 +443,14 @@ def test_lessons_narrow_the_gap_of_a_run(tune, monkeypatch):
     assert learnt.lower_bound == pytest.approx(optimum.value)
 
 
+def test_a_flaw_in_any_proposal_of_the_blend_is_mended_before_a_node_is_given_up(monkeypatch):
+    network, upstream = random_network(373, size=20, reserves=True), Study(placement="upstream")
+    optimum, studied = (solve(network, 3, study=upstream, route=own, method="exact") for own in ("faults", "stages"))
+    monkeypatch.setattr(Curriculum, "with_blend", lambda self, assignment, proposals: assignment)
+    assert solve(network, 3, study=upstream, route="stages", method="exact").lower_bound < 0.95 * optimum.value
+    assert studied.lower_bound == pytest.approx(optimum.value)
+
+
 def test_rough_steps_come_back_once_exact_ones_have_become_dear():
     search = Search(Simulator(Problem(random_network(0, size=40, reserves=True), k=6)), NO_STOP)
     multipliers = Multipliers.first(Relaxation.of(search).sharing, search._problem, 100.0)

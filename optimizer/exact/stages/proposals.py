@@ -58,6 +58,12 @@ class Proposals:
         """Return how much of each copy the blend holds."""
         return np.bincount(self.copies.members, self.rows["weight"][self.copies.owners], copies)
 
+    def in_blend(self, subproblem: int) -> list[np.ndarray]:
+        """Return the copies of each proposal in the blend of this subproblem, the heaviest first."""
+        weights = self.rows["weight"]
+        own = np.flatnonzero((self.rows["subproblem"] == subproblem) & (weights > 0))
+        return [self.copies.at(position) for position in own[np.argsort(-weights[own], kind="stable")]]
+
     def taken(self, positions: np.ndarray) -> Self:
         """Return those at these positions."""
         return replace(self, rows=self.rows[positions], copies=self.copies.taken(positions))

@@ -174,10 +174,12 @@ class StageSearch:
         self._step_work = ascent.work // max(ascent.node.centre.steps - node.centre.steps, 1)
         return [self._taken(ascent)]
 
-    def _with_studies(self, node: Node) -> Node:
+    def _with_studies(self, node: Node, *, of_blend: bool = False) -> Node:
         """Take a burst of steps, while the other workers study some subproblems at the prices that it starts from."""
         prices = node.multipliers.copy_prices(self._relaxation.sharing)
         assignments = self._curriculum.next_assignments(prices, node.bound, self._target)
+        if of_blend:
+            assignments = [self._curriculum.with_blend(own, node.centre.proposals) for own in assignments]
         burst = partial(ascend, node=self._informed(node), target=self._target, most_work=SETTINGS.side_work)
         tasks = [
             partial(burst, proves=self._is_proof_due(node)),
@@ -256,7 +258,7 @@ class StageSearch:
         return [*map(self._taken, self.workers.map(task, map(self._informed, nodes)))]
 
     def _children(self, node: Node) -> list[Node]:
-        """Probe a few counts that are in doubt, and branch on the best. If none gains, the node is done with."""
+        """Probe a few counts that are in doubt, and branch on the best, if any gains."""
         sets = self._counts.most_in_doubt(node.multipliers.choices, node.use, 2 * SETTINGS.probes)
         sets = [*{members.tobytes(): members for members in sets if _is_new_branch(node, members)}.values()]
         # What was useless elsewhere in the tree goes last.
@@ -273,9 +275,16 @@ class StageSearch:
                 best, best_score = children, score
             if score >= SETTINGS.good_branch or self.workers.clock.expired:
                 break
-        if best_score <= SETTINGS.useless_branch:
-            self._reached = min(self._reached, node.bound)
-        return best
+        return best if best_score > SETTINGS.useless_branch else self._after_last_studies(node)
+
+    def _after_last_studies(self, node: Node) -> list[Node]:
+        """Study the whole blend of a node that no branch raises. Unless that mends a flaw, the node is done with."""
+        if node.accuracy.is_tight and not self._curriculum.is_empty:
+            node = self._with_studies(replace(node, learnt=0.0), of_blend=True)
+            if node.learnt > 0:
+                return [node]
+        self._reached = min(self._reached, node.bound)
+        return []
 
     def _first_score(self, members: np.ndarray) -> float:
         """Guess what a branch gains before it has been probed. Ties and the totals of items gain the most."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from switchopt.exact.stages.learning.study import Assignment, Memo, Studied
 from switchopt.exact.stages.lessons import NO_LESSONS, Lessons
+from switchopt.exact.stages.proposals import Proposals
 from switchopt.exact.stages.relaxation import Relaxation
 from switchopt.exact.stages.settings import SETTINGS
 
@@ -46,6 +47,12 @@ class Curriculum:
             )
             for number, need in needs.items()
         ]
+
+    def with_blend(self, assignment: Assignment, proposals: Proposals) -> Assignment:
+        """Let a study start with the proposals in the blend. At the best prices, all are as cheap as the cheapest."""
+        own = self._relaxation.copies_of(range(assignment.number, assignment.number + 1))
+        copies = np.arange(own.start, own.stop)
+        return assignment._replace(blended=[np.isin(copies, held) for held in proposals.in_blend(assignment.number)])
 
     def take(self, assignment: Assignment, studied: Studied) -> None:
         """Keep what a study has learnt. One that was still learning when its steps ran out gets more the next time."""

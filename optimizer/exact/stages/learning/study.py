@@ -2,7 +2,7 @@
 
 import copy
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
@@ -49,6 +49,7 @@ class Assignment(NamedTuple):
     least_gain: float  # A flaw that is worth less is left alone,
     least_excess: float  # and so is one that is less than this share of its claim.
     steps: int
+    blended: Sequence[np.ndarray] = ()  # These solutions are studied first. Each says which copies it holds.
 
 
 class Studied(NamedTuple):
@@ -72,10 +73,13 @@ def study(search: Search, assignment: Assignment) -> Studied:
     """Learn lessons until a solution has no flaw left or the steps are spent, as the task of a worker."""
     if search.out_of_time:
         return Studied(assignment.lessons, assignment.memo, 0.0, 0)
-    student, gains = _Student(search, assignment), [0.0]
-    while len(gains) <= SETTINGS.study_solves and student.has_work_left and (gain := student.mend_solution()):
+    student = _Student(search, assignment)
+    gains = [student.mend(is_held) for is_held in assignment.blended if student.has_work_left]
+    for _ in range(SETTINGS.study_solves):
+        if not (student.has_work_left and (gain := student.mend(student.cheapest()))):
+            break
         gains.append(gain)
-    return Studied(student.notebook.lessons, student.memo, max(gains), student.work)
+    return Studied(student.notebook.lessons, student.memo, max(gains, default=0.0), student.work)
 
 
 class _Student:
@@ -100,9 +104,20 @@ class _Student:
     def has_work_left(self) -> bool:
         return self.work < self._assignment.steps and not self._stop[0]
 
-    def mend_solution(self) -> float:
-        """Solve the subproblem, learn from the worst flaws of the solution, and return what that adds to its value."""
-        findings, gain = self._findings(), 0.0
+    @property
+    def _accuracy(self) -> Accuracy:
+        return Accuracy(is_rough=True, is_tight=True, lessons={self._assignment.number: self.notebook.lessons})
+
+    def cheapest(self) -> np.ndarray:
+        """Solve the subproblem, and return which of its copies the solution holds."""
+        number, prices = self._assignment.number, self._assignment.prices
+        solution = self._relaxation.solve(range(number, number + 1), prices, self._stop, self._accuracy)
+        self._solving_work += solution.work
+        return solution.is_used
+
+    def mend(self, is_held: np.ndarray) -> float:
+        """Learn from the worst flaws of the solution with these copies, and return what that adds to its value."""
+        findings, gain = self._findings(is_held), 0.0
         for case, flaw, weight in (own for own in findings if own.stake >= SETTINGS.minor_flaw * findings[0].stake):
             mended = self._learn_by_program(case, flaw) or self._learn_by_cores(case, flaw)
             mended = mended or self._learn_by_search(case, flaw)
@@ -112,17 +127,14 @@ class _Student:
                 break
         return gain
 
-    def _findings(self) -> list[_Finding]:
-        """Solve the subproblem, simulate its weightiest sectors in half the steps, and return the flaws, worst first.
+    def _findings(self, is_held: np.ndarray) -> list[_Finding]:
+        """Simulate the weightiest sectors of a solution in half the steps, and return the flaws, worst first.
 
         A case weighs half as much each time that it has come to nothing, so that others get their turn.
         """
         number, memo, least_gain = self._assignment.number, self.memo, self._assignment.least_gain
-        accuracy = Accuracy(is_rough=True, is_tight=True, lessons={number: self.notebook.lessons})
-        solution = self._relaxation.solve(range(number, number + 1), self._assignment.prices, self._stop, accuracy)
-        self._solving_work += solution.work
-        claims = self._relaxation.claims(number, solution.is_used, self._stop, accuracy)
-        weights, is_used = self._scale * claims.hours[:, None] * self._shares, self._layout.sites_of(solution.is_used)
+        claims = self._relaxation.claims(number, is_held, self._stop, self._accuracy)
+        weights, is_used = self._scale * claims.hours[:, None] * self._shares, self._layout.sites_of(is_held)
         loads, last_work, findings = claims.restored / self._scale, self.work + self._assignment.steps // 2, []
         cases = [Case(*own) for own in np.argwhere(weights * loads > least_gain).tolist()]
         cases.sort(key=lambda case: -weights[case] * loads[case] * 0.5 ** (memo.sound[case] + memo.unmended[case]))
