@@ -100,10 +100,10 @@ def schedule(
     whole = replace(last, study=replace(study, load_scale=last.study.load_scale), lower_bound=None, bound_source=None)
     whole = replace(whole, notes=tuple(note for note in last.notes if not note.startswith("the gap")))
     vars(whole)["_places"] = last._places  # Listing the devices would else score the plan again, past the time limit.
-    seconds = clock.elapsed_s
     return Schedule(
-        tuple(years), search.value, min(bound, search.value), growth, discount, seconds, clock.interrupted, whole
-    )
+        tuple(years), search.value, min(bound, search.value), growth, discount, clock.elapsed_s, clock.interrupted,
+        whole, value_may_be_higher=any(result.value_may_be_higher for result in search.best),
+    )  # fmt: skip
 
 
 class _Search:

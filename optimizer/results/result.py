@@ -19,6 +19,7 @@ from switchopt.results.scoring import Scoring
 from switchopt.results.wording import placeholders
 
 OPTIMAL_GAP = 1e-6
+UNLESS_HIGHER = "unless restorations that were cut short hide a higher one for this"
 
 
 def gap_of(value: float, lower_bound: float | None) -> float | None:
@@ -33,8 +34,9 @@ class Result(Tabular):
 
     ``value`` and ``lower_bound`` are in the units of ``study.objective``. ``bound_source`` names the
     argument for the bound. ``before`` and ``after`` are the indices without and with the plan.
-    If a restoration was cut short, the plan's true value lies in ``value_range``. Any plan that reaches a
-    ``target`` costs at least ``cost_lower_bound``, or has that many devices where they have no prices.
+    If a restoration was cut short, the plan's true value lies in ``value_range``. Where customers count,
+    the ``value_may_be_higher`` still, and the plan is then not optimal for sure. Any plan that reaches a ``target``
+    costs at least ``cost_lower_bound``, or has that many devices where they have no prices.
     """
 
     switches: tuple[str, ...]
@@ -57,6 +59,7 @@ class Result(Tabular):
     value_range: tuple[float, float] | None = None
     target: float | None = None
     cost_lower_bound: float | None = None
+    value_may_be_higher: bool = False
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_scoring"}
@@ -70,7 +73,8 @@ class Result(Tabular):
 
     @property
     def status(self) -> Literal["optimal", "feasible"]:
-        return "optimal" if self.gap is not None and self.gap <= OPTIMAL_GAP else "feasible"
+        is_closed = self.gap is not None and self.gap <= OPTIMAL_GAP
+        return "optimal" if is_closed and not self.value_may_be_higher else "feasible"
 
     @property
     def eens_kwh(self) -> float:
@@ -150,6 +154,8 @@ class Result(Tabular):
             return f"{proof}: no plan that brings {name} to {self.target:,.6g} {unit} {least}."
         if self.status == "optimal":
             return f"Proven optimal: no plan within this budget has a lower {name}."
+        if self.gap <= OPTIMAL_GAP:
+            return f"Not proven optimal: no plan has a lower {name}, {UNLESS_HIGHER}."
         return (
             f"Not proven optimal: the best plan is at most {100 * self.gap:.3g}% better, "
             f"since none gets {name} below {self.lower_bound:,.6g} {unit}."

@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
 from switchopt.results.display import OBJECTIVE_WORDS, Table, Tabular
-from switchopt.results.result import OPTIMAL_GAP, Result, describe_switch, gap_of
+from switchopt.results.result import OPTIMAL_GAP, UNLESS_HIGHER, Result, describe_switch, gap_of
 from switchopt.results.wording import instruction
 
 
@@ -32,7 +32,7 @@ class Year:
 class Schedule(Tabular):
     """A programme over several ``years``. ``value`` and ``lower_bound`` are discounted sums of the yearly objective.
 
-    ``last`` is the whole plan, with the load of the last year.
+    ``last`` is the whole plan, with the load of the last year. The ``value_may_be_higher`` as that of a `Result`.
     """
 
     years: tuple[Year, ...] = field(repr=False)
@@ -43,6 +43,7 @@ class Schedule(Tabular):
     seconds: float
     interrupted: bool
     last: Result = field(repr=False)
+    value_may_be_higher: bool = False
 
     @property
     def gap(self) -> float:
@@ -50,13 +51,15 @@ class Schedule(Tabular):
 
     @property
     def status(self) -> Literal["optimal", "feasible"]:
-        return "optimal" if self.gap <= OPTIMAL_GAP else "feasible"
+        return "optimal" if self.gap <= OPTIMAL_GAP and not self.value_may_be_higher else "feasible"
 
     @property
     def verdict(self) -> str:
         name = OBJECTIVE_WORDS[self.last.study.objective][0]
         if self.status == "optimal":
             return f"Proven optimal: no programme within these budgets has a lower discounted sum of {name}."
+        if self.gap <= OPTIMAL_GAP:
+            return f"Not proven optimal: no programme has a lower discounted sum of {name}, {UNLESS_HIGHER}."
         return (
             f"Not proven optimal: the best programme is at most {100 * self.gap:.3g}% "
             f"better in the discounted sum of {name}."

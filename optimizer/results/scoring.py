@@ -9,11 +9,12 @@ import numpy as np
 from switchopt.instances.network import Network
 from switchopt.instances.network.elements import HOURS_PER_YEAR
 from switchopt.models.simulator.plan.restorations import Restorations
-from switchopt.models.simulator.plan.totals import HOURS, OF_BUS, SUSTAINED, TEMPORARY, Totals
+from switchopt.models.simulator.plan.totals import HOURS, OF_BUS, SUSTAINED, TEMPORARY, Outlook, Totals
 from switchopt.results.bad_years import Events, cemi, events_of
 from switchopt.results.doubts import doubts_about
 from switchopt.results.indices import Evaluation, FaultLoss, Indices
 
+_ROUNDING = 1e-9  # as a share of a value
 _ADDING_UP_S_PER_BUS = 3e-5
 
 
@@ -22,13 +23,12 @@ def adding_up_s(network: Network) -> float:
     return _ADDING_UP_S_PER_BUS * len(network.buses)
 
 
-def cut_short_note(name: str, least: float, most: float, *, by_worth: bool = True) -> str:
-    """A restoration that serves more worth may serve fewer customers, so only a sum `by_worth` can just fall."""
+def cut_short_note(name: str, least: float, most: float, *, may_be_higher: bool = False) -> str:
+    """Say where the true figure lies. A restoration that serves more worth may serve fewer customers."""
+    or_higher = ", or higher if restorations with more load serve fewer customers" if may_be_higher else ""
     return (
         "the search for the best restoration met its work limit on some faults, "
-        f"so the true {name} lies between {least:,.7g} and {most:,.7g}"
-        + ", or higher if restorations with more load serve fewer customers"
-        * (not by_worth)
+        f"so the true {name} lies between {least:,.7g} and {most:,.7g}{or_higher}"
     )
 
 
@@ -41,13 +41,13 @@ class _Sums:
     """A plan's outages, added up over the levels. The objective without any charges is `for_hours` and
     `for_interruptions`."""
 
-    def __init__(self, restorations: Restorations, totals: Totals, *, at_best: bool = False) -> None:
+    def __init__(self, restorations: Restorations, totals: Totals, outlook: Outlook = "found") -> None:
         simulator = restorations.simulator
         demand, order, objective = simulator.problem.demand, simulator.order, simulator.problem.study.objective
         self.rows = np.zeros((8, len(order)))
         per_customer, per_load = self.rows[_PER_CUSTOMER], np.zeros((3, len(order)))
         for index, level in enumerate(demand.levels):
-            by_bus, effects = totals.at_level(index, at_best=at_best)
+            by_bus, effects = totals.at_level(index, outlook)
             share = level.share * level.failure_scale
             per_customer += share * by_bus
             per_load += share * level.load_scale * by_bus
@@ -82,6 +82,7 @@ class Scoring:
         self.value = self.least = sums.for_hours + sums.for_interruptions + charges
         self.sums, self._counted = sums.rows, sums.counted
         self.doubt_kwh: float | None = None  # by which the true EENS may be lower, if any was cut short
+        self.may_be_higher = False  # whether a restoration with more worth could make the value worse
         if not in_doubt:
             return
 
@@ -94,10 +95,14 @@ class Scoring:
         is_by_kw = np.array_equal(demand.worth, demand.average_kw)
         counts_customers = demand.by_customers or (problem.study.objective == "cost" and demand.customer_costs.any())
         needs_best = not is_by_kw or counts_customers or demand.per_interruption.any()
-        best = _Sums(restorations, self._totals, at_best=True) if needs_best else sums
+        best = _Sums(restorations, self._totals, "best") if needs_best else sums
         for_hours = best.for_hours if counts_customers else sums.for_hours - demand.scale * missed_worth
         self.least = max(for_hours, 0.0) + best.for_interruptions + charges
         self.doubt_kwh = missed_worth if is_by_kw else float((sums.rows - best.rows)[_KWH].sum())
+        if counts_customers or demand.per_interruption.any():
+            worst = _Sums(restorations, self._totals, "worst")
+            most_for_hours = worst.for_hours if counts_customers else sums.for_hours
+            self.may_be_higher = most_for_hours + worst.for_interruptions + charges > (1 + _ROUNDING) * self.value
 
     @property
     def cut_short(self) -> bool:

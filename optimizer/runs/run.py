@@ -152,9 +152,8 @@ class Run:
         bound = None if bound is None else min(bound, value)
         least = max(scoring.least, bound or 0.0)  # A bound on all plans holds for this one too.
         if cut_short:
-            name, demand = OBJECTIVE_WORDS[problem.study.objective][0], problem.demand
-            by_worth = not (demand.by_customers or demand.per_interruption.any())
-            self.notes.append(cut_short_note(name, least, value, by_worth=by_worth))
+            name = OBJECTIVE_WORDS[problem.study.objective][0]
+            self.notes.append(cut_short_note(name, least, value, may_be_higher=scoring.may_be_higher))
         result = Result(
             switches=tuple(switch.id for switch in problem.switches_of(plan)),
             value=value,
@@ -172,6 +171,7 @@ class Run:
             network=problem.network,
             study=problem.study,
             value_range=(least, value) if cut_short else None,
+            value_may_be_higher=scoring.may_be_higher,
             **milp_fields,
         )
         vars(result).update(_scoring=scoring, _before_limit_s=self.scorer.before_limit_s)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from factories import plain_objective, random_network, random_question, random_study
 
-from switchopt import Bus, Device, Line, Network, evaluate, solve
+from switchopt import Bus, Device, Line, Network, Study, evaluate, solve
 from switchopt.instances.question.problem import Problem
 from switchopt.models.plain import PlainSimulator
 from switchopt.models.simulator import settings
@@ -46,6 +46,26 @@ def test_a_rough_effort_gives_a_range_that_holds_the_plain_value(tune, tolerance
         assert scoring.least * (1 - 1e-9) <= true <= scoring.value * (1 + 1e-9), seed
         in_doubt += scoring.cut_short
     assert in_doubt >= 5
+
+
+@pytest.mark.parametrize(
+    ("objective", "kind", "is_understated"),
+    [("eens", "remote", False), ("saidi", "manual", True), ("saifi", "remote", True), ("saifi", "manual", False)],
+)
+def test_a_value_in_doubt_says_whether_the_plain_one_may_be_higher(tune, objective, kind, is_understated):
+    """A rough search feeds the village. The best one feeds both works, with more load and fewer customers."""
+    tune(settings, search_tolerance=0.5)
+    loads = {"village": (600, 100), "mill": (500, 1), "pit": (450, 1)}
+    buses = [Bus("S", 10, True), Bus("R", 10, True, capacity_kva=1000), Bus("A", 10), Bus("T", 10)]
+    buses += [Bus(name, 10, p_kw=kw, customers=customers) for name, (kw, customers) in loads.items()]
+    lines = [Line("a", "S", "A", 1, 4), Line("b", "A", "T"), *(Line(f"to {name}", "T", name) for name in loads)]
+    network = Network(buses, [*lines, Line("t", "R", "T", normally_open=True)])
+    problem = Problem(network, Study(objective=objective, switch_kind=kind))
+    plan = problem.plan_of(["b", "t", *(f"to {name}" for name in loads)])
+    true = plain_objective(PlainSimulator(network, problem.study), problem, plan)
+    scoring = Scoring(Restorations(Simulator(problem), plan).solve(steps=0))
+    assert scoring.cut_short
+    assert scoring.may_be_higher == (true > scoring.value * (1 + 1e-9)) == is_understated
 
 
 def test_with_no_time_at_all_the_range_still_holds_the_plain_value():

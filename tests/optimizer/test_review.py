@@ -7,7 +7,7 @@ import pytest
 from factories import random_network, some_seeds
 from test_stages import NETWORK, STUDY
 
-from switchopt import Bus, Line, Network, Study, solve
+from switchopt import Bus, Line, Network, Study, schedule, solve
 from switchopt.exact import settings as exact_settings
 from switchopt.exact.columns import Column
 from switchopt.exact.jury import Jury
@@ -149,3 +149,22 @@ def test_the_range_of_a_value_starts_no_lower_than_the_bound(bound, least):
     result = run.result("auto", on_c, scoring)
     assert result.value_range == (least, pytest.approx(1200))
     assert f"between {least:,} and 1,200" in result.notes[-1]
+
+
+@pytest.mark.parametrize(("may_be_higher", "status"), [(False, "optimal"), (True, "feasible")])
+def test_a_plan_at_its_bound_is_optimal_only_if_its_value_cannot_be_higher(may_be_higher, status):
+    problem = Problem(NETWORK, STUDY, budget=3)
+    run, on_c = Run(Simulator(problem), Options(jobs=1), Clock()), problem.plan_of(["c:motor"])
+    scoring = run.scorer.brief(on_c, run.clock)
+    scoring.doubt_kwh, scoring.may_be_higher, run.tracker.lower_bound = 1.0, may_be_higher, scoring.value
+    result = run.result("auto", on_c, scoring)
+    assert (result.gap, result.status, "unless" in result.verdict) == (0, status, may_be_higher)
+    assert ("or higher" in result.notes[-1]) == may_be_higher
+
+
+def test_a_programme_is_not_optimal_while_the_value_of_a_year_may_be_higher(monkeypatch):
+    assert schedule(NETWORK, [1, 2], study=STUDY).status == "optimal"
+    result_of = Run.result
+    monkeypatch.setattr(Run, "result", lambda run, method: result_of(run, method)._with(value_may_be_higher=True))
+    programme = schedule(NETWORK, [1, 2], study=STUDY)
+    assert (programme.gap, programme.status, "unless" in programme.verdict) == (pytest.approx(0), "feasible", True)

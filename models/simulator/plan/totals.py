@@ -1,6 +1,6 @@
 """This module adds a plan's restorations up to each bus's outages a year, and to each fault's effect."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -43,6 +43,9 @@ class Effect(Record):
     kwh: float
     customer_h: float
     interrupted: float  # the customers whose outage is sustained
+
+
+Outlook = Literal["found", "best", "worst"]  # It says what the restorations that are in doubt are taken to feed.
 
 
 class LevelTotals(NamedTuple):
@@ -186,14 +189,14 @@ class Totals:
         self._places = np.concatenate(none + [part.places for part in partitions])
         self._offsets = grid.stages["offset"].tolist()
 
-    def at_level(self, level: int, *, at_best: bool = False) -> LevelTotals:
+    def at_level(self, level: int, outlook: Outlook = "found") -> LevelTotals:
         """Return the sums and the effects at the `Demand`'s loads and these rates.
 
-        With `at_best`, each restoration that is in doubt feeds all that its ties reach, which bounds every sum.
+        At best, a restoration in doubt feeds all that its ties reach, and at worst nothing. That bounds every sum.
         """
         grid, slots, fed = self._restorations.simulator.grid, np.full(3 * len(self._places), -1), list[np.ndarray]()
         for case in self._restorations.hours:
-            if case.level == level and len(tops := self._fed_tops(case, at_best)):
+            if case.level == level and len(tops := self._fed_tops(case, outlook)):
                 slots[self._slot(case.stage, case.isolation)] = len(fed)
                 fed.append(tops)
         buses = len(grid.buses)
@@ -207,14 +210,13 @@ class Totals:
         _add_up(ledger, self._restorations.simulator.momentary_h)
         return LevelTotals(ledger.by_bus, ledger.effects)
 
-    def _fed_tops(self, case: Case, at_best: bool) -> np.ndarray:
+    def _fed_tops(self, case: Case, outlook: Outlook) -> np.ndarray:
         partition, restored = self._restorations.partitions[case.stage], self._restorations.of(case)
         tops, ends = partition.sectors["top"], partition.sectors["end"]
-        if at_best and not restored.is_exact:
-            return np.concatenate(
-                [tops[:0], *(tops[root : ends[root]] for root in partition.gray_roots(case.isolation))]
-            )
-        return tops[restored.arcs["sector"]]
+        if outlook == "found" or restored.is_exact:
+            return tops[restored.arcs["sector"]]
+        roots = partition.gray_roots(case.isolation) if outlook == "best" else ()
+        return np.concatenate([tops[:0], *(tops[root : ends[root]] for root in roots)])
 
     def _slot(self, stage: int, isolation: Isolation) -> int:
         lies = _SPANNING if isolation.also_black >= 0 else _INSIDE if isolation.black >= 0 else _ISOLATED
