@@ -9,6 +9,7 @@ the top down:
 ``review.py``       lets the simulator choose among their columns, and improve them by ``slides.py``.
 ``ascent.py``       raises the bound of one of the ``nodes.py``, by bursts of steps.
 ``steps.py``        improves the ``multipliers.py``, by ``blending.py`` the ``proposals.py`` of the subproblems.
+``lists.py``        holds their copies, as many lists in two arrays.
 ``dials.py``        says how a blend moves the prices, and the shares in the regions of ``sharing.py``.
 ``learning``        finds ``lessons.py``, where the subproblems expect more to come back than the simulator finds.
 ``relaxation.py``   solves the subproblems at given prices.
