@@ -82,7 +82,6 @@ class Scoring:
         self.value = self.least = sums.for_hours + sums.for_interruptions + charges
         self.sums, self._counted = sums.rows, sums.counted
         self.doubt_kwh: float | None = None  # by which the true EENS may be lower, if any was cut short
-        self.may_be_higher = False  # whether a restoration with more worth could make the value worse
         if not in_doubt:
             return
 
@@ -93,16 +92,26 @@ class Scoring:
             share = level.share * level.failure_scale * level.load_scale
             missed_worth += share * restorations.hours[case] * (restored.most - restored.worth)
         is_by_kw = np.array_equal(demand.worth, demand.average_kw)
-        counts_customers = demand.by_customers or (problem.study.objective == "cost" and demand.customer_costs.any())
+        counts_customers = self._counts_customers
         needs_best = not is_by_kw or counts_customers or demand.per_interruption.any()
         best = _Sums(restorations, self._totals, "best") if needs_best else sums
         for_hours = best.for_hours if counts_customers else sums.for_hours - demand.scale * missed_worth
         self.least = max(for_hours, 0.0) + best.for_interruptions + charges
         self.doubt_kwh = missed_worth if is_by_kw else float((sums.rows - best.rows)[_KWH].sum())
-        if counts_customers or demand.per_interruption.any():
-            worst = _Sums(restorations, self._totals, "worst")
-            most_for_hours = worst.for_hours if counts_customers else sums.for_hours
-            self.may_be_higher = most_for_hours + worst.for_interruptions + charges > (1 + _ROUNDING) * self.value
+
+    @property
+    def _counts_customers(self) -> bool:
+        demand, objective = self.simulator.problem.demand, self.simulator.problem.study.objective
+        return bool(demand.by_customers or (objective == "cost" and demand.customer_costs.any()))
+
+    @cached_property
+    def may_be_higher(self) -> bool:
+        """Say whether a restoration with more worth could make the value worse."""
+        if not self.cut_short or not (self._counts_customers or self.simulator.problem.demand.per_interruption.any()):
+            return False
+        worst = _Sums(self.restorations, self._totals, "worst")
+        by_hours, by_interruptions = (worst.counted - self._counted).sum(axis=1)
+        return bool(by_interruptions + (by_hours if self._counts_customers else 0.0) > _ROUNDING * self.value)
 
     @property
     def cut_short(self) -> bool:
